@@ -1,0 +1,9 @@
+"""The market: validated and immutable, with built-ins, a generator, files and importers."""
+
+from ads_gym.scenario.estimates import misestimate_ctr
+from ads_gym.scenario.generator import generate_scenario
+from ads_gym.scenario.loading import load_scenario
+from ads_gym.scenario.market import Scenario
+from ads_gym.scenario.short_term import ShortTermType
+
+__all__ = ["Scenario", "ShortTermType", "generate_scenario", "load_scenario", "misestimate_ctr"]

@@ -1,0 +1,97 @@
+"""Seeded markets of any size that look like real ones."""
+
+import numpy as np
+
+from ads_gym._checks import number, whole_number
+from ads_gym.errors import InputError
+from ads_gym.scenario.limits import require_within
+from ads_gym.scenario.market import Scenario
+
+# Click rate by position: AccuraCast's figures for Google on desktops, 2013.
+_POSITION_CTR = (0.0711, 0.0301, 0.0219, 0.0215, 0.0161)
+
+
+def position_ctr(slots: int) -> np.ndarray:
+    """Typical click rates from the top slot down; past the measured five, each loses a fifth."""
+    beyond = np.arange(1, max(slots - len(_POSITION_CTR), 0) + 1)
+    return np.concatenate([_POSITION_CTR, _POSITION_CTR[-1] * 0.8**beyond])[:slots]
+
+
+def generate_scenario(
+    *,
+    keywords: int = 50,
+    clients: int = 20,
+    slots: int = 3,
+    bidders: int | None = None,
+    cycle_length: int | None = None,
+    tight_share: float = 0.5,
+    seed: int = 0,
+) -> Scenario:
+    """A market with Zipf keyword popularity, position effects, and tight and slack budgets.
+
+    Args:
+        bidders: clients that bid on each keyword; by default 8, or all if there are fewer.
+        cycle_length: by default 20 time slots for each client, so budgets are a few clicks.
+        tight_share: the share of clients whose budget is below what they could easily spend.
+    """
+    keywords = whole_number("keywords", keywords)
+    clients = whole_number("clients", clients)
+    slots = whole_number("slots", slots)
+    bidders = min(8, clients) if bidders is None else whole_number("bidders", bidders)
+    if bidders > clients:
+        raise InputError(f"bidders must be at most clients ({clients}), got {bidders}")
+    cycle_length = whole_number(
+        "cycle_length", 20 * clients if cycle_length is None else cycle_length
+    )
+    tight_share = number("tight_share", tight_share, 0, 1)
+    require_within("keywords", keywords)
+    require_within("clients", clients)
+    require_within("page slots", slots)
+    require_within("click rates", keywords * bidders * slots)
+    # NumPy promises that RandomState's streams never change, so a seed names one market for good.
+    rng = np.random.RandomState(np.random.MT19937(whole_number("seed", seed, 0)))
+
+    popularity = 1 / np.arange(1, keywords + 1)
+    rates = np.round(0.9 * popularity / popularity.sum(), 12)
+    bidder = _distinct_bidders(rng, keywords, clients, bidders)
+    appeal = rng.lognormal(0, 0.3, clients)[bidder] * rng.lognormal(0, 0.3, bidder.shape)
+    ctr = rng.lognormal(0, 0.1, (keywords, bidders, slots))
+    ctr *= appeal[:, :, None] * position_ctr(slots)
+    ctr = ctr.clip(1e-4, 0.9, out=ctr).round(5, out=ctr)
+    price = rng.lognormal(0, 0.4, (keywords, 1)) * rng.lognormal(0, 0.3, clients)[bidder]
+    bids = np.maximum(np.round(price * rng.lognormal(0, 0.2, bidder.shape), 2), 0.05)
+
+    spend = cycle_length * _easy_spend(rates, bidder, ctr, bids, clients)
+    tight = rng.permutation(clients) < round(tight_share * clients)
+    cover = np.where(tight, rng.uniform(0.3, 0.8, clients), rng.uniform(1.5, 3, clients))
+    return Scenario.from_pairs(
+        keywords=np.repeat(np.arange(keywords, dtype=np.int32), bidders),
+        clients=bidder.ravel(),
+        ctr=ctr.reshape(-1, slots),
+        bids=bids.ravel(),
+        query_rates=rates,
+        budgets=np.maximum(np.round(spend * cover, 2), 0.01),
+        cycle_length=cycle_length,
+        name=f"generated-{clients}-clients-seed-{seed}",
+    )
+
+
+def _distinct_bidders(
+    rng: np.random.RandomState, keywords: int, clients: int, bidders: int
+) -> np.ndarray:
+    """(keywords, bidders) client indexes, drawn without a keywords x clients table."""
+    rising = np.sort(rng.randint(clients - bidders + 1, size=(keywords, bidders), dtype=np.int32))
+    turn = rng.randint(clients, size=(keywords, 1), dtype=np.int32)
+    return (rising + np.arange(bidders, dtype=np.int32) + turn) % clients
+
+
+def _easy_spend(
+    rates: np.ndarray, bidder: np.ndarray, ctr: np.ndarray, bids: np.ndarray, clients: int
+) -> np.ndarray:
+    """Spend per time slot: half from ranking ads by their worth, half from equal turns."""
+    bidders, slots = ctr.shape[1:]
+    rank = np.argsort(np.argsort(-bids * ctr[:, :, 0], kind="stable"), kind="stable")
+    ranked = np.take_along_axis(ctr, np.minimum(rank, slots - 1)[:, :, None], axis=2)[:, :, 0]
+    in_turn = ctr[:, :, :bidders].sum(axis=2) / bidders
+    worth = rates[:, None] * bids * (ranked * (rank < slots) + in_turn) / 2
+    return np.bincount(bidder.ravel(), worth.ravel(), clients)

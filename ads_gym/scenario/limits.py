@@ -1,0 +1,18 @@
+"""Limits on a market's size, far above real use, checked before anything large is built."""
+
+from ads_gym.errors import TooLargeError
+
+LIMITS = {
+    "keywords": 5_000_000,
+    "clients": 1_000_000,
+    "page slots": 64,
+    "click rates": 100_000_000,
+    "query rates": 100_000_000,
+    "queries in a cycle": 1_000_000_000,
+    "logged queries": 200_000_000,
+}
+
+
+def require_within(what: str, size: int) -> None:
+    if size > LIMITS[what]:
+        raise TooLargeError(f"{size:,} {what} is past the limit of {LIMITS[what]:,}")

@@ -1,0 +1,33 @@
+"""From whatever names a market to the market."""
+
+import os
+from pathlib import Path
+
+from ads_gym._checks import brief, suggestion
+from ads_gym.errors import InputError
+from ads_gym.scenario.builtin import BUILT_IN
+from ads_gym.scenario.market import Scenario
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+
+
+def load_scenario(name_or_path: ScenarioLike) -> Scenario:
+    """A built-in by name, or a scenario file by path. A `Scenario` is returned as it is."""
+    if isinstance(name_or_path, Scenario):
+        return name_or_path
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(
+            f"scenario must be a Scenario, a built-in's name or a path, got {brief(name_or_path)}"
+        )
+    if name_or_path in BUILT_IN:
+        return BUILT_IN[str(name_or_path)]()
+    path = Path(name_or_path).expanduser()
+    if not path.is_file():
+        raise InputError(
+            f"scenario {os.fspath(name_or_path)!r} is neither a file nor a built-in "
+            f"({', '.join(BUILT_IN)}){suggestion(name_or_path, BUILT_IN)}"
+        )
+    # Imported here because the file readers' libraries are slow to load.
+    from ads_gym.scenario.files import read_scenario
+
+    return read_scenario(path)

@@ -1,0 +1,326 @@
+"""`Scenario`: one market, validated and immutable."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ads_gym._checks import brief, numbers, require_shape, suggestion, whole_number
+from ads_gym.errors import InputError
+from ads_gym.scenario import money
+from ads_gym.scenario.limits import require_within
+from ads_gym.scenario.pairs import Pairs, from_dense, from_rows
+from ads_gym.scenario.short_term import ShortTermType
+from ads_gym.scenario.traffic import checked_traffic
+
+
+class Scenario:
+    """A market of keywords, clients and page slots.
+
+    Args:
+        query_rates: ν, the chance that a time slot brings a query for each keyword. Shape
+            (keywords,), or (periods, keywords) for rates that change within a cycle.
+        ctr: c, click rates of shape (keywords, clients, slots); 0 forbids the placement.
+        bids: r, the price of a click, of shape (keywords, clients) or (clients,).
+        budgets: b, each client's mean budget per cycle.
+        cycle_length: N, time slots per cycle.
+        requirements: m, each client's mean impressions per cycle, for `AdImpressions-v0`.
+            A market with requirements may leave out bids and budgets.
+        queries_per_arrival: how many queries for its keyword each arrival brings.
+        estimated_ctr: the click rates that the matching believes; clicks follow `ctr`.
+        money_unit: the ledger's step. By default the largest of 1, 0.1, ... 1e-6 that divides
+            every bid; failing that, bids are rounded to 1e-6.
+        query_log: the keyword index of each time slot (-1 for none), in place of `query_rates`.
+        short_term: the clients whose number changes from cycle to cycle.
+    """
+
+    name: str
+    pairs: Pairs
+    period_rates: np.ndarray
+    budgets: np.ndarray | None
+    requirements: np.ndarray | None
+    query_log: np.ndarray | None
+    short_term: tuple[ShortTermType, ...]
+    keyword_names: tuple[str, ...]
+    client_names: tuple[str, ...]
+    cycle_length: int
+    queries_per_arrival: int
+    money_unit: float
+
+    def __init__(
+        self,
+        *,
+        query_rates: ArrayLike | None = None,
+        ctr: ArrayLike,
+        bids: ArrayLike | None = None,
+        budgets: ArrayLike | None = None,
+        cycle_length: int,
+        requirements: ArrayLike | None = None,
+        queries_per_arrival: int = 1,
+        estimated_ctr: ArrayLike | None = None,
+        money_unit: float | None = None,
+        query_log: ArrayLike | None = None,
+        short_term: Sequence[ShortTermType] = (),
+        name: str = "custom",
+        keyword_names: Sequence[str] | None = None,
+        client_names: Sequence[str] | None = None,
+    ) -> None:
+        _require_contracts(bids, budgets, requirements)
+        self._build(
+            *from_dense(ctr, bids, estimated_ctr),
+            query_rates=query_rates,
+            budgets=budgets,
+            cycle_length=cycle_length,
+            requirements=requirements,
+            queries_per_arrival=queries_per_arrival,
+            money_unit=money_unit,
+            query_log=query_log,
+            short_term=short_term,
+            name=name,
+            keyword_names=keyword_names,
+            client_names=client_names,
+        )
+
+    @classmethod
+    def from_pairs(
+        cls,
+        *,
+        keywords: ArrayLike,
+        clients: ArrayLike,
+        ctr: ArrayLike,
+        bids: ArrayLike | None = None,
+        estimated_ctr: ArrayLike | None = None,
+        **rest: Any,
+    ) -> Self:
+        """A sparse market, from one row for each eligible pair.
+
+        `keywords` and `clients` are indexes, `ctr` and `estimated_ctr` have shape (pairs, slots)
+        and `bids` (pairs,). The other arguments are the constructor's.
+        """
+        budgets, requirements = rest.get("budgets"), rest.get("requirements")
+        _require_contracts(bids, budgets, requirements)
+        contracts = ("requirements", requirements) if budgets is None else ("budgets", budgets)
+        num_clients = numbers(*contracts).size
+        pairs = from_rows(keywords, clients, ctr, bids, estimated_ctr, num_clients)
+        num_keywords = None
+        if rest.get("query_rates") is None:
+            names = rest.get("keyword_names")
+            num_keywords = int(np.max(keywords, initial=0)) + 1 if names is None else len(names)
+        scenario = cls.__new__(cls)
+        scenario._build(pairs, num_keywords, num_clients, **rest)
+        return scenario
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        arguments = self._arguments()
+        tables = {"ctr", "bids", "estimated_ctr"}
+        for field in changes.keys() - arguments.keys() - tables:
+            known = [*arguments, *tables]
+            raise InputError(f"a scenario has no field {field!r}{suggestion(field, known)}")
+        if "query_log" in changes and changes["query_log"] is not None:
+            arguments["query_rates"] = None
+        elif "query_rates" in changes:
+            arguments["query_log"] = None
+        if "bids" in changes:
+            arguments["money_unit"] = None
+        if tables.isdisjoint(changes):
+            return self.from_pairs(**self.pairs._asdict(), **(arguments | changes))
+        dense = {field: getattr(self, field) for field in tables}
+        return type(self)(**(arguments | dense | changes))
+
+    @property
+    def num_keywords(self) -> int:
+        return self.period_rates.shape[1]
+
+    @property
+    def num_clients(self) -> int:
+        return len(self.client_names)
+
+    @property
+    def num_slots(self) -> int:
+        return self.pairs.ctr.shape[1]
+
+    @cached_property
+    def query_rates(self) -> np.ndarray:
+        """Each keyword's rate, averaged over the periods of a cycle."""
+        return _frozen(self.period_rates.mean(axis=0))
+
+    @cached_property
+    def mean_counts(self) -> np.ndarray:
+        """How many clients each client stands for on average: 1, but for short-term types."""
+        counts = np.ones(self.num_clients)
+        for kind in self.short_term:
+            counts[kind.client] = kind.mean_count
+        return _frozen(counts)
+
+    @property
+    def ctr(self) -> np.ndarray:
+        """The full table, built on each use; `pairs` is the sparse form."""
+        return self._dense(self.pairs.ctr)
+
+    @property
+    def bids(self) -> np.ndarray:
+        """The full (keywords, clients) table, with 0 where a client is not eligible."""
+        return self._dense(self.pairs.bids)
+
+    @property
+    def estimated_ctr(self) -> np.ndarray | None:
+        estimates = self.pairs.estimated_ctr
+        return None if estimates is None else self._dense(estimates)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of everything but `name`: equal for equal markets, on any machine."""
+        digest = hashlib.sha256()
+        fields = [*self.pairs._asdict().items(), *self._arguments().items()]
+        for field, value in fields:
+            if isinstance(value, np.ndarray):
+                digest.update(f"{field}{value.shape}".encode())
+                digest.update((value + 0.0).astype("<f8").tobytes())
+            elif field != "name" and value is not None:
+                digest.update(f"{field}={value!a}".encode())
+        return digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenario({self.name!r}: {self.num_keywords} keywords, {self.num_clients} clients, "
+            f"{self.num_slots} slots, {self.cycle_length} time slots a cycle)"
+        )
+
+    def __setattr__(self, field: str, value: Any) -> None:
+        raise AttributeError(f"a Scenario is immutable; use scenario.replace({field}=...)")
+
+    def __delattr__(self, field: str) -> None:
+        raise AttributeError(f"a Scenario is immutable, so {field} cannot be deleted")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in (*state.values(), *state["pairs"]):
+            if isinstance(value, np.ndarray):
+                _frozen(value)
+        self.__dict__.update(state)
+
+    def _build(
+        self,
+        pairs: Pairs,
+        num_keywords: int | None,
+        num_clients: int,
+        *,
+        cycle_length: int,
+        query_rates: ArrayLike | None = None,
+        budgets: ArrayLike | None = None,
+        requirements: ArrayLike | None = None,
+        queries_per_arrival: int = 1,
+        money_unit: float | None = None,
+        query_log: ArrayLike | None = None,
+        short_term: Sequence[ShortTermType] = (),
+        name: str = "custom",
+        keyword_names: Sequence[str] | None = None,
+        client_names: Sequence[str] | None = None,
+    ) -> None:
+        require_within("clients", whole_number("the number of clients", num_clients))
+        cycle_length = whole_number("cycle_length", cycle_length)
+        queries_per_arrival = whole_number("queries_per_arrival", queries_per_arrival)
+        require_within("queries in a cycle", cycle_length * queries_per_arrival)
+        rates, log = checked_traffic(query_rates, query_log, cycle_length, num_keywords)
+        if pairs.keywords.max(initial=0) >= rates.shape[1]:
+            raise InputError(
+                f"keywords holds the index {pairs.keywords.max()}, "
+                f"but there are {rates.shape[1]} keywords"
+            )
+        unit = money.choose_unit(pairs.bids, money_unit)
+        money.require_countable("bids", pairs.bids, unit)
+        bids = np.rint(money.to_units(pairs.bids, unit)) / money.units_per_money(unit)
+        self.__setstate__(
+            {
+                "name": str(name),
+                "pairs": pairs._replace(bids=bids),
+                "period_rates": rates,
+                "budgets": _checked_contracts("budgets", budgets, num_clients, unit),
+                "requirements": _checked_contracts("requirements", requirements, num_clients, 1),
+                "query_log": log,
+                "short_term": _checked_types(short_term, num_clients),
+                "keyword_names": _checked_names("keyword", keyword_names, rates.shape[1]),
+                "client_names": _checked_names("client", client_names, num_clients),
+                "cycle_length": cycle_length,
+                "queries_per_arrival": queries_per_arrival,
+                "money_unit": unit,
+            }
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        """What rebuilds this scenario, beside its pairs."""
+        return {
+            "query_rates": self.period_rates,
+            "budgets": self.budgets,
+            "cycle_length": self.cycle_length,
+            "requirements": self.requirements,
+            "queries_per_arrival": self.queries_per_arrival,
+            "money_unit": self.money_unit,
+            "query_log": self.query_log,
+            "short_term": self.short_term,
+            "name": self.name,
+            "keyword_names": self.keyword_names,
+            "client_names": self.client_names,
+        }
+
+    def _dense(self, rows: np.ndarray) -> np.ndarray:
+        require_within("click rates", self.num_keywords * self.num_clients * self.num_slots)
+        table = np.zeros((self.num_keywords, self.num_clients, *rows.shape[1:]))
+        table[self.pairs.keywords, self.pairs.clients] = rows
+        return _frozen(table)
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def _require_contracts(bids: Any, budgets: Any, requirements: Any) -> None:
+    if budgets is None and requirements is None:
+        raise InputError("a scenario needs budgets or requirements, got neither")
+    if budgets is not None and bids is None:
+        raise InputError("a scenario with budgets needs bids, got None")
+
+
+def _checked_contracts(field: str, values: Any, clients: int, unit: float) -> np.ndarray | None:
+    if values is None:
+        return None
+    amounts = numbers(field, values)
+    require_shape(field, amounts, (clients,), "clients,")
+    money.require_countable(field, amounts, unit)
+    return amounts
+
+
+def _checked_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{kind} {index}" for index in range(count))
+    if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
+        raise InputError(f"{kind}_names must list {count} names, got {brief(names)}")
+    texts = tuple(map(str, names))
+    if len(set(texts)) < count:
+        raise InputError(f"{kind}_names repeats {Counter(texts).most_common(1)[0][0]!r}")
+    return texts
+
+
+def _checked_types(kinds: Any, clients: int) -> tuple[ShortTermType, ...]:
+    if not isinstance(kinds, Sequence) or not all(isinstance(k, ShortTermType) for k in kinds):
+        raise InputError(f"short_term must be a list of ShortTermType, got {brief(kinds)}")
+    chosen = [kind.client for kind in kinds]
+    if len(set(chosen)) < len(chosen) or max(chosen, default=0) >= clients:
+        raise InputError(
+            f"short_term must name distinct clients below {clients}, got {brief(chosen)}"
+        )
+    return tuple(sorted(kinds, key=lambda kind: kind.client))
