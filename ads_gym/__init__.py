@@ -1,7 +1,67 @@
-"""Gymnasium environments for online ad allocation."""
+"""Gymnasium environments for online ad allocation. Importing the package registers their ids."""
 
-from ads_gym.scenario import Scenario, ShortTermType, generate_scenario, load_scenario
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as _gym
+
+from ads_gym.errors import InputError, TooLargeError
+from ads_gym.scenario import (
+    Scenario,
+    ShortTermType,
+    generate_scenario,
+    load_scenario,
+    misestimate_ctr,
+)
+
+if TYPE_CHECKING:
+    from ads_gym.evaluation.check import check
+    from ads_gym.evaluation.rollout import evaluate
+    from ads_gym.evaluation.tuning import tune_epsilon
+    from ads_gym.scenario.files import save_scenario
+    from ads_gym.scenario.importers import import_scenario
+    from ads_gym.theory.optimum import offline_optimum
 
 __version__ = "0.1.0"
 
-__all__ = ["Scenario", "ShortTermType", "generate_scenario", "load_scenario"]
+__all__ = [
+    "InputError",
+    "Scenario",
+    "ShortTermType",
+    "TooLargeError",
+    "check",
+    "evaluate",
+    "generate_scenario",
+    "import_scenario",
+    "load_scenario",
+    "misestimate_ctr",
+    "offline_optimum",
+    "save_scenario",
+    "tune_epsilon",
+]
+
+# Loaded on first use, so that making and stepping an env loads no solver or table library.
+_ON_DEMAND = {
+    "check": "evaluation.check",
+    "evaluate": "evaluation.rollout",
+    "tune_epsilon": "evaluation.tuning",
+    "save_scenario": "scenario.files",
+    "import_scenario": "scenario.importers",
+    "offline_optimum": "theory.optimum",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("agents", "evaluation", "theory"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
+
+
+for _model in ("AdAllocation", "AdImpressions"):
+    _gym.register(
+        f"{_model}-v0",
+        entry_point=f"ads_gym.envs.single:{_model}Env",
+        vector_entry_point=f"ads_gym.envs.vector:{_model}VectorEnv",
+    )

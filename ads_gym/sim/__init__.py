@@ -1,0 +1,1 @@
+"""The compiled core: arrivals, matching, clicks and the ledger. It knows nothing of Gymnasium."""

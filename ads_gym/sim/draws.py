@@ -1,0 +1,55 @@
+"""Counter-based random numbers: SplitMix64's output at any position, with no state to advance.
+
+A draw depends on the episode's key, its purpose and its place in time alone. So no action can
+shift later draws, and neither can the number of threads or of steps in a cycle.
+"""
+
+import numpy as np
+
+from ads_gym.sim.compiling import inlined
+
+NEXT_EPISODE, ARRIVALS, CONTRACTS, COUNTS, SHUFFLE, CLICKS = range(6)
+"""Purposes. Page slots 2j and 2j + 1 share the halves of a draw for purpose CLICKS + j."""
+
+CLICK_RESOLUTION = 2**32
+_SHUFFLE_ROUNDS = 6
+
+
+@inlined
+def bits(key: np.uint64, counter: int) -> np.uint64:
+    z = key + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, counter: int) -> float:
+    return np.int64(bits(key, counter) >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def halves(key: np.uint64, counter: int) -> tuple[np.int64, np.int64]:
+    """Two independent whole numbers below CLICK_RESOLUTION."""
+    drawn = bits(key, counter)
+    return np.int64(drawn & np.uint64(0xFFFFFFFF)), np.int64(drawn >> np.uint64(32))
+
+
+@inlined
+def shuffled(key: np.uint64, position: int, size: int) -> int:
+    """Where a random permutation of range(size) sends `position`, without storing it.
+
+    A Feistel network permutes a power of 4; results past `size` go through it again.
+    """
+    half = 4
+    while 1 << (2 * half) < size:
+        half += 1
+    mask = (1 << half) - 1
+    while True:
+        left, right = position >> half, position & mask
+        for turn in range(_SHUFFLE_ROUNDS):
+            noise = np.int64(bits(key, right * _SHUFFLE_ROUNDS + turn) >> np.uint64(1))
+            left, right = right, left ^ (noise & mask)
+        position = (left << half) | right
+        if position < size:
+            return position

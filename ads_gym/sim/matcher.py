@@ -1,0 +1,112 @@
+"""The simulator's matching on its own, for agents and for analysis."""
+
+import numpy as np
+
+from ads_gym.scenario import Scenario
+from ads_gym.sim import tables
+from ads_gym.sim.compiling import inlined, kernel
+from ads_gym.sim.matching import PAIR, ROOM, column, match
+from ads_gym.sim.records import NOBODY, Bidders, Workspace
+
+
+class Matcher:
+    """Matches by weights, or with `impressions` by bonuses; both have shape (batch, clients).
+
+    A client whose bonus is minus infinity is never shown.
+    """
+
+    def __init__(self, scenario: Scenario, impressions: bool = False) -> None:
+        self._scenario, self._impressions = scenario, impressions
+        bidders = tables.bidder_tables(scenario, impressions)
+        self._bidders = tuple(bidders)
+        self._work = tuple(tables.workspace(bidders, scenario.num_clients, 1))
+        self._pair_clients = np.append(scenario.pairs.clients, scenario.num_clients)
+        values = scenario.pairs.ctr * (1 if impressions else scenario.pairs.bids[:, None])
+        self._values = np.ascontiguousarray(values)
+        self._queries = scenario.query_rates * scenario.cycle_length * scenario.queries_per_arrival
+
+    def pairs(
+        self, offers: np.ndarray, keywords: np.ndarray, room: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(batch, slots): the pair in each slot, or -1. `room` caps the bids, in money units."""
+        offers, keywords = self._checked(offers), np.array(keywords, np.int64)
+        if (
+            keywords.shape != offers.shape[:1]
+            or ((keywords < 0) | (keywords > self._scenario.num_keywords)).any()
+        ):
+            raise ValueError(f"expected one keyword for each row of offers, got {keywords}")
+        chosen = np.empty((len(offers), self._scenario.num_slots), np.int64)
+        limits = np.zeros((0, 0)) if room is None else self._checked(room).reshape(offers.shape)
+        _choose(self._bidders, self._work, self._impressions, offers, keywords, limits, chosen)
+        return chosen
+
+    def clients(
+        self, offers: np.ndarray, keywords: np.ndarray, room: np.ndarray | None = None
+    ) -> np.ndarray:
+        """As `pairs`, but as an assignment action."""
+        return self._pair_clients[self.pairs(offers, keywords, room)].astype(np.int64)
+
+    def expected(self, offers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each client's mean impressions, and mean charges (or clicks), in a cycle of `offers`."""
+        offers = self._checked(offers)
+        shown, earned = np.zeros_like(offers), np.zeros_like(offers)
+        tables_and_work = self._bidders, self._work, self._impressions
+        _expect(*tables_and_work, offers, self._queries, self._values, shown, earned)
+        return shown, earned
+
+    def _checked(self, rows: np.ndarray) -> np.ndarray:
+        """Kernels do not check their indexes, and a NaN would derail the matching."""
+        rows = np.array(rows, np.float64, order="C")
+        if rows.shape[1:] != (self._scenario.num_clients,) or not (rows < np.inf).all():
+            raise ValueError(f"expected a finite number for each client, got {rows}")
+        return rows
+
+
+@inlined
+def _offer(work: Workspace, impressions: bool, offers: np.ndarray) -> None:
+    for client in range(len(offers)):
+        work.offers[0, client] = 1.0 if impressions else offers[client]
+        work.offers[1, client] = offers[client] if impressions else 0.0
+
+
+@kernel
+def _choose(
+    bidder_fields: tuple,
+    work_fields: tuple,
+    impressions: bool,
+    offers: np.ndarray,
+    keywords: np.ndarray,
+    room: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    bidders, work = Bidders(*bidder_fields), Workspace(*work_fields)
+    for row in range(len(offers)):
+        _offer(work, impressions, offers[row])
+        for client in range(room.shape[1]):
+            work.flows[ROOM, client] = room[row, client]
+        match(bidders, work, keywords[row], 0, len(room) > 0)
+        for slot in range(chosen.shape[1]):
+            chosen[row, slot] = work.pages[0, column(slot, PAIR)]
+
+
+@kernel
+def _expect(
+    bidder_fields: tuple,
+    work_fields: tuple,
+    impressions: bool,
+    offers: np.ndarray,
+    queries: np.ndarray,
+    values: np.ndarray,
+    shown: np.ndarray,
+    earned: np.ndarray,
+) -> None:
+    bidders, work = Bidders(*bidder_fields), Workspace(*work_fields)
+    for row in range(len(offers)):
+        _offer(work, impressions, offers[row])
+        for keyword in range(len(queries)):
+            match(bidders, work, keyword, 0, False)
+            for slot in range(values.shape[1]):
+                pair = work.pages[0, column(slot, PAIR)]
+                if pair != NOBODY:
+                    shown[row, bidders.client[pair]] += queries[keyword]
+                    earned[row, bidders.client[pair]] += queries[keyword] * values[pair, slot]

@@ -1,0 +1,119 @@
+"""The records that kernels work on.
+
+They cross from Python as plain tuples, which Numba unpacks many times faster than named ones,
+and get their names back inside. "Units" are money units, or impressions in that model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+RATES, REPLAY, SHUFFLE = range(3)
+ABSENT = -1
+"""The offset of an observation block that the env's settings leave out."""
+NOBODY = -1
+"""The pair in an empty page slot."""
+
+# Rows of one replica's ledger.
+QUEUE, OPENING, USED, ALLOWANCE, MEMBERS = range(5)
+LEDGER_ROWS = 5
+# Planes of a step's amounts, tallies and totals.
+QUEUES, CONTRACT, CHARGED, BILLED = range(4)
+IMPRESSIONS, CLICKS = range(2)
+REWARD, COST, REJECTED, UNHAPPINESS = range(4)
+
+
+class Rules(NamedTuple):
+    impressions: int
+    hard: int
+    assignment: int
+    fast: int
+    reward_billed: int
+    traffic: int
+    cycle_length: int
+    queries_per_arrival: int
+    steps_per_cycle: int
+    queries_per_step: int
+    episode_steps: int
+
+
+class Scales(NamedTuple):
+    units_per_money: float
+    observed_per_unit: float
+    observation_limit: float
+    penalty: float
+    bonus_sharpness: float
+
+
+class Layout(NamedTuple):
+    """Where each block starts in the observation. The queues start at 0."""
+
+    spend: int
+    phase: int
+    budget: int
+    opening: int
+    members: int
+    log_position: int
+    queries: int
+    keyword: int
+
+
+class Bidders(NamedTuple):
+    """Eligible pairs by keyword. One more keyword, with no pairs, stands for no query."""
+
+    first_pair: np.ndarray
+    client: np.ndarray
+    worth: np.ndarray
+    """(pairs, slots): the believed click rate, times the bid where revenue is the aim."""
+    click_below: np.ndarray
+    """(pairs, slots): a draw below this is a click."""
+    bid: np.ndarray
+
+
+class Arrivals(NamedTuple):
+    """Walker's alias tables, (periods, keywords + 1), and the log."""
+
+    keep: np.ndarray
+    alias: np.ndarray
+    log: np.ndarray
+
+
+class Contracts(NamedTuple):
+    mean: np.ndarray
+    """Budget or requirement per member and cycle, in units."""
+    credit_limit: np.ndarray
+    short_term: np.ndarray
+    """The client behind each short-term type."""
+    terms: np.ndarray
+    """By type: persistence, unhappiness weight and power, then the count's cumulative chances."""
+
+
+class State(NamedTuple):
+    keys: np.ndarray
+    steps: np.ndarray
+    ledgers: np.ndarray
+
+
+class Outcome(NamedTuple):
+    observations: np.ndarray
+    amounts: np.ndarray
+    """(4, replicas, clients), in ordinary money."""
+    tallies: np.ndarray
+    totals: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """One thread's working memory. A "page" holds the ads chosen for one keyword in one step."""
+
+    offers: np.ndarray
+    """(2, clients): a placement gains worth x offers[0] + offers[1]."""
+    flows: np.ndarray
+    """(4, clients): this step's impressions, clicks and charges, and the room for more."""
+    batch: np.ndarray
+    """The keywords, then the pages, of a run of queries."""
+    page_of: np.ndarray
+    pages: np.ndarray
+    """(pages, 2 + 3 x even slots): keyword, queries, then each slot's pair, threshold, clicks."""
+    costs: np.ndarray
+    links: np.ndarray
+    """With `costs`, the Hungarian method's tables."""

@@ -1,0 +1,219 @@
+"""`Simulator`: any number of independent replicas of one task."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ads_gym._checks import brief, first_entry, numbers
+from ads_gym.errors import InputError
+from ads_gym.sim import records, stepping, tables
+from ads_gym.sim.arrivals import list_keywords
+from ads_gym.sim.task import OBSERVATION_LIMIT, Task
+from ads_gym.sim.threads import run_together
+
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""The fields of a `records.Outcome`, freshly allocated."""
+
+_TRAFFIC = {"rates": records.RATES, "replay": records.REPLAY, "shuffle": records.SHUFFLE}
+_MOST_START_UNITS = 2.0**60
+
+
+class Simulator:
+    """With `autoreset`, a replica's step after its last one starts its next episode."""
+
+    def __init__(
+        self, task: Task, replicas: int = 1, *, threads: int = 1, autoreset: bool = False
+    ) -> None:
+        scenario, clients = task.scenario, task.scenario.num_clients
+        self.task, self.replicas = task, replicas
+        self.started = False
+        entropy = np.random.SeedSequence().generate_state(replicas, np.uint64)
+        ledgers = np.zeros((replicas, records.LEDGER_ROWS, clients), np.int64)
+        ledgers[:, records.MEMBERS] = 1
+        self._keys, self.steps, self._ledgers = entropy, np.zeros(replicas, np.int64), ledgers
+
+        self._bidders = tables.bidder_tables(scenario, task.impressions)
+        self._arrivals = tables.arrival_tables(scenario)
+        self._credit = np.rint(task.to_units(task.credit_limits))
+        self._contracts = tables.contract_tables(
+            scenario, task.to_units(task.contracts), self._credit
+        )
+        order = stepping.STEP_OR_RESTART if autoreset else stepping.STEP
+        self._step_orders = np.full(replicas, order, np.int8)
+        self._threads = min(threads, replicas)
+        self._assigns = task.assigns
+        self._action_shape = replicas, task.action_size
+        self._shapes = (
+            (replicas, task.observation_size),
+            (4, replicas, clients),
+            (2, replicas, clients),
+            (4, replicas),
+        )
+        self._link()
+
+    def reset(
+        self,
+        seeds: Sequence[int | None],
+        queues: Any = None,
+        chosen: np.ndarray | None = None,
+    ) -> Arrays:
+        """Start a new episode in the `chosen` replicas (all, by default).
+
+        A replica with no seed takes the next episode in the sequence that its last seed began.
+        """
+        start = self._checked_queues(queues)
+        chosen = np.ones(self.replicas, bool) if chosen is None else chosen
+        keys = self._keys.copy()
+        for replica, seed in enumerate(seeds):
+            if seed is not None and chosen[replica]:
+                keys[replica] = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+        self._keys[:] = keys
+        self._ledgers[chosen, records.QUEUE] = start[chosen]
+        outcome = self._empty_outcome()
+        for array in outcome:
+            array.fill(0)
+        orders = np.where(chosen, stepping.RESTART, stepping.WATCH).astype(np.int8)
+        idle = np.zeros(self._action_shape)
+        stepping.run(self._world, self._work[0], outcome, idle, orders, 0, self.replicas)
+        self.started = True
+        return outcome
+
+    def step(self, actions: Any, shape: tuple[int, ...]) -> Arrays:
+        """Step every replica. `shape` is what the caller's own users must pass."""
+        try:
+            given = np.asarray(actions).astype(np.float64, order="C", casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(f"action must be an array of numbers, got {brief(actions)}") from None
+        if given.shape != shape:
+            raise InputError(f"action must have shape {shape}, got {given.shape}")
+        if self._assigns:
+            self._require_clients(given)
+        outcome, rows = self._empty_outcome(), given.reshape(self._action_shape)
+        world, orders = self._world, self._step_orders
+        if self._threads == 1:
+            finite = stepping.run(world, self._work[0], outcome, rows, orders, 0, self.replicas)
+        elif finite := np.isfinite(rows).all():
+            shares = zip(self._work, self._shares, strict=True)
+            calls = [(world, work, outcome, rows, orders, *share) for work, share in shares]
+            run_together(stepping.run, calls)
+        if not finite:
+            place, value = first_entry("action", given, ~np.isfinite(given))
+            raise InputError(f"{place} must be finite, got {value}")
+        return outcome
+
+    def allowed(self) -> np.ndarray:
+        """(replicas, slots x (clients + 1)): the choices that the coming query can honour."""
+        if not self._assigns:
+            raise InputError("action_masks needs action_mode='assignment', got 'weights'")
+        scenario = self.task.scenario
+        allowed = np.zeros((self.replicas, scenario.num_slots, scenario.num_clients + 1), bool)
+        allowed[:, :, -1] = True
+        stepping.mark_allowed(self._world, self._work[0], allowed)
+        return allowed.reshape(self.replicas, -1)
+
+    def keywords(self, replica: int, first: int, count: int) -> np.ndarray:
+        """The keywords of queries in the current episode; the number of keywords means none."""
+        keywords = np.empty(count, np.uint32)
+        list_keywords(tuple(self._arrivals), self._world[3], self._keys[replica], first, keywords)
+        return keywords
+
+    def query_counts(self, replica: int, steps: int) -> np.ndarray:
+        """How often each keyword is asked for in the current episode's first `steps` steps."""
+        total, chunk = steps * self.task.queries_per_step, 1 << 22
+        counts = np.zeros(self.task.scenario.num_keywords + 1, np.int64)
+        for first in range(0, total, chunk):
+            keywords = self.keywords(replica, first, min(chunk, total - first))
+            counts += np.bincount(keywords, minlength=len(counts))
+        return counts[:-1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_world", "_work")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Joblib and Dask may hand back read-only arrays, which the kernels cannot take.
+        for name, value in state.items():
+            if isinstance(value, np.ndarray):
+                value = np.array(value)
+            elif isinstance(value, records.Bidders | records.Arrivals | records.Contracts):
+                value = type(value)(*(np.require(array, requirements="WE") for array in value))
+            setattr(self, name, value)
+        self._link()
+
+    def _link(self) -> None:
+        """Gather what the kernels take into plain tuples."""
+        task, scenario = self.task, self.task.scenario
+        rules = records.Rules(
+            impressions=task.impressions,
+            hard=task.budget_rule == "hard",
+            assignment=task.assigns,
+            fast=task.fast_queue_update,
+            reward_billed=task.revenue == "billed",
+            traffic=_TRAFFIC[task.traffic],
+            cycle_length=scenario.cycle_length,
+            queries_per_arrival=scenario.queries_per_arrival,
+            steps_per_cycle=task.steps_per_cycle,
+            queries_per_step=task.queries_per_step,
+            episode_steps=task.episode_steps,
+        )
+        scales = records.Scales(
+            units_per_money=task.units_per_money,
+            observed_per_unit=1 / (task.scale * task.units_per_money),
+            observation_limit=OBSERVATION_LIMIT,
+            penalty=task.penalty,
+            bonus_sharpness=task.bonus_sharpness,
+        )
+        starts = {name: block.start for name, block in task.blocks.items()}
+        self._world = (
+            tuple(self._bidders),
+            tuple(self._arrivals),
+            tuple(self._contracts),
+            tuple(map(int, rules)),
+            tuple(map(float, scales)),
+            tuple(starts.get(name, records.ABSENT) for name in records.Layout._fields),
+            (self._keys, self.steps, self._ledgers),
+        )
+        self._work = [
+            tuple(tables.workspace(self._bidders, scenario.num_clients, task.queries_per_step))
+            for _ in range(self._threads)
+        ]
+        edges = np.linspace(0, self.replicas, self._threads + 1).astype(int).tolist()
+        self._shares = list(pairwise(edges))
+
+    def _empty_outcome(self) -> Arrays:
+        observations, amounts, tallies, totals = self._shapes
+        return (
+            np.empty(observations, np.float32),
+            np.empty(amounts),
+            np.empty(tallies, np.int64),
+            np.empty(totals),
+        )
+
+    def _require_clients(self, choices: np.ndarray) -> None:
+        nobody = self.task.scenario.num_clients
+        wrong = np.rint(choices.clip(0, nobody)) != choices
+        if wrong.any():
+            place, value = first_entry("action", choices, wrong)
+            raise InputError(
+                f"{place} must be a client from 0 to {nobody - 1}, or {nobody} for nobody, "
+                f"got {value}"
+            )
+
+    def _checked_queues(self, queues: Any) -> np.ndarray:
+        task, shape = self.task, self._ledgers[:, records.QUEUE].shape
+        if queues is None:
+            return np.zeros(shape, np.int64)
+        most = min(OBSERVATION_LIMIT * task.scale, _MOST_START_UNITS * task.unit)
+        amounts = numbers("queues", queues, -np.inf, most)
+        if amounts.shape not in (shape, shape[1:]):
+            raise InputError(f"queues must have shape {shape[1:]}, got {amounts.shape}")
+        units = np.rint(task.to_units(amounts))
+        for wrong, reason in (
+            (units < -self._credit, "below the lowest queue that this env allows"),
+            ((units != 0) & (task.budget_rule == "hard"), "but hard budgets have no overdraft"),
+        ):
+            if wrong.any():
+                place, value = first_entry("queues", amounts, wrong)
+                raise InputError(f"{place} is {value}, {reason}")
+        return np.broadcast_to(units.astype(np.int64), shape)

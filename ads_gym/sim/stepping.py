@@ -1,0 +1,195 @@
+"""The kernels that step and restart replicas."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ads_gym.sim import draws, matching, records
+from ads_gym.sim.arrivals import fill_keywords
+from ads_gym.sim.compiling import inlined, kernel
+from ads_gym.sim.ledger import open_cycle, post, room, waive_requirements
+from ads_gym.sim.observing import observe
+from ads_gym.sim.records import (
+    ALLOWANCE,
+    MEMBERS,
+    QUEUE,
+    Arrivals,
+    Bidders,
+    Contracts,
+    Layout,
+    Outcome,
+    Rules,
+    Scales,
+    State,
+    Workspace,
+)
+from ads_gym.sim.serving import may_show, serve_by_assignment, serve_by_offers
+
+STEP, STEP_OR_RESTART, RESTART, WATCH = range(4)
+"""Orders. A restart takes its queues from the ledger; WATCH changes nothing."""
+
+
+class World(NamedTuple):
+    bidders: Bidders
+    arrivals: Arrivals
+    contracts: Contracts
+    rules: Rules
+    scales: Scales
+    layout: Layout
+    state: State
+
+
+@inlined
+def _named(fields: tuple) -> World:
+    return World(
+        Bidders(*fields[0]),
+        Arrivals(*fields[1]),
+        Contracts(*fields[2]),
+        Rules(*fields[3]),
+        Scales(*fields[4]),
+        Layout(*fields[5]),
+        State(*fields[6]),
+    )
+
+
+@kernel
+def run(
+    world_fields: tuple,
+    work_fields: tuple,
+    outcome_fields: tuple,
+    actions: np.ndarray,
+    orders: np.ndarray,
+    first: int,
+    stop: int,
+) -> bool:
+    """Carry out the orders of replicas `first` to `stop`, unless an action is not finite."""
+    finite = True
+    for replica in range(first, stop):
+        for index in range(actions.shape[1]):
+            finite &= math.isfinite(actions[replica, index])
+    if not finite:
+        return False
+
+    world, work, outcome = _named(world_fields), Workspace(*work_fields), Outcome(*outcome_fields)
+    bidders, arrivals, contracts, rules, scales, layout, state = world
+    for replica in range(first, stop):
+        order, ledger, pages = orders[replica], state.ledgers[replica], 0
+        if order == STEP_OR_RESTART and state.steps[replica] >= rules.episode_steps:
+            order = RESTART
+            for client in range(ledger.shape[1]):
+                ledger[QUEUE, client] = 0
+        for total in range(len(outcome.totals)):
+            outcome.totals[total, replica] = 0
+        if order == RESTART:
+            _restart(world, outcome, replica)
+        elif order != WATCH:
+            pages = _step(world, work, outcome, replica, actions[replica])
+        key, step = state.keys[replica], state.steps[replica]
+        seen = outcome.observations[replica]
+        observe(arrivals, contracts, rules, scales, layout, work, ledger, key, step, pages, seen)
+    return True
+
+
+@kernel
+def mark_allowed(world_fields: tuple, work_fields: tuple, allowed: np.ndarray) -> None:
+    """Set `allowed[replica, slot, client]` where the coming query may show that client."""
+    bidders, arrivals, _, rules, _, _, state = _named(world_fields)
+    batch = Workspace(*work_fields).batch
+    for replica in range(len(allowed)):
+        query = state.steps[replica]
+        fill_keywords(arrivals, rules, state.keys[replica], query, query + 1, batch)
+        for pair in range(np.int64(bidders.first_pair[batch[0]]), bidders.first_pair[batch[0] + 1]):
+            client = bidders.client[pair]
+            left = room(rules, state.ledgers[replica], client)
+            for slot in range(allowed.shape[1]):
+                allowed[replica, slot, client] = may_show(bidders, pair, slot, left)
+
+
+@inlined
+def _restart(world: World, outcome: Outcome, replica: int) -> None:
+    state, units = world.state, world.scales.units_per_money
+    ledger = state.ledgers[replica]
+    state.keys[replica] = draws.bits(state.keys[replica], draws.NEXT_EPISODE)
+    state.steps[replica] = 0
+    overdraft = 0
+    for client in range(ledger.shape[1]):
+        overdraft += max(ledger[QUEUE, client], 0)
+        outcome.amounts[records.QUEUES, replica, client] = ledger[QUEUE, client] / units
+        outcome.amounts[records.CHARGED, replica, client] = 0
+        outcome.amounts[records.BILLED, replica, client] = 0
+        outcome.tallies[records.IMPRESSIONS, replica, client] = 0
+        outcome.tallies[records.CLICKS, replica, client] = 0
+    outcome.totals[records.COST, replica] = overdraft / units
+    open_cycle(world.contracts, world.rules, ledger, state.keys[replica], 0)
+    for client in range(ledger.shape[1]):
+        outcome.amounts[records.CONTRACT, replica, client] = ledger[ALLOWANCE, client] / units
+
+
+@inlined
+def _step(world: World, work: Workspace, outcome: Outcome, replica: int, action: np.ndarray) -> int:
+    bidders, arrivals, contracts, rules, scales, _, state = world
+    ledger, key, step = state.ledgers[replica], state.keys[replica], state.steps[replica]
+    clients = ledger.shape[1]
+    cycle, phase = (step, 0) if rules.steps_per_cycle == 1 else divmod(step, rules.steps_per_cycle)
+
+    if rules.impressions and phase == 0 and len(contracts.short_term):
+        unhappiness = waive_requirements(contracts, rules, ledger, key, cycle, action[clients:])
+        outcome.totals[records.UNHAPPINESS, replica] = unhappiness
+    for client in range(clients):
+        for flow in range(matching.ROOM):
+            work.flows[flow, client] = 0
+        work.flows[matching.ROOM, client] = room(rules, ledger, client)
+    if rules.assignment:
+        rejected = serve_by_assignment(bidders, arrivals, rules, work, key, step, action)
+        outcome.totals[records.REJECTED, replica] = rejected
+        pages = 1
+    else:
+        _make_offers(rules, scales, work, ledger, action)
+        pages = serve_by_offers(bidders, arrivals, rules, work, key, step)
+
+    _settle(world, work, outcome, replica, phase + 1)
+    if phase + 1 == rules.steps_per_cycle:
+        open_cycle(contracts, rules, ledger, key, cycle + 1)
+    state.steps[replica] = step + 1
+    return pages
+
+
+@inlined
+def _make_offers(
+    rules: Rules, scales: Scales, work: Workspace, ledger: np.ndarray, action: np.ndarray
+) -> None:
+    for client in range(ledger.shape[1]):
+        present = ledger[MEMBERS, client] > 0
+        clipped = min(max(action[client], -1.0), 1.0) * present
+        if rules.impressions:
+            work.offers[0, client] = present
+            work.offers[1, client] = math.sinh(scales.bonus_sharpness * clipped)
+        else:
+            work.offers[0, client] = clipped
+
+
+@inlined
+def _settle(world: World, work: Workspace, outcome: Outcome, replica: int, elapsed: int) -> None:
+    rules, units = world.rules, world.scales.units_per_money
+    ledger, amounts = world.state.ledgers[replica], outcome.amounts
+    earned, overdraft = 0.0, 0.0
+    for client in range(ledger.shape[1]):
+        shown, clicks = work.flows[matching.SHOWN, client], work.flows[matching.CLICKED, client]
+        charged = work.flows[matching.CHARGES, client]
+        before = max(ledger[QUEUE, client], 0)
+        amount = shown if rules.impressions else charged
+        queue = post(world.contracts, rules, ledger, client, amount, elapsed)
+        billed = charged - (max(queue, 0) - before)
+        earned += clicks if rules.impressions else billed if rules.reward_billed else charged
+        overdraft += max(queue, 0)
+        amounts[records.QUEUES, replica, client] = queue / units
+        amounts[records.CONTRACT, replica, client] = ledger[ALLOWANCE, client] / units
+        amounts[records.CHARGED, replica, client] = charged / units
+        amounts[records.BILLED, replica, client] = billed / units
+        outcome.tallies[records.IMPRESSIONS, replica, client] = shown
+        outcome.tallies[records.CLICKS, replica, client] = clicks
+    cost = overdraft / units if elapsed == rules.steps_per_cycle else 0.0
+    losses = world.scales.penalty * cost + outcome.totals[records.UNHAPPINESS, replica]
+    outcome.totals[records.COST, replica] = cost
+    outcome.totals[records.REWARD, replica] = earned / units - losses
