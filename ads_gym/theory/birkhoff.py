@@ -1,0 +1,41 @@
+"""From mean placements to a lottery over matchings."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ads_gym.scenario import Scenario
+
+_NEGLIGIBLE = 1e-12
+
+
+def matching_lotteries(
+    scenario: Scenario, shares: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each keyword, and last for no query: assignment actions and their chances."""
+    first = np.searchsorted(scenario.pairs.keywords, np.arange(scenario.num_keywords + 2))
+    lotteries = []
+    for start, stop in zip(first[:-1], first[1:], strict=True):
+        used = start + np.flatnonzero(shares[start:stop].any(axis=1))
+        rows, chances = decompose(shares[used])
+        clients = np.append(scenario.pairs.clients[used], scenario.num_clients).astype(np.int64)
+        lotteries.append((clients[rows], chances))
+    return lotteries
+
+
+def decompose(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matchings, as each slot's row or -1, whose mean is `shares` (rows and columns sum to ≤ 1)."""
+    bidders, slots = shares.shape
+    # Padded with idle slots and absent bidders, the matrix becomes doubly stochastic.
+    rest = np.block(
+        [[shares, np.diag(1 - shares.sum(axis=1))], [np.diag(1 - shares.sum(axis=0)), shares.T]]
+    )
+    matchings, chances = [], []
+    while True:
+        costs = np.where(rest > _NEGLIGIBLE, -rest, len(rest) + 1)
+        columns, rows = linear_sum_assignment(costs.T)
+        chance = rest[rows, columns].min()
+        if chance <= _NEGLIGIBLE:
+            return np.array(matchings), np.array(chances) / sum(chances)
+        rest[rows, columns] -= chance
+        matchings.append(np.where(rows[:slots] < bidders, rows[:slots], -1))
+        chances.append(chance)

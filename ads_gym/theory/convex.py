@@ -1,0 +1,115 @@
+"""The two offline programs that are not linear: short-term clients, and fair requirements."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ads_gym._checks import number
+from ads_gym.errors import InputError
+from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.theory.feasibility import firm_requirements
+from ads_gym.theory.program import Placements, maximise, placements
+
+
+def solve_short_term(
+    scenario: Scenario, where: Placements, *, one_rate: bool = False
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The value, prices and placements when short-term requirements can be partly waived.
+
+    The unfulfilled rate α may depend on the cycle's count, as it does in the online rule. With
+    `one_rate` it may not: that is the paper's program, which a policy can beat.
+    """
+    import cvxpy as cp
+
+    assert scenario.requirements is not None
+    shown = cp.Variable(len(where.pair), nonneg=True)
+    needed: Any = firm_requirements(scenario)
+    unhappiness: Any = 0
+    constraints = [where.capacity_rows @ shown <= where.capacity]
+    for kind in scenario.short_term:
+        chances = np.array([1.0] if one_rate else kind.count_probabilities)
+        counts = np.array([kind.mean_count]) if one_rate else np.arange(len(chances))
+        waived = cp.Variable(len(chances), bounds=[0, 1])
+        own = np.eye(1, scenario.num_clients, kind.client)[0] * scenario.requirements[kind.client]
+        needed = needed + own * ((chances * counts) @ (1 - waived))
+        unhappiness += kind.unhappiness_weight * chances @ waived**kind.unhappiness_power
+    served = where.by_client() @ shown >= needed
+    aim = cp.Maximize(where.ctr @ shown - scenario.cycle_length * unhappiness)
+    value = _solve(cp.Problem(aim, [served, *constraints]))
+    return value, np.maximum(served.dual_value, 0), np.maximum(np.asarray(shown.value), 0)
+
+
+def most_clicks(scenario: Scenario) -> float:
+    """D3: mean clicks per cycle with no requirement to meet."""
+    where = placements(scenario)
+    return float(where.ctr @ maximise(where.ctr, [where.capacity_rows], [where.capacity])[0])
+
+
+def widest_margin(scenario: Scenario, needed: np.ndarray) -> float:
+    """D2*: the most impressions beyond `needed` that every client can be given at once."""
+    where = placements(scenario)
+    everyone, nobody = np.ones((len(needed), 1)), sparse.csr_array((len(where.capacity), 1))
+    rows = [
+        sparse.hstack([-where.by_client(), everyone]),
+        sparse.hstack([where.capacity_rows, nobody]),
+    ]
+    gains = np.append(np.zeros(len(where.pair)), 1)
+    return float(maximise(gains, rows, [-needed * (1 - 1e-10), where.capacity])[0][-1])
+
+
+def impression_spread(scenario: Scenario) -> float:
+    """The part of D1 that does not depend on the requirements."""
+    most = scenario.queries_per_arrival * scenario.num_slots
+    time_slots = scenario.cycle_length
+    return (time_slots * (time_slots - 1) * most**2 + time_slots * most * scenario.queries_per_arrival) / 2
+
+
+def fair_requirements(
+    scenario: ScenarioLike,
+    *,
+    max_queue: float | None = None,
+    epsilon: float = 1e-4,
+    margin: float | None = None,
+) -> np.ndarray:
+    """Proportionally fair requirements that leave every client a `margin` (ξ) of impressions.
+
+    Give `margin`, or `max_queue` (Q_max), the mean total credit queue to allow max-weight at step
+    size `epsilon`. Then ξ = (D1 + D3 / ε) / Q_max, with D1's terms in the requirements left out.
+    """
+    import cvxpy as cp
+
+    market = load_scenario(scenario)
+    if (max_queue is None) == (margin is None):
+        raise InputError(f"give one of max_queue and margin, got {max_queue=} and {margin=}")
+    drift = impression_spread(market) + most_clicks(market) / number("epsilon", epsilon, above=True)
+    if margin is None:
+        margin = drift / number("max_queue", max_queue, above=True)
+    margin = number("margin", margin)
+
+    where = placements(market)
+    widest = widest_margin(market, np.zeros(market.num_clients))
+    if widest <= 0:
+        unseen = market.client_names[int(np.argmin(where.by_client() @ np.ones(len(where.pair))))]
+        raise InputError(f"{unseen!r} can never be shown, so no requirement is fair to it")
+    if margin >= widest:
+        given = f"margin={margin:g}" if max_queue is None else f"max_queue={max_queue:g}"
+        raise InputError(
+            f"{given} leaves no room for requirements: at epsilon={epsilon:g}, max_queue must be "
+            f"above {drift / widest:.7g} (margin below {widest:.7g})"
+        )
+    # Counted in shares of the capacity, which keeps the exponential cones well scaled.
+    unit = where.capacity.max()
+    shown = cp.Variable(len(where.pair), nonneg=True)
+    spare = where.by_client() @ shown - margin / unit
+    fits = where.capacity_rows @ shown <= where.capacity / unit
+    _solve(cp.Problem(cp.Maximize(cp.sum(cp.log(spare))), [fits]))
+    return np.asarray(spare.value) * unit
+
+
+def _solve(problem: Any) -> float:
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    if problem.status not in ("optimal", "optimal_inaccurate"):
+        raise RuntimeError(f"Clarabel did not solve the offline program: {problem.status}")
+    return float(problem.value)

@@ -1,0 +1,110 @@
+"""The best long-run mean that any policy can reach, with its dual prices."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ads_gym._checks import numbers, one_of, require_shape
+from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.theory.feasibility import firm_requirements, require_feasible
+from ads_gym.theory.program import (
+    Placements,
+    cycle_queries,
+    maximise,
+    placements,
+    require_solvable,
+)
+from ads_gym.theory.underdraft import budgets_of
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The solution of an offline program. All amounts are per cycle."""
+
+    value: float
+    """Revenue; or clicks, less any short-term clients' unhappiness."""
+    prices: np.ndarray
+    """δ: what one more unit of each budget would earn, or of each requirement would cost."""
+    allocation: np.ndarray
+    """Each client's spend, or impressions."""
+    shares: np.ndarray
+    """(pairs, slots): the share of its keyword's queries on which a pair fills a slot."""
+
+    def __post_init__(self) -> None:
+        for array in (self.prices, self.allocation, self.shares):
+            array.flags.writeable = False  # results are cached and shared
+
+
+def offline_optimum(scenario: ScenarioLike, model: str | None = None) -> Optimum:
+    """Solve the offline program of the "revenue" or the "impressions" model.
+
+    By default the model is "revenue" if the market has budgets. Raises `TooLargeError` past
+    `program.MOST_PLACEMENTS`.
+    """
+    market = load_scenario(scenario)
+    if model is None:
+        return optimum_of(market, market.budgets is None)
+    return optimum_of(market, one_of("model", model, ("revenue", "impressions")) == "impressions")
+
+
+def hindsight_optimum(
+    scenario: ScenarioLike, query_counts: np.ndarray, budgets: np.ndarray
+) -> Optimum:
+    """The most revenue to be expected from the queries that came, within total `budgets`."""
+    market = load_scenario(scenario).replace(short_term=())
+    counts, budgets = numbers("query_counts", query_counts), numbers("budgets", budgets)
+    require_shape("query_counts", counts, (market.num_keywords,), "keywords,")
+    require_shape("budgets", budgets, (market.num_clients,), "clients,")
+    return solve(market, False, counts, budgets)
+
+
+def optimum_of(scenario: Scenario, impressions: bool) -> Optimum:
+    require_solvable(scenario)  # before the cache, which would hash a huge market
+    return _cached_optimum(scenario, impressions)
+
+
+@lru_cache(maxsize=128)
+def _cached_optimum(scenario: Scenario, impressions: bool) -> Optimum:
+    queries = cycle_queries(scenario)
+    if not impressions:
+        return solve(scenario, False, queries, budgets_of(scenario) * scenario.mean_counts)
+    require_feasible(scenario)
+    if scenario.short_term:
+        from ads_gym.theory.convex import solve_short_term
+
+        where = placements(scenario)
+        value, prices, shown = solve_short_term(scenario, where)
+        shares = _shares(scenario, where, shown, queries)
+        return Optimum(value, prices, where.by_client() @ shown, shares)
+    return solve(scenario, True, queries, firm_requirements(scenario))
+
+
+def solve(
+    scenario: Scenario, impressions: bool, queries: np.ndarray, contracts: np.ndarray
+) -> Optimum:
+    """The linear program for given query counts, and budgets or (feasible) requirements."""
+    where = placements(scenario, queries)
+    if impressions:
+        gains, usage = where.ctr, where.by_client()
+        # The slack keeps requirements that use up every slot feasible despite rounding.
+        rows, limits = -usage, -contracts * (1 - 1e-10)
+        unit = 1.0
+    else:
+        gains = where.ctr * where.bid
+        usage = where.by_client(gains)
+        unit = gains.max(initial=0) or 1.0  # so that the solver's tolerances ignore the currency
+        rows, limits = usage / unit, contracts / unit
+    shown, prices = maximise(gains / unit, [rows, where.capacity_rows], [limits, where.capacity])
+    prices = prices[: scenario.num_clients].clip(max=np.inf if impressions else 1)
+    shares = _shares(scenario, where, shown, queries)
+    return Optimum(float(gains @ shown), prices, usage @ shown, shares)
+
+
+def _shares(
+    scenario: Scenario, where: Placements, shown: np.ndarray, queries: np.ndarray
+) -> np.ndarray:
+    shares = np.zeros_like(scenario.pairs.ctr)
+    np.add.at(shares, (where.pair, where.slot), shown)
+    return shares / np.maximum(queries[scenario.pairs.keywords, None], 1e-300)
