@@ -1,0 +1,159 @@
+"""What agents share: SB3's `predict`, and turning weights into any env's action."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ads_gym._checks import brief, first_entry
+from ads_gym.envs.adapter import task_of
+from ads_gym.errors import InputError
+from ads_gym.sim.matcher import Matcher
+from ads_gym.sim.task import Task
+
+
+class Agent(ABC):
+    """A policy for one env's settings. It keeps no link to the env's state."""
+
+    knows_rates: ClassVar[bool] = False
+    """Whether it uses the scenario's query rates."""
+    stationary: ClassVar[bool] = True
+    """Whether its choice depends on the observation alone, and not on the episode so far."""
+
+    def __init__(self, env: Any) -> None:
+        self.task = task_of(env)
+        self.scenario = self.task.scenario
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        """The action for one observation, or for each of a batch."""
+        actions = self.act(self._batch(observation))
+        return actions if np.ndim(observation) == 2 else actions[0], state
+
+    @abstractmethod
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        """One action for each row of `observations`."""
+
+    def _batch(self, observation: Any) -> np.ndarray:
+        rows, size = np.asarray(observation), self.task.observation_size
+        if rows.ndim not in (1, 2) or rows.shape[-1] != size or rows.dtype.kind not in "fiu":
+            raise InputError(
+                f"observation must be {size} numbers or a batch of them, got shape {rows.shape}: "
+                f"{brief(observation)}"
+            )
+        if not np.isfinite(rows).all():
+            place, value = first_entry("observation", rows, ~np.isfinite(rows))
+            raise InputError(f"{place} must be finite, got {value}")
+        return rows.reshape(-1, size)
+
+    def _require_revenue_model(self) -> None:
+        if self.task.impressions:
+            raise InputError(f"{type(self).__name__} needs budgets, so it needs AdAllocation-v0")
+
+
+class RandomisedAgent(Agent):
+    """An agent whose policy is a lottery, whatever `deterministic` says."""
+
+    def __init__(self, env: Any, seed: int = 0) -> None:
+        super().__init__(env)
+        self.reseed(seed)
+
+    def reseed(self, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+
+    @abstractmethod
+    def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The actions that one observation can lead to, and their chances."""
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        picked = []
+        for observation, point in zip(observations, self.rng.random(len(observations)), strict=True):
+            actions, chances = self.choices(observation)
+            picked.append(actions[np.searchsorted(chances.cumsum()[:-1], point, side="right")])
+        return np.array(picked)
+
+
+class OfferAgent(Agent):
+    """An agent that prices clients and leaves the matching to maximum weight, in either mode."""
+
+    @abstractmethod
+    def offers(self, observations: np.ndarray) -> np.ndarray:
+        """(batch, clients): weights on revenue, or in the impressions model bonuses on clicks."""
+
+    def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        """(batch, short-term types): the share of each impression requirement to waive."""
+        return np.zeros((len(observations), len(self.scenario.short_term)))
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        return self._actions(observations, self.offers(observations))
+
+    def _actions(self, observations: np.ndarray, offers: np.ndarray) -> np.ndarray:
+        task = self.task
+        actions = to_actions(task, offers)
+        if task.assigns:
+            return self._assign(observations, to_offers(task, actions))
+        if task.impressions and self.scenario.short_term:
+            return np.hstack([actions, self.unfulfilled(observations)], dtype=np.float32)
+        return actions
+
+    def _assign(self, observations: np.ndarray, offers: np.ndarray) -> np.ndarray:
+        task = self.task
+        if self.scenario.short_term:
+            offers = offers * (task.members(observations) > 0)
+        room = None
+        if task.budget_rule == "hard":
+            room = np.rint(unspent_budget(task, observations) * task.units_per_money)
+        return self._matcher.clients(offers, task.keywords(observations), room)
+
+    @cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self.scenario, self.task.impressions)
+
+
+def to_actions(task: Task, offers: np.ndarray) -> np.ndarray:
+    """The point of the action box that gives the same matchings as `offers`."""
+    if task.impressions:
+        offers = np.arcsinh(_narrowed(offers, task.bonus_reach)) / task.bonus_sharpness
+    actions = offers.astype(np.float32)
+    return actions.clip(-1, 1, out=actions)
+
+
+def to_offers(task: Task, actions: np.ndarray) -> np.ndarray:
+    """The weights or bonuses that the env reads from `actions`."""
+    clipped = np.clip(actions[..., : task.scenario.num_clients].astype(np.float64), -1, 1)
+    return np.sinh(task.bonus_sharpness * clipped) if task.impressions else clipped
+
+
+def cycle_budget(task: Task, observations: np.ndarray) -> np.ndarray:
+    """This cycle's budgets: the draw where it is observed, else the mean."""
+    if "budget" in task.blocks:
+        return task.read(observations, "budget")
+    return task.contracts * task.members(observations)
+
+
+def unspent_budget(task: Task, observations: np.ndarray) -> np.ndarray:
+    budget = cycle_budget(task, observations)
+    return budget - task.read(observations, "spend") if "spend" in task.blocks else budget
+
+
+def _narrowed(bonuses: np.ndarray, reach: float) -> np.ndarray:
+    """Close every gap between positive bonuses that is wider than `reach`.
+
+    Swapping one client for another changes a page's clicks by at most the number of slots. A
+    wider gap in bonus decides the swap just as a gap of `reach` does, so the best matching is
+    kept, and bonuses of any size fit the box.
+    """
+    if bonuses.max(initial=0) <= reach:
+        return bonuses
+    order = np.argsort(bonuses, axis=1)
+    rising = np.take_along_axis(np.maximum(bonuses, 0), order, axis=1)
+    narrowed = np.empty_like(rising)
+    steps = np.minimum(np.diff(rising, axis=1, prepend=0), reach)
+    np.put_along_axis(narrowed, order, steps.cumsum(axis=1), axis=1)
+    return narrowed + np.minimum(bonuses, 0)

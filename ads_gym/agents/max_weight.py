@@ -1,0 +1,69 @@
+"""The paper's algorithm."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ads_gym._checks import number, per_client
+from ads_gym.agents.base import OfferAgent
+from ads_gym.errors import InputError
+from ads_gym.sim.task import Task
+from ads_gym.theory.underdraft import underdraft_thresholds
+
+
+class MaxWeight(OfferAgent):
+    """Weight each client by 1 - εQ; in the impressions model, give it a bonus of εQ.
+
+    Args:
+        epsilon: the step size ε; by default 0.03, or 1e-4 for impressions. A smaller one earns
+            more and has longer queues.
+        scale_free: count queues in largest budgets, so that one ε serves cents and dollars.
+        thresholds: Γ, for `budget_rule="underdraft"`, where the weight is proportional to Γ - Q
+            and the env's credit limits take the place of ε. The default never overdraws.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        epsilon: float | None = None,
+        *,
+        scale_free: bool = False,
+        thresholds: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(env)
+        task = self.task
+        if epsilon is None:
+            epsilon = 1e-4 if task.impressions else 0.03
+        self.epsilon = number("epsilon", epsilon, above=True)
+        if scale_free:
+            self._require_revenue_model()
+        self._step = self.epsilon / ((task.contracts.max() or 1) if scale_free else 1)
+        self._threshold: Any = 1 / self._step
+        if task.budget_rule == "underdraft":
+            if thresholds is None:
+                thresholds = underdraft_thresholds(self.scenario)
+            self._threshold = per_client("thresholds", thresholds, len(task.contracts), -np.inf)
+            self._step = 1 / max((self._threshold + task.credit_limits).max(), task.unit)
+        elif thresholds is not None:
+            raise InputError(f"thresholds needs budget_rule='underdraft', got {task.budget_rule!r}")
+
+    def offers(self, observations: np.ndarray) -> np.ndarray:
+        queues = self.task.read(observations, "queues")
+        if self.task.impressions:
+            return self._step * queues
+        return self._step * (self._threshold - queues)
+
+    def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        queues = "opening" if self.task.fast_queue_update else "queues"
+        return waived_shares(self.task, observations, self._step * self.task.read(observations, queues))
+
+
+def waived_shares(task: Task, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """α = ψ(price x l X / (N w)), clipped to [0, 1], where ψ inverts the slope of φ."""
+    kinds = task.scenario.short_term
+    at_stake = np.maximum(prices, 0) * task.contracts * task.members(observations)
+    weight = np.array([kind.unhappiness_weight for kind in kinds])
+    power = np.array([kind.unhappiness_power for kind in kinds])
+    slope = at_stake[:, [kind.client for kind in kinds]] / (task.scenario.cycle_length * weight)
+    return np.minimum(slope / power, 1) ** (1 / (power - 1))

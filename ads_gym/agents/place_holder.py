@@ -1,0 +1,119 @@
+"""Max-weight with a place-holder backlog, after Huang and Neely, and Huang, Liu and Hao.
+
+Max-weight's queues must climb to about δ/ε just to stand for the dual prices δ. These agents
+add most of that height as a constant, so the real queues only carry the fluctuation.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ads_gym._checks import number
+from ads_gym.agents.base import OfferAgent
+from ads_gym.agents.max_weight import waived_shares
+from ads_gym.errors import InputError
+from ads_gym.scenario import Scenario
+
+
+def as_believed(scenario: Scenario) -> Scenario:
+    """The market as its operator knows it: the estimated click rates taken for the truth."""
+    pairs = scenario.pairs
+    if pairs.estimated_ctr is None:
+        return scenario
+    believed = pairs._replace(ctr=pairs.estimated_ctr, estimated_ctr=None)
+    return Scenario.from_pairs(**believed._asdict(), **scenario._arguments())
+
+
+def believed_prices(scenario: Scenario, impressions: bool) -> np.ndarray:
+    from ads_gym.theory.optimum import optimum_of
+
+    return optimum_of(as_believed(scenario), impressions).prices
+
+
+class _Backlogged(OfferAgent):
+    _prices: np.ndarray
+
+    def __init__(self, env: Any, epsilon: float | None = None, margin: float = 2.0) -> None:
+        super().__init__(env)
+        if self.task.budget_rule == "underdraft":
+            raise InputError(
+                f"{type(self).__name__} shortens overdraft, so budget_rule='underdraft' has no "
+                "use for it; use MaxWeight"
+            )
+        if epsilon is None:
+            epsilon = 1e-4 if self.task.impressions else 0.011
+        self.epsilon = number("epsilon", epsilon, above=True)
+        self.margin = number("margin", margin)
+
+    def offers(self, observations: np.ndarray) -> np.ndarray:
+        price = self._price(observations, "queues")
+        return price if self.task.impressions else 1 - price
+
+    def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        queues = "opening" if self.task.fast_queue_update else "queues"
+        return waived_shares(self.task, observations, self._price(observations, queues))
+
+    def _price(self, observations: np.ndarray, block: str) -> np.ndarray:
+        place_holder = np.maximum(self._prices - self.epsilon * self.margin, 0)
+        return self.epsilon * self.task.read(observations, block) + place_holder
+
+
+class PlaceHolder(_Backlogged):
+    """Weight 1 - εQ - max(δ - ε x `margin`, 0), with δ from the offline optimum.
+
+    `margin` is the queue length that is left for real overdraft to fill.
+    """
+
+    knows_rates = True
+
+    def __init__(self, env: Any, epsilon: float | None = None, margin: float = 2.0) -> None:
+        super().__init__(env, epsilon, margin)
+        self._prices = believed_prices(self.scenario, self.task.impressions)
+
+
+class LearningAided(_Backlogged):
+    """`PlaceHolder` with δ solved from the episode's own traffic, after cycles 1, 2, 4, 8, ...
+
+    It remembers the traffic in `predict`'s `state`, which the caller passes back in.
+    """
+
+    stationary = False
+
+    def __init__(self, env: Any, epsilon: float | None = None, margin: float = 2.0) -> None:
+        super().__init__(env, epsilon, margin)
+        self._require_revenue_model()
+        if not self.task.observe_traffic:
+            raise InputError("LearningAided counts queries, so it needs observe_traffic=True")
+        self._market = as_believed(self.scenario)
+        self._prices = np.zeros(self.scenario.num_clients)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = True,
+    ) -> tuple[np.ndarray, Any]:
+        observations = self._batch(observation)
+        batch, task = len(observations), self.task
+        if state is None:
+            keywords, clients = self.scenario.num_keywords, self.scenario.num_clients
+            state = np.zeros(batch, int), np.zeros((batch, keywords)), np.zeros((batch, clients))
+            episode_start = np.ones(batch, bool)
+        steps, prices = state[0] + 1, state[2].copy()
+        seen = state[1] + observations[:, task.blocks["queries"]]
+        if episode_start is not None:
+            fresh = np.asarray(episode_start, bool).reshape(batch)
+            steps[fresh], seen[fresh], prices[fresh] = 0, 0, 0
+
+        cycles, phase = np.divmod(steps, task.steps_per_cycle)
+        for row in np.flatnonzero((phase == 0) & (cycles > 0) & (cycles & (cycles - 1) == 0)):
+            prices[row] = self._solve(seen[row] * task.queries_per_step / cycles[row])
+        self._prices = prices
+        return super().predict(observation, (steps, seen, prices))
+
+    def _solve(self, queries: np.ndarray) -> np.ndarray:
+        from ads_gym.theory.optimum import solve
+
+        budgets = self.task.contracts * self.scenario.mean_counts
+        return solve(self._market, False, queries, budgets).prices

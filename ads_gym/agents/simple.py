@@ -1,0 +1,37 @@
+"""Agents that ignore the queues."""
+
+from typing import Any
+
+import numpy as np
+
+from ads_gym.agents.base import OfferAgent, RandomisedAgent
+from ads_gym.errors import TooLargeError
+
+
+class Greedy(OfferAgent):
+    """Show the ads worth most now: every weight is 1, every bonus 0."""
+
+    def offers(self, observations: np.ndarray) -> np.ndarray:
+        shape = len(observations), self.scenario.num_clients
+        return np.zeros(shape) if self.task.impressions else np.ones(shape)
+
+
+class Random(RandomisedAgent):
+    """Draw actions uniformly from the action space."""
+
+    def act(self, observations: np.ndarray) -> np.ndarray:
+        shape = len(observations), self.task.action_size
+        if self.task.assigns:
+            return self.rng.integers(self.scenario.num_clients + 1, size=shape)
+        return self.rng.uniform(-1, 1, shape).astype(np.float32)
+
+    def choices(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self.task.assigns:
+            grid = (self.scenario.num_clients + 1,) * self.task.action_size
+            if np.prod(grid, dtype=float) <= 4096:
+                actions = np.indices(grid).reshape(len(grid), -1).T
+                return actions, np.full(len(actions), 1 / len(actions))
+        elif self.task.action_size == 1 and not self.task.impressions:
+            # A lone client's weight matters by its sign alone.
+            return np.array([[-1], [1]], np.float32), np.full(2, 0.5)
+        raise TooLargeError("the random agent has too many actions here to list")

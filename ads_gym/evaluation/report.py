@@ -1,0 +1,109 @@
+"""What an evaluation measured."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ads_gym.errors import InputError
+from ads_gym.evaluation.statistics import Estimate
+from ads_gym.sim.task import Task
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Means per cycle after the warm-up, with errors across episodes.
+
+    A figure that does not apply is None: `revenue` in the impressions model, `gap` and `regret`
+    where the optimum is too large to solve, `hindsight` and `ratio` unless they were asked for.
+    """
+
+    revenue: Estimate | None
+    """Billed revenue."""
+    clicks: Estimate
+    overdraft: Estimate
+    """Total overdraft at a cycle's end; in the impressions model, the total credit queue."""
+    reward: Estimate
+    gap: Estimate | None
+    regret: Estimate | None
+    over_service: Estimate
+    """Service beyond a cycle's contracts, as a share of their mean total."""
+    over_service_sd: Estimate
+    under_service: Estimate
+    under_service_sd: Estimate
+    clicks_sd: Estimate
+    overdraft_growth: Estimate
+    """Overdraft in the second half of the measured cycles, less that in the first."""
+    hindsight: Estimate | None
+    ratio: Estimate | None
+    optimum: float | None
+    episodes: int
+    cycles: int
+    warmup: int
+    seed: int
+    notes: tuple[str, ...]
+    overdraft_path: np.ndarray = field(repr=False)
+    """The mean across episodes at each cycle's end, warm-up included."""
+    task: Task = field(repr=False)
+
+    def estimates(self) -> dict[str, Estimate]:
+        """Every figure that applies, by name."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Estimate)}
+
+    def minus(self, other: "Report") -> dict[str, Estimate]:
+        """Paired differences from another agent's report on the same traffic."""
+        for what, mine, theirs in (
+            ("seed", self.seed, other.seed),
+            ("episodes", self.episodes, other.episodes),
+            ("cycles", self.cycles, other.cycles),
+            ("warmup", self.warmup, other.warmup),
+            ("traffic", self.task.traffic, other.task.traffic),
+            ("scenario", self.task.scenario, other.task.scenario),
+        ):
+            if mine != theirs:
+                raise InputError(f"paired reports need the same {what}, got {mine} and {theirs}")
+        others = other.estimates()
+        return {name: own - others[name] for name, own in self.estimates().items() if name in others}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            **{name: estimate.to_dict() for name, estimate in self.estimates().items()},
+            "optimum": self.optimum,
+            "episodes": self.episodes,
+            "cycles": self.cycles,
+            "warmup": self.warmup,
+            "seed": self.seed,
+            "notes": list(self.notes),
+        }
+
+    def headline(self) -> dict[str, Estimate]:
+        """The main figures, under the labels that tables give them."""
+        impressions = self.task.impressions
+        shown = {
+            "revenue": self.revenue,
+            "clicks": self.clicks if impressions else None,
+            "credit queue" if impressions else "overdraft": self.overdraft,
+            "reward": self.reward,
+            "gap": self.gap,
+            "regret": self.regret,
+            "hindsight": self.hindsight,
+            "ratio": self.ratio,
+        }
+        return {label: estimate for label, estimate in shown.items() if estimate is not None}
+
+    def __str__(self) -> str:
+        rows = {label: str(estimate) for label, estimate in self.headline().items()}
+        rows["over-service"] = f"{self.over_service} (sd {self.over_service_sd.mean:.3f})"
+        rows["under-service"] = f"{self.under_service} (sd {self.under_service_sd.mean:.3f})"
+        if self.optimum is not None:
+            rows["optimum"] = f"{self.optimum:.7g}"
+        title = (
+            f"Per cycle, over {self.episodes} episodes of {self.cycles} cycles, "
+            f"less {self.warmup} of warm-up:"
+        )
+        lines = [f"  {label:<15}{text}" for label, text in rows.items()]
+        return "\n".join([title, *lines, *self.notes])
