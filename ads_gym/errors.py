@@ -7,3 +7,13 @@ class InputError(ValueError):
 
 class TooLargeError(InputError):
     """A market or file is past a stated limit on size."""
+
+
+class MissingExtraError(ImportError):
+    """A feature needs an optional dependency that is not installed."""
+
+    def __init__(self, feature: str, extra: str, module: str) -> None:
+        super().__init__(
+            f"{feature} needs the '{extra}' extra ({module} is not installed); "
+            f'install ads-gym[{extra}], in a checkout with: pip install ".[{extra}]"'
+        )

@@ -1,7 +1,5 @@
 """Printing for the commands: tables in a terminal, plain text in a pipe, JSON on request."""
 
-import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,6 +9,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from ads_gym._stored import to_json
 from ads_gym._text import printable
 
 
@@ -32,8 +31,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def print_json(result: Any) -> None:
-    """Strict JSON: a NaN or an infinity becomes null."""
-    print(json.dumps(_finite(result), indent=2))
+    print(to_json(result))
 
 
 def say(message: str) -> None:
@@ -44,13 +42,3 @@ def say(message: str) -> None:
 def progress_bar() -> Progress:
     """Drawn on stderr, and only in a terminal."""
     return Progress(console=console(stderr=True), transient=True, disable=not sys.stderr.isatty())
-
-
-def _finite(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,6 +10,7 @@ LIMITS = {
     "query rates": 100_000_000,
     "queries in a cycle": 1_000_000_000,
     "logged queries": 200_000_000,
+    "table rows": 200_000_000,
 }
 
 

@@ -310,6 +310,8 @@ def _checked_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[
     if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
         raise InputError(f"{kind}_names must list {count} names, got {brief(names)}")
     texts = tuple(map(str, names))
+    if not all(map(str.strip, texts)):
+        raise InputError(f"{kind}_names holds a blank name: {brief(names)}")
     if len(set(texts)) < count:
         raise InputError(f"{kind}_names repeats {Counter(texts).most_common(1)[0][0]!r}")
     return texts

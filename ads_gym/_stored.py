@@ -1,0 +1,65 @@
+"""Versioned JSON and pickle-free arrays: what agents, runs and results are stored as."""
+
+import json
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ads_gym._atomic import atomic_path, write_text
+from ads_gym.errors import InputError
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: a NaN or an infinity becomes null."""
+    return json.dumps(_plain(value), indent=2)
+
+
+def write_json(path: Path, value: dict[str, Any]) -> None:
+    write_text(path, to_json(value) + "\n")
+
+
+def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+    try:
+        value = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    version = value.get("format_version") if isinstance(value, dict) else None
+    require_version(path, version, newest_version)
+    return value
+
+
+def require_version(path: Path, version: Any, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} needs a format_version from 1 to {newest}, got {version!r}")
+    if version > newest:
+        raise InputError(
+            f"{path} has format_version {version}, and this ads-gym reads up to {newest}; "
+            "upgrade ads-gym"
+        )
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic_path(path) as draft:
+        np.savez(draft, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,165 @@
+"""Scenario files: versioned TOML, with CSV tables beside it when the market is large."""
+
+import os
+import tomllib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ads_gym._atomic import write_text
+from ads_gym._checks import suggestion
+from ads_gym._stored import require_version
+from ads_gym.errors import InputError, TooLargeError
+from ads_gym.scenario.file_tables import Columns, columns_of, entries_of, write_csv
+from ads_gym.scenario.limits import require_within
+from ads_gym.scenario.loading import ScenarioLike, load_scenario
+from ads_gym.scenario.market import Scenario
+from ads_gym.scenario.schema import FORMAT_VERSION, ScenarioFile, validated
+from ads_gym.scenario.short_term import ShortTermType
+from ads_gym.scenario.tables.decoding import find_encoding
+
+MOST_TOML_BYTES = 100_000_000
+_MOST_INLINE_ROWS = 200
+
+
+def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
+    """Write a file that `load_scenario` reads back as an equal scenario."""
+    market, path = load_scenario(scenario), Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file, such as market.toml")
+    keywords, clients = np.array(market.keyword_names, object), np.array(market.client_names, object)
+    pairs, log, rates = market.pairs, market.query_log, market.period_rates
+    tables: dict[str, dict[str, Any]] = {
+        "keywords": {"name": keywords, "rate": rates[0] if len(rates) == 1 else rates.T},
+        "clients": {"name": clients, "budget": market.budgets, "requirement": market.requirements},
+        "ads": {
+            "keyword": keywords[pairs.keywords],
+            "client": clients[pairs.clients],
+            "bid": pairs.bids,
+            "ctr": pairs.ctr,
+            "estimated_ctr": pairs.estimated_ctr,
+        },
+    }
+    content: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "name": market.name,
+        "cycle_length": market.cycle_length,
+        "slots": market.num_slots,
+        "queries_per_arrival": market.queries_per_arrival,
+        "money_unit": market.money_unit,
+    }
+    if log is not None:
+        del tables["keywords"]["rate"]
+        asked = np.append(keywords, "")[log]
+        columns = {"time_slot": np.arange(len(log)), "keyword": asked}
+        inline = len(log) <= _MOST_INLINE_ROWS
+        content["query_log"] = asked.tolist() if inline else write_csv(path, "query_log", columns)
+    for table, given in tables.items():
+        columns = {field: column for field, column in given.items() if column is not None}
+        inline = len(next(iter(columns.values()))) <= _MOST_INLINE_ROWS
+        content[table] = entries_of(columns) if inline else write_csv(path, table, columns)
+    if market.short_term:
+        content["short_term"] = [
+            asdict(kind) | {"client": clients[kind.client]} for kind in market.short_term
+        ]
+    write_text(path, tomli_w.dumps(content))
+
+
+def read_scenario(path: Path) -> Scenario:
+    if (size := path.stat().st_size) > MOST_TOML_BYTES:
+        raise TooLargeError(
+            f"{path} has {size:,} bytes, past the limit of {MOST_TOML_BYTES:,}; "
+            "move its tables to CSV files"
+        )
+    try:
+        content = tomllib.loads(path.read_text(find_encoding(path)))
+    except tomllib.TOMLDecodeError as error:
+        hint = "" if path.suffix == ".toml" else "; to read a report or a log, use ads-gym import"
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    if "format_version" in content:  # first, since a newer file may have keys unknown here
+        require_version(path, content["format_version"], FORMAT_VERSION)
+    file = validated(path, content)
+    tables = {
+        table: columns_of(path, table, getattr(file, table))
+        for table in ("keywords", "clients", "ads", "query_log")
+        if getattr(file, table) is not None
+    }
+    try:
+        return _assemble(file, tables, path.stem)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _assemble(file: ScenarioFile, tables: dict[str, Columns], stem: str) -> Scenario:
+    keywords, clients, ads = tables["keywords"], tables["clients"], tables["ads"]
+    client_of_ad = _indexes(ads["client"], clients["name"], "ads", "client")
+    bids = ads.get("bid", np.full(len(client_of_ad), np.nan))
+    if "bid" in clients:
+        bids = np.where(np.isnan(bids), clients["bid"][client_of_ad], bids)
+    if "budget" in clients or not np.isnan(bids).all():
+        ads = ads | {"bid": bids}
+
+    ctr = ads.get("ctr", np.zeros((0, 1)))
+    slots = file.slots or ctr.shape[1]
+    require_within("page slots", slots)
+    rates = keywords.get("rate")
+    if rates is not None:  # one rate holds for every period
+        rates = np.where(np.isnan(rates[:, 1:]).all(axis=1, keepdims=True), rates[:, :1], rates)
+    log = None
+    if "query_log" in tables:
+        names = np.append("", keywords["name"])
+        log = _indexes(tables["query_log"]["keyword"], names, "query_log", "keyword") - 1
+    types = [kind.model_dump() for kind in file.short_term]
+    typed = _indexes([kind["client"] for kind in types], clients["name"], "short_term", "client")
+    estimates = ads.get("estimated_ctr")
+    return Scenario.from_pairs(
+        name=stem if file.name is None else file.name,
+        keywords=_indexes(ads["keyword"], keywords["name"], "ads", "keyword"),
+        clients=client_of_ad,
+        ctr=_by_slot(ctr, "ctr", slots),
+        bids=_complete(ads.get("bid"), "ads", "bid"),
+        estimated_ctr=None if estimates is None else _by_slot(estimates, "estimated_ctr", slots),
+        query_rates=None if rates is None else _complete(rates, "keywords", "rate").T,
+        query_log=log,
+        budgets=_complete(clients.get("budget"), "clients", "budget"),
+        requirements=_complete(clients.get("requirement"), "clients", "requirement"),
+        cycle_length=file.cycle_length,
+        queries_per_arrival=file.queries_per_arrival,
+        money_unit=file.money_unit,
+        keyword_names=keywords["name"].tolist(),
+        client_names=clients["name"].tolist(),
+        short_term=[
+            ShortTermType(**(kind | {"client": index}))
+            for kind, index in zip(types, typed, strict=True)
+        ],
+    )
+
+
+def _indexes(used: Any, names: np.ndarray, table: str, field: str) -> np.ndarray:
+    index_of = {name: index for index, name in enumerate(names.tolist())}
+    try:
+        return np.fromiter(map(index_of.__getitem__, used), np.int64, len(used))
+    except KeyError as error:
+        name = error.args[0]
+        raise InputError(
+            f"{table} entry {list(used).index(name) + 1} names the {field} {name!r}, which is "
+            f"not in {field}s{suggestion(name, list(index_of)[:10_000])}"
+        ) from None
+
+
+def _complete(values: Any, table: str, field: str) -> Any:
+    if values is not None and np.isnan(values).any():
+        entry = np.argwhere(np.isnan(values))[0][0] + 1
+        raise InputError(f"{table} entry {entry} lacks its {field}, or part of it")
+    return values
+
+
+def _by_slot(rates: np.ndarray, field: str, slots: int) -> np.ndarray:
+    """An ad that lists fewer rates than there are slots is not shown in the rest."""
+    if rates.shape[1] > slots:
+        raise InputError(f"ads give {field} for {rates.shape[1]} slots, but slots is {slots}")
+    _complete(rates[:, 0], "ads", field)
+    return np.pad(np.nan_to_num(rates), ((0, 0), (0, slots - rates.shape[1])))

@@ -1,0 +1,145 @@
+"""What the importers share: the user's choices, the pairs that a table names, and budgets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ads_gym._checks import number, one_of, suggestion, whole_number
+from ads_gym.errors import InputError
+from ads_gym.scenario.importers.cleaning import indexed, name_key
+from ads_gym.scenario.limits import require_within
+from ads_gym.scenario.market import Scenario
+from ads_gym.scenario.tables.reader import Table
+
+DEFAULT_CYCLE_LENGTH = 1000
+DEFAULT_BUDGET_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user supplied; None where they did not."""
+
+    queries: Path | None
+    slots: int | None
+    cycle_length: int | None
+    bid: float | None
+    budgets: float | Mapping[str, float] | None
+    days: float | None
+    decimal: str | None
+    encoding: str | None
+
+    def __post_init__(self) -> None:
+        if self.slots is not None:
+            require_within("page slots", whole_number("slots", self.slots))
+        if self.cycle_length is not None:
+            whole_number("cycle_length", self.cycle_length)
+        for field in ("bid", "days"):
+            if getattr(self, field) is not None:
+                number(field, getattr(self, field), above=True)
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, ".,")
+
+
+@dataclass(frozen=True)
+class Imported:
+    """A market, with an account of what was read, skipped and assumed."""
+
+    scenario: Scenario
+    kind: str
+    rows: int
+    impressions: int
+    clicks: int
+    columns: dict[str, str]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "rows": self.rows,
+            "clients": self.scenario.num_clients,
+            "keywords": self.scenario.num_keywords,
+            "impressions": self.impressions,
+            "clicks": self.clicks,
+            "slots": self.scenario.num_slots,
+            "cycle_length": self.scenario.cycle_length,
+            "columns": self.columns,
+            "notes": list(self.notes),
+        }
+
+
+class Ads:
+    """The distinct (keyword, client) pairs of a table, and which pair each row belongs to."""
+
+    def __init__(self, table: Table) -> None:
+        self.keyword_names, keywords = indexed(table, "keyword")
+        self.client_names, self.client_of_row = indexed(table, "client")
+        require_within("keywords", len(self.keyword_names))
+        require_within("clients", len(self.client_names))
+        codes = keywords.astype(np.int64) * len(self.client_names) + self.client_of_row
+        distinct = np.unique(codes)
+        self.of_row = np.searchsorted(distinct, codes).astype(np.int32)
+        self.keywords, self.clients = np.divmod(distinct, len(self.client_names))
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of_row, values, len(self.keywords))
+
+    def scenario(self, table: Table, **arguments: Any) -> Scenario:
+        return Scenario.from_pairs(
+            name=table.source.path.stem,
+            keywords=self.keywords,
+            clients=self.clients,
+            keyword_names=self.keyword_names,
+            client_names=self.client_names,
+            **arguments,
+        )
+
+
+def one_each(table: Table, role: str, values: np.ndarray, groups: np.ndarray, of: str) -> np.ndarray:
+    """Each group's value, which may stand on any of its rows; NaN if it stands on none."""
+    stated = np.flatnonzero(~np.isnan(values))[::-1]
+    first = np.full(groups.max() + 1, np.nan)
+    first[groups[stated]] = values[stated]
+    differs = ~np.isnan(values) & (values != first[groups])
+    table.refuse(role, differs, f"differs from an earlier {role} for the same {of}")
+    return first
+
+
+def settle_budgets(
+    table: Table, ads: Ads, choices: Choices, stated: np.ndarray | None, spend: np.ndarray
+) -> np.ndarray:
+    """Per cycle: the user's budgets, else the file's, else a share of each pair's `spend`."""
+    budgets = np.full(len(ads.client_names), np.nan) if stated is None else stated.copy()
+    if isinstance(choices.budgets, Mapping):
+        index_of = {name_key(name): index for index, name in enumerate(ads.client_names)}
+        for name, amount in choices.budgets.items():
+            if name_key(name) not in index_of:
+                hint = suggestion(name, ads.client_names)
+                raise InputError(f"a budget is given for {name!r}, which is no client{hint}")
+            budgets[index_of[name_key(name)]] = number(f"the budget of {name!r}", amount)
+    elif choices.budgets is not None:
+        budgets[:] = number("budgets", choices.budgets)
+    if (unknown := np.isnan(budgets)).any():
+        table.notes.append(
+            f"assumed budgets of {DEFAULT_BUDGET_SHARE:.0%} of usual spend for "
+            f"{unknown.sum():,} clients (--budget)"
+        )
+        usual = np.bincount(ads.clients, spend, len(budgets))
+        budgets[unknown] = tidy_money(DEFAULT_BUDGET_SHARE * usual[unknown])
+    return budgets
+
+
+def chosen(table: Table, given: Any, default: Any, assumption: str) -> Any:
+    """The user's value, or else the default with a note that says so."""
+    if given is None:
+        table.notes.append(f"assumed {assumption.format(default)}")
+    return default if given is None else given
+
+
+def tidy_money(amounts: np.ndarray) -> np.ndarray:
+    """Worked-out amounts to the cent, and small ones to two significant digits."""
+    # Rounded first, so that the order in which rows were summed cannot tip a half cent.
+    near = np.round(amounts, 9).tolist()
+    return np.array([round(x, 2) if x >= 0.1 else round(float(f"{x:.2g}"), 6) for x in near])

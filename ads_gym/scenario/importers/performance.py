@@ -1,0 +1,176 @@
+"""Tables of impressions and clicks: keyword reports, and logs with one row for each impression."""
+
+import numpy as np
+
+from ads_gym.errors import InputError
+from ads_gym.scenario.generator import position_ctr
+from ads_gym.scenario.importers import common
+from ads_gym.scenario.importers.common import Ads, Choices, chosen, one_each, tidy_money
+from ads_gym.scenario.importers.shrinkage import shrunk_ctr
+from ads_gym.scenario.limits import LIMITS, require_within
+from ads_gym.scenario.market import Scenario
+from ads_gym.scenario.tables.figures import read_figures
+from ads_gym.scenario.tables.reader import MISSING, Table
+
+_MONEY = ("bid", "budget", "cost", "cpc")
+_DEFAULT_DAYS = 30
+_YES, _NO = ("true", "yes", "y", "t"), ("false", "no", "n", "f")
+Figures = dict[str, np.ndarray]
+
+
+def from_report(table: Table, choices: Choices) -> tuple[Scenario, int, int]:
+    """The market, and the impressions and clicks as read."""
+    counts = ("impressions", "clicks")
+    rate = () if "clicks" in table.columns else ("ctr",)
+    figures = read_figures(table, (*counts, *rate, *_MONEY), counts, choices.decimal)
+    for role in set(figures) & {*counts, *rate}:
+        column = table.columns[role]
+        table.refuse(role, column.where(MISSING.__eq__), "")
+        if empty := int(column.where(lambda text: not text.strip()).sum()):
+            table.notes.append(f"assumed 0 for {empty:,} empty cells of {column.header!r}")
+        figures[role] = np.nan_to_num(figures[role])
+    if rate:
+        table.refuse("ctr", figures["ctr"] > 1, "is not a click rate from 0 to 1, or 0% to 100%")
+        figures["clicks"] = np.rint(figures["ctr"] * figures["impressions"])
+    impressions, clicks = figures["impressions"], figures["clicks"]
+    if not impressions.any():
+        raise InputError(f"{table.source.path} has no impressions, so there is no traffic to model")
+    if (excess := clicks > impressions).any():
+        table.notes.append(
+            f"capped clicks at impressions in {excess.sum():,} rows with more clicks than "
+            f"impressions (first: row {table.row_numbers[excess][0]})"
+        )
+
+    ads = Ads(table)
+    shown, clicked = ads.total(impressions), ads.total(np.minimum(clicks, impressions))
+    top_ctr = shrunk_ctr(shown[:, None], clicked[:, None], ads.clients)
+    slots = chosen(table, choices.slots, 1, "{} page slot (--slots)")
+    falloff = position_ctr(slots)
+    # A query shows a client at most once, and at most `slots` ads in all.
+    queries = np.bincount(ads.keywords, shown) / slots
+    np.maximum.at(queries, ads.keywords, shown)
+    ctr = top_ctr * (falloff / falloff[0])
+    scenario = _market(table, ads, choices, figures, ctr, queries, shown * top_ctr[:, 0])
+    return scenario, int(impressions.sum()), int(clicks.sum())
+
+
+def from_log(table: Table, choices: Choices) -> tuple[Scenario, int, int]:
+    places = np.zeros(len(table), np.int32)
+    if "position" in table.columns:
+        positions = read_figures(table, ["position"], ["position"], choices.decimal)["position"]
+        table.refuse("position", np.isnan(positions), "is no position")
+        places = positions - min(positions.min(), 1)
+        if choices.slots is None:
+            most = LIMITS["page slots"]
+            table.refuse("position", places >= most, f"is past the limit of {most}; see --slots")
+        else:
+            below = places >= choices.slots
+            if below.all():
+                raise InputError(f"{table.source.path} has no row within {choices.slots} slots")
+            table, places = table.skipping(below, "rows below the last slot"), places[~below]
+    else:
+        table.notes.append("assumed the top slot for every row (no position column)")
+    logged = int(places.max()) + 1
+    figures = read_figures(table, _MONEY, (), choices.decimal)
+    figures |= {"impressions": np.ones(len(table), np.int8), "clicks": _clicked(table)}
+
+    ads = Ads(table)
+    require_within("click rates", len(ads.keywords) * max(logged, choices.slots or 1))
+    cells = ads.of_row * logged + places.astype(np.int32)
+    shown, clicked = (
+        np.bincount(cells, weights, len(ads.keywords) * logged).reshape(-1, logged)
+        for weights in (None, figures["clicks"])
+    )
+    ctr = shrunk_ctr(shown, clicked, ads.clients)
+    queries = np.max([np.bincount(ads.keywords, column) for column in shown.T], axis=0)
+    usual_clicks = (shown * ctr).sum(axis=1)
+    if choices.slots and choices.slots > logged:
+        falloff = position_ctr(choices.slots)
+        ctr = np.hstack([ctr, ctr[:, -1:] * falloff[logged:] / falloff[logged - 1]])
+    scenario = _market(table, ads, choices, figures, ctr, queries, usual_clicks)
+    return scenario, len(table), int(clicked.sum())
+
+
+def _clicked(table: Table) -> np.ndarray:
+    column = table.columns["clicks"]
+
+    def says(words: tuple[str, ...], digit: str) -> np.ndarray:
+        spellings = {*words, digit, *(digit + mark + "0" * n for mark in ".," for n in (1, 2))}
+        return column.where(lambda text: text.strip().lower() in spellings)
+
+    clicked = says(_YES, "1")
+    cause = (
+        "is not 0 or 1, as a log's clicks are; if this is a report, name its impressions with "
+        "--column impressions=NAME"
+    )
+    table.refuse("clicks", ~clicked & ~says(_NO, "0"), cause)
+    return clicked
+
+
+def _market(
+    table: Table,
+    ads: Ads,
+    choices: Choices,
+    figures: Figures,
+    ctr: np.ndarray,
+    queries: np.ndarray,
+    usual_clicks: np.ndarray,
+) -> Scenario:
+    bids, total = _bids(table, ads, choices, figures), queries.sum()
+    length, stated = common.DEFAULT_CYCLE_LENGTH, None
+    if "budget" in figures:
+        stated = one_each(table, "budget", figures["budget"], ads.client_of_row, "client")
+    if stated is not None or choices.days is not None:
+        days = chosen(table, choices.days, _DEFAULT_DAYS, "daily budgets over {} days (--days)")
+        length = max(round(total / days), 1)
+    day, length = length, chosen(table, choices.cycle_length, length, "{:,} queries a cycle (--cycle-length)")
+    if stated is not None:
+        stated = stated * length / day
+    spend = usual_clicks * bids * length / total
+    return ads.scenario(
+        table,
+        ctr=ctr,
+        bids=bids,
+        budgets=common.settle_budgets(table, ads, choices, stated, spend),
+        cycle_length=length,
+        query_rates=queries / total,
+    )
+
+
+def _bids(table: Table, ads: Ads, choices: Choices, figures: Figures) -> np.ndarray:
+    """The stated bid; else the ad's cost per click; else the user's bid, the client's mean, or 1."""
+    bids = np.full(len(ads.keywords), np.nan)
+    if "bid" in figures:
+        stated, rows = np.nan_to_num(figures["bid"]), figures["bid"] > 0
+        highest = np.zeros(len(bids))
+        np.maximum.at(highest, ads.of_row, stated)
+        weights = rows * (figures["impressions"] + 1e-9)
+        bids = _ratio(ads.total(stated * weights), ads.total(weights))
+        varies = ads.total(rows & (stated != highest[ads.of_row])) > 0
+        bids[varies] = tidy_money(bids[varies])
+        bids = np.where(varies | np.isnan(bids), bids, highest)
+        if varies.any():
+            table.notes.append(f"assumed the mean bid for {varies.sum():,} ads whose rows differ")
+
+    def fill(values: np.ndarray, what: str) -> None:
+        if (gaps := np.isnan(bids) & (values > 0)).any():
+            bids[gaps] = values[gaps]
+            table.notes.append(f"assumed {what} as the bid of {gaps.sum():,} ads")
+
+    if "cost" in figures or "cpc" in figures:
+        cost = figures["cost"] if "cost" in figures else figures["cpc"] * figures["clicks"]
+        paid_clicks = ads.total(figures["clicks"] * ~np.isnan(cost))
+        per_click = _ratio(ads.total(np.nan_to_num(cost)), paid_clicks)
+        fill(tidy_money(per_click), "the cost per click")
+    if choices.bid is not None:
+        fill(np.full(len(bids), choices.bid), f"{choices.bid:g}")
+    known, amounts = ~np.isnan(bids), np.nan_to_num(bids)
+    by_client = _ratio(np.bincount(ads.clients, amounts), np.bincount(ads.clients, known))
+    fill(tidy_money(by_client)[ads.clients], "the client's mean bid (--bid)")
+    overall = tidy_money(np.array([amounts.sum() / known.sum() if known.any() else 1.0]))[0]
+    fill(np.full(len(bids), overall), f"{overall:g} (--bid)")
+    return bids
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.nan)

@@ -1,0 +1,106 @@
+"""What a scenario file may say, and errors that point to the key at fault."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
+
+from ads_gym._checks import brief, suggestion
+from ads_gym.errors import InputError
+
+FORMAT_VERSION = 1
+
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Chance = Annotated[Amount, Field(le=1)]
+_BRANCHES = ("<one>", "<list>")
+
+
+def _one_or_list(one: Any, item: Any) -> Any:
+    """A union that is chosen by shape, so that an error speaks of one branch only."""
+    return Annotated[
+        Annotated[one, Tag(_BRANCHES[0])] | Annotated[list[item], Tag(_BRANCHES[1])],
+        Discriminator(lambda value: _BRANCHES[isinstance(value, list)]),
+    ]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+Chances: Any = _one_or_list(Chance, Chance)
+
+
+class Keyword(_Strict):
+    name: str
+    rate: Chances = None
+
+
+class Client(_Strict):
+    name: str
+    budget: Amount | None = None
+    requirement: Amount | None = None
+    bid: Amount | None = None
+
+
+class Ad(_Strict):
+    keyword: str
+    client: str
+    ctr: Chances
+    bid: Amount | None = None
+    estimated_ctr: Chances = None
+
+
+class ShortTerm(_Strict):
+    client: str
+    count_probabilities: list[Chance]
+    persistence: Chance = 0.0
+    unhappiness_weight: Amount = 1.0
+    unhappiness_power: Amount = 2.0
+
+
+Keywords: Any = _one_or_list(str, Keyword)
+Clients: Any = _one_or_list(str, Client)
+Ads: Any = _one_or_list(str, Ad)
+Log: Any = _one_or_list(str, str)
+
+
+class ScenarioFile(_Strict):
+    """Each table is a list of entries, or the path of a CSV file that holds them."""
+
+    format_version: int
+    name: str | None = None
+    cycle_length: int
+    slots: Annotated[int, Field(ge=1)] | None = None
+    queries_per_arrival: int = 1
+    money_unit: float | None = None
+    query_log: Log = None
+    keywords: Keywords
+    clients: Clients
+    ads: Ads
+    short_term: list[ShortTerm] = []
+
+
+ENTRIES: dict[str, type[_Strict]] = {
+    "keywords": Keyword,
+    "clients": Client,
+    "ads": Ad,
+    "short_term": ShortTerm,
+}
+
+
+def validated(path: Path, content: dict[str, Any]) -> ScenarioFile:
+    try:
+        return ScenarioFile.model_validate(content)
+    except ValidationError as invalid:
+        # A misspelt key also leaves the right one missing; the misspelling is the cause.
+        error = min(invalid.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    *parents, key = [part for part in error["loc"] if part not in _BRANCHES]
+    place = "".join(f" entry {part + 1}" if isinstance(part, int) else f", {part}" for part in parents)
+    if error["type"] == "extra_forbidden":
+        known = (ENTRIES[str(parents[0])] if parents else ScenarioFile).model_fields
+        hint = suggestion(str(key).lower(), known) or f"; the keys are {', '.join(known)}"
+        raise InputError(f"{path}{place}: unknown key {key!r}{hint}")
+    if error["type"] == "missing":
+        raise InputError(f"{path}{place}: the key {key!r} is missing")
+    what = f"entry {key + 1}" if isinstance(key, int) else key
+    raise InputError(f"{path}{place}: {what}: {error['msg'].lower()}, got {brief(error['input'])}")
