@@ -1,10 +1,10 @@
 """Gymnasium environments for online ad allocation. Importing the package registers their ids."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium as _gym
 
+from ads_gym._lazy import on_demand
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import (
     Scenario,
@@ -15,11 +15,12 @@ from ads_gym.scenario import (
 )
 
 if TYPE_CHECKING:
-    from ads_gym.evaluation.check import check
+    from ads_gym.evaluation.checking import check
     from ads_gym.evaluation.rollout import evaluate
     from ads_gym.evaluation.tuning import tune_epsilon
     from ads_gym.scenario.files import save_scenario
     from ads_gym.scenario.importers import import_scenario
+    from ads_gym.sweeping.grid import sweep
     from ads_gym.theory.optimum import offline_optimum
 
 __version__ = "0.1.0"
@@ -37,27 +38,24 @@ __all__ = [
     "misestimate_ctr",
     "offline_optimum",
     "save_scenario",
+    "sweep",
     "tune_epsilon",
 ]
 
 # Loaded on first use, so that making and stepping an env loads no solver or table library.
 _ON_DEMAND = {
-    "check": "evaluation.check",
+    "agents": "agents",
+    "evaluation": "evaluation",
+    "theory": "theory",
+    "sweep": "sweeping.grid",
+    "check": "evaluation.checking",
     "evaluate": "evaluation.rollout",
     "tune_epsilon": "evaluation.tuning",
     "save_scenario": "scenario.files",
     "import_scenario": "scenario.importers",
     "offline_optimum": "theory.optimum",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("agents", "evaluation", "theory"):
-        return import_module(f"{__name__}.{name}")
-    if name not in _ON_DEMAND:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
-
+__getattr__ = on_demand(__name__, _ON_DEMAND)
 
 for _model in ("AdAllocation", "AdImpressions"):
     _gym.register(

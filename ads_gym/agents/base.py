@@ -73,7 +73,9 @@ class RandomisedAgent(Agent):
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         picked = []
-        for observation, point in zip(observations, self.rng.random(len(observations)), strict=True):
+        for observation, point in zip(
+            observations, self.rng.random(len(observations)), strict=True
+        ):
             actions, chances = self.choices(observation)
             picked.append(actions[np.searchsorted(chances.cumsum()[:-1], point, side="right")])
         return np.array(picked)
@@ -91,9 +93,9 @@ class OfferAgent(Agent):
         return np.zeros((len(observations), len(self.scenario.short_term)))
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        return self._actions(observations, self.offers(observations))
+        return self.actions_for(observations, self.offers(observations))
 
-    def _actions(self, observations: np.ndarray, offers: np.ndarray) -> np.ndarray:
+    def actions_for(self, observations: np.ndarray, offers: np.ndarray) -> np.ndarray:
         task = self.task
         actions = to_actions(task, offers)
         if task.assigns:
@@ -128,6 +130,11 @@ def to_offers(task: Task, actions: np.ndarray) -> np.ndarray:
     """The weights or bonuses that the env reads from `actions`."""
     clipped = np.clip(actions[..., : task.scenario.num_clients].astype(np.float64), -1, 1)
     return np.sinh(task.bonus_sharpness * clipped) if task.impressions else clipped
+
+
+def opening_queues(task: Task, observations: np.ndarray) -> np.ndarray:
+    """The queues as this cycle began."""
+    return task.read(observations, "opening" if task.fast_queue_update else "queues")
 
 
 def cycle_budget(task: Task, observations: np.ndarray) -> np.ndarray:

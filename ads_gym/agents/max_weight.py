@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ads_gym._checks import number, per_client
-from ads_gym.agents.base import OfferAgent
+from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.errors import InputError
 from ads_gym.sim.task import Task
 from ads_gym.theory.underdraft import underdraft_thresholds
@@ -55,8 +55,8 @@ class MaxWeight(OfferAgent):
         return self._step * (self._threshold - queues)
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
-        queues = "opening" if self.task.fast_queue_update else "queues"
-        return waived_shares(self.task, observations, self._step * self.task.read(observations, queues))
+        prices = self._step * opening_queues(self.task, observations)
+        return waived_shares(self.task, observations, prices)
 
 
 def waived_shares(task: Task, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym._checks import number
-from ads_gym.agents.base import OfferAgent
+from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.max_weight import waived_shares
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
@@ -20,14 +20,7 @@ def as_believed(scenario: Scenario) -> Scenario:
     pairs = scenario.pairs
     if pairs.estimated_ctr is None:
         return scenario
-    believed = pairs._replace(ctr=pairs.estimated_ctr, estimated_ctr=None)
-    return Scenario.from_pairs(**believed._asdict(), **scenario._arguments())
-
-
-def believed_prices(scenario: Scenario, impressions: bool) -> np.ndarray:
-    from ads_gym.theory.optimum import optimum_of
-
-    return optimum_of(as_believed(scenario), impressions).prices
+    return scenario.replace_pairs(ctr=pairs.estimated_ctr, estimated_ctr=None)
 
 
 class _Backlogged(OfferAgent):
@@ -46,16 +39,15 @@ class _Backlogged(OfferAgent):
         self.margin = number("margin", margin)
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        price = self._price(observations, "queues")
+        price = self._price(self.task.read(observations, "queues"))
         return price if self.task.impressions else 1 - price
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
-        queues = "opening" if self.task.fast_queue_update else "queues"
-        return waived_shares(self.task, observations, self._price(observations, queues))
+        prices = self._price(opening_queues(self.task, observations))
+        return waived_shares(self.task, observations, prices)
 
-    def _price(self, observations: np.ndarray, block: str) -> np.ndarray:
-        place_holder = np.maximum(self._prices - self.epsilon * self.margin, 0)
-        return self.epsilon * self.task.read(observations, block) + place_holder
+    def _price(self, queues: np.ndarray) -> np.ndarray:
+        return self.epsilon * queues + np.maximum(self._prices - self.epsilon * self.margin, 0)
 
 
 class PlaceHolder(_Backlogged):
@@ -67,8 +59,10 @@ class PlaceHolder(_Backlogged):
     knows_rates = True
 
     def __init__(self, env: Any, epsilon: float | None = None, margin: float = 2.0) -> None:
+        from ads_gym.theory.optimum import optimum_of
+
         super().__init__(env, epsilon, margin)
-        self._prices = believed_prices(self.scenario, self.task.impressions)
+        self._prices = optimum_of(as_believed(self.scenario), self.task.impressions).prices
 
 
 class LearningAided(_Backlogged):

@@ -1,16 +1,20 @@
 """Printing for the commands: tables in a terminal, plain text in a pipe, JSON on request."""
 
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from ads_gym._stored import to_json
 from ads_gym._text import printable
+
+if TYPE_CHECKING:
+    from ads_gym.evaluation.report import Report
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -36,9 +40,45 @@ def print_json(result: Any) -> None:
 
 def say(message: str) -> None:
     """A remark beside the result. It goes to stderr, so a pipe gets the result alone."""
-    console(stderr=True).print(printable(message), soft_wrap=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
-def progress_bar() -> Progress:
-    """Drawn on stderr, and only in a terminal."""
-    return Progress(console=console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+def print_line(text: str) -> None:
+    print(printable(text))
+
+
+def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
+    """One row for each agent. Later ones are set against the first, on the same traffic."""
+    (first_name, first), *others = reports.items()
+    optimum = "" if first.optimum is None else f"; optimum {first.optimum:.7g}"
+    print_line(
+        f"{first.task.scenario.name}: means per cycle ± standard errors, over {first.episodes} "
+        f"episodes of {first.cycles} cycles less {first.warmup} of warm-up{optimum}"
+    )
+    shown = [name for name in first.headline() if name != "reward" or first.regret is None]
+    rows = [[name, *(report.headline()[key] for key in shown)] for name, report in reports.items()]
+    print_table(["agent", *shown], rows)
+    if service:
+        figures = ("over_service", "over_service_sd", "under_service", "under_service_sd")
+        rows = [
+            [name, *(f"{getattr(r, f).mean:.3f}" for f in figures)] for name, r in reports.items()
+        ]
+        print_table(["agent", "over-service", "sd", "under-service", "sd"], rows)
+    for name, report in others:
+        print_line(f"Reward of {name} less that of {first_name}: {report.minus(first)['reward']}")
+    for note in first.notes:
+        say(note)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done. The bar is drawn on stderr, in a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, TaskProgressColumn(), console=console(stderr=True), transient=True
+    ) as bar:
+        task = bar.add_task(printable(title), total=None)
+        yield lambda share: bar.update(task, completed=share, total=1)

@@ -101,6 +101,8 @@ def reset_needed(method: str) -> ResetNeeded:
 
 def task_of(env: Any) -> Task:
     """The task behind a single env, a vector env or an SB3 `VecEnv`, through any wrappers."""
+    if isinstance(env, Task):
+        return env
     base = getattr(env, "unwrapped", env)
     if isinstance(getattr(base, "task", None), Task):
         return base.task

@@ -50,7 +50,13 @@ def allocation_task(
         revenue=one_of("revenue", revenue, ("billed", "charged")),
         credit_limits=_checked_credit_limits(market, budget_rule, credit_limits),
         **_shared(
-            market, cycles, steps_per_cycle, action_mode, fast_queue_update, traffic, observe_traffic
+            market,
+            cycles,
+            steps_per_cycle,
+            action_mode,
+            fast_queue_update,
+            traffic,
+            observe_traffic,
         ),
     )
     if budget_rule == "hard" and fast_queue_update:
@@ -81,7 +87,13 @@ def impressions_task(
         revenue="billed",
         credit_limits=np.zeros(market.num_clients),
         **_shared(
-            market, cycles, steps_per_cycle, action_mode, fast_queue_update, traffic, observe_traffic
+            market,
+            cycles,
+            steps_per_cycle,
+            action_mode,
+            fast_queue_update,
+            traffic,
+            observe_traffic,
         ),
     )
     if task.assigns and market.short_term:
@@ -155,7 +167,10 @@ def _shared(
         raise InputError(
             f"steps_per_cycle must divide cycle_length {market.cycle_length}, got {steps}"
         )
-    for field, flag in ("fast_queue_update", fast_queue_update), ("observe_traffic", observe_traffic):
+    for field, flag in (
+        ("fast_queue_update", fast_queue_update),
+        ("observe_traffic", observe_traffic),
+    ):
         if not isinstance(flag, bool | np.bool_):
             raise InputError(f"{field} must be True or False, got {flag!r}")
     if fast_queue_update and steps == 1:

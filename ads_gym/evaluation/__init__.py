@@ -1,1 +1,19 @@
-"""."""
+"""Rollouts, exact chains, the lower-bound check, plots and the leaderboard."""
+
+from ads_gym._lazy import on_demand
+
+# Loaded on first use, so that evaluating does not load Matplotlib.
+_MODULES = {
+    "Estimate": "statistics",
+    "Report": "report",
+    "evaluate": "rollout",
+    "tune_epsilon": "tuning",
+    "evaluate_exactly": "exact",
+    "check": "checking",
+    "check_figures": "checking",
+    "plot_reports": "plots",
+    "plot_frontier": "frontier",
+    "leaderboard": "ranking",
+}
+__all__ = list(_MODULES)
+__getattr__ = on_demand(__name__, _MODULES)

@@ -66,7 +66,9 @@ class Report:
             if mine != theirs:
                 raise InputError(f"paired reports need the same {what}, got {mine} and {theirs}")
         others = other.estimates()
-        return {name: own - others[name] for name, own in self.estimates().items() if name in others}
+        return {
+            name: own - others[name] for name, own in self.estimates().items() if name in others
+        }
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -80,7 +80,9 @@ def evaluate(
         clicks_sd=deviation("clicks"),
         overdraft_growth=Estimate.of(_growth(measured["overdraft"])),
         hindsight=None if best is None else Estimate.of(best),
-        ratio=None if best is None else Estimate.of(whole_episode / np.where(best > 0, best, np.nan)),
+        ratio=None
+        if best is None
+        else Estimate.of(whole_episode / np.where(best > 0, best, np.nan)),
         optimum=optimum,
         episodes=len(whole_episode),
         cycles=len(played.cycles["reward"]),

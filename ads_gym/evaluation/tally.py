@@ -31,7 +31,9 @@ class Tally:
         clicked = info["clicks"] @ self._ones
         reward += rewards
         clicks += clicked
-        earned += clicked - info["unhappiness"] if self._task.impressions else info["billed"] @ self._ones
+        earned += (
+            clicked - info["unhappiness"] if self._task.impressions else info["billed"] @ self._ones
+        )
         self._used += info[self._used_key]
         self._steps += 1
         if self._steps % self._task.steps_per_cycle:

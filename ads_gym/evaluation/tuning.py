@@ -5,13 +5,12 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from ads_gym.agents.base import Agent
 from ads_gym.agents.max_weight import MaxWeight
 from ads_gym.envs.adapter import task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.envs.vector import vector_env
+from ads_gym.evaluation.effort import affordable_episodes, default_warmup
 from ads_gym.evaluation.rollout import play
 from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.sim.task import Task
@@ -19,7 +18,6 @@ from ads_gym.sim.task import Task
 # Settings lie on a grid of quarter doublings, searched from coarse to fine.
 _STRIDES = (4, 2, 1)
 _FARTHEST = 60
-_QUERIES_PER_TRIAL = 20_000_000
 
 
 def tune_epsilon(
@@ -67,9 +65,8 @@ def tune(
     """Pattern search over positive settings of `kind(env, **settings)`, for the most reward."""
     task = task_of(env)
     if episodes is None:
-        queries = task.episode_steps * task.queries_per_step + task.episode_steps * len(task.contracts)
-        episodes = int(np.clip(_QUERIES_PER_TRIAL // queries, 2, 128))
-    warmup = task.cycles // 5 if warmup is None else warmup
+        episodes = max(affordable_episodes(task) // 4, 2)
+    warmup = default_warmup(task) if warmup is None else warmup
     trials, traffic = vector_env(task, episodes), spread_seed(seed, "tuning")
 
     def settings(point: tuple[int, ...]) -> dict[str, float]:

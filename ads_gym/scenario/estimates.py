@@ -24,5 +24,4 @@ def misestimate_ctr(
         rng = np.random.RandomState(np.random.MT19937(whole_number("seed", seed, 0)))
         direction = rng.uniform(-1, 1, pairs.ctr.shape)
     estimates = np.minimum(pairs.ctr * (1 + error * direction), 1)
-    rows = pairs._replace(estimated_ctr=estimates)
-    return Scenario.from_pairs(**rows._asdict(), **scenario._arguments())
+    return scenario.replace_pairs(estimated_ctr=estimates)

@@ -30,7 +30,10 @@ def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
     market, path = load_scenario(scenario), Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the name of a file, such as market.toml")
-    keywords, clients = np.array(market.keyword_names, object), np.array(market.client_names, object)
+    keywords, clients = (
+        np.array(market.keyword_names, object),
+        np.array(market.client_names, object),
+    )
     pairs, log, rates = market.pairs, market.query_log, market.period_rates
     tables: dict[str, dict[str, Any]] = {
         "keywords": {"name": keywords, "rate": rates[0] if len(rates) == 1 else rates.T},

@@ -132,6 +132,10 @@ class Scenario:
         dense = {field: getattr(self, field) for field in tables}
         return type(self)(**(arguments | dense | changes))
 
+    def replace_pairs(self, **columns: ArrayLike | None) -> Self:
+        """A copy with some columns of `pairs` changed, without ever building the full tables."""
+        return self.from_pairs(**(self.pairs._asdict() | columns), **self._arguments())
+
     @property
     def num_keywords(self) -> int:
         return self.period_rates.shape[1]

@@ -95,7 +95,9 @@ def validated(path: Path, content: dict[str, Any]) -> ScenarioFile:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         error = min(invalid.errors(), key=lambda each: each["type"] != "extra_forbidden")
     *parents, key = [part for part in error["loc"] if part not in _BRANCHES]
-    place = "".join(f" entry {part + 1}" if isinstance(part, int) else f", {part}" for part in parents)
+    place = "".join(
+        f" entry {part + 1}" if isinstance(part, int) else f", {part}" for part in parents
+    )
     if error["type"] == "extra_forbidden":
         known = (ENTRIES[str(parents[0])] if parents else ScenarioFile).model_fields
         hint = suggestion(str(key).lower(), known) or f"; the keys are {', '.join(known)}"

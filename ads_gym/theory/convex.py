@@ -59,11 +59,19 @@ def widest_margin(scenario: Scenario, needed: np.ndarray) -> float:
     return float(maximise(gains, rows, [-needed * (1 - 1e-10), where.capacity])[0][-1])
 
 
-def impression_spread(scenario: Scenario) -> float:
-    """The part of D1 that does not depend on the requirements."""
-    most = scenario.queries_per_arrival * scenario.num_slots
-    time_slots = scenario.cycle_length
-    return (time_slots * (time_slots - 1) * most**2 + time_slots * most * scenario.queries_per_arrival) / 2
+def service_moment(scenario: Scenario, mean: float = 1.0, square: float = 1.0) -> float:
+    """A bound on the sum over clients of the mean square of a cycle's service.
+
+    One placement serves at most `mean` on average, with a mean square of at most `square`. The
+    paper prints mean² for the latter, which is too small for charges.
+    """
+    time_slots, each, slots = (
+        scenario.cycle_length,
+        scenario.queries_per_arrival,
+        scenario.num_slots,
+    )
+    within_arrival = each * slots * (square + (each - 1) * mean**2)
+    return float(time_slots * ((time_slots - 1) * (each * slots * mean) ** 2 + within_arrival))
 
 
 def fair_requirements(
@@ -83,7 +91,9 @@ def fair_requirements(
     market = load_scenario(scenario)
     if (max_queue is None) == (margin is None):
         raise InputError(f"give one of max_queue and margin, got {max_queue=} and {margin=}")
-    drift = impression_spread(market) + most_clicks(market) / number("epsilon", epsilon, above=True)
+    drift = service_moment(market) / 2 + most_clicks(market) / number(
+        "epsilon", epsilon, above=True
+    )
     if margin is None:
         margin = drift / number("max_queue", max_queue, above=True)
     margin = number("margin", margin)

@@ -62,7 +62,9 @@ def import_scenario(
     if kind == _BID_TABLE:
         scenario, impressions, clicks = from_bid_table(table, choices, on_progress), 0, 0
     else:
-        scenario, impressions, clicks = (from_report if kind == _REPORT else from_log)(table, choices)
+        scenario, impressions, clicks = (from_report if kind == _REPORT else from_log)(
+            table, choices
+        )
     headers = {role: column.header for role, column in table.columns.items()}
     rows = impressions if kind == _LOG else len(table)
     return Imported(scenario, kind, rows, impressions, clicks, headers, tuple(table.notes))

@@ -25,7 +25,9 @@ def from_bid_table(table: Table, choices: Choices, on_progress: OnProgress | Non
     table.refuse("bid", np.isnan(bids), "is no bid; fill it in, or give one with --bid")
     bids = one_each(table, "bid", bids, ads.of_row, "keyword and client")
     if "ctr" in figures:
-        table.refuse("ctr", ~(figures["ctr"] <= 1), "is not a click rate from 0 to 1, or 0% to 100%")
+        table.refuse(
+            "ctr", ~(figures["ctr"] <= 1), "is not a click rate from 0 to 1, or 0% to 100%"
+        )
         top_ctr = one_each(table, "ctr", figures["ctr"], ads.of_row, "keyword and client")
     else:
         top_ctr = np.ones(len(bids))
@@ -47,7 +49,9 @@ def from_bid_table(table: Table, choices: Choices, on_progress: OnProgress | Non
         stated = one_each(table, "budget", figures["budget"], ads.client_of_row, "client")
         if length != span:
             stated = stated * length / span
-            table.notes.append(f"assumed that budgets cover the whole log: a cycle gets {length}/{span}")
+            table.notes.append(
+                f"assumed that budgets cover the whole log: a cycle gets {length}/{span}"
+            )
     turns = rates[ads.keywords] / np.bincount(ads.keywords)[ads.keywords]
     return ads.scenario(
         table,
@@ -61,7 +65,11 @@ def from_bid_table(table: Table, choices: Choices, on_progress: OnProgress | Non
 
 
 def _read_log(
-    path: Path, keywords: list[str], choices: Choices, notes: list[str], on_progress: OnProgress | None
+    path: Path,
+    keywords: list[str],
+    choices: Choices,
+    notes: list[str],
+    on_progress: OnProgress | None,
 ) -> np.ndarray:
     """A table with a keyword column, or else one query a line."""
     index_of = {name_key(name): index for index, name in enumerate(keywords)}
@@ -77,7 +85,9 @@ def _read_log(
     lines = replace(source, delimiter=None)
     log = read_body(lines, 0, ["query"], {"keyword": 0}, on_progress)
     column = log.columns["keyword"]
-    indexes = [index_of.get(name_key(text), index_of.get(_unquoted(text), -1)) for text in column.texts]
+    indexes = [
+        index_of.get(name_key(text), index_of.get(_unquoted(text), -1)) for text in column.texts
+    ]
     # A header can only stand above the first line that is a keyword.
     first_known = np.argmax(np.append(np.array(indexes, int)[column.codes] >= 0, True))
     if first_known > 0:

@@ -97,7 +97,9 @@ class Ads:
         )
 
 
-def one_each(table: Table, role: str, values: np.ndarray, groups: np.ndarray, of: str) -> np.ndarray:
+def one_each(
+    table: Table, role: str, values: np.ndarray, groups: np.ndarray, of: str
+) -> np.ndarray:
     """Each group's value, which may stand on any of its rows; NaN if it stands on none."""
     stated = np.flatnonzero(~np.isnan(values))[::-1]
     first = np.full(groups.max() + 1, np.nan)

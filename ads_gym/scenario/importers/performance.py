@@ -123,7 +123,10 @@ def _market(
     if stated is not None or choices.days is not None:
         days = chosen(table, choices.days, _DEFAULT_DAYS, "daily budgets over {} days (--days)")
         length = max(round(total / days), 1)
-    day, length = length, chosen(table, choices.cycle_length, length, "{:,} queries a cycle (--cycle-length)")
+    day, length = (
+        length,
+        chosen(table, choices.cycle_length, length, "{:,} queries a cycle (--cycle-length)"),
+    )
     if stated is not None:
         stated = stated * length / day
     spend = usual_clicks * bids * length / total

@@ -19,7 +19,9 @@ _DRESSED = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _READINGS = {
-    point: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{mark}'’ ]\d{{2,3}})*[{mark}'’ ]\d{{3}})(?:[{point}]\d*)?")
+    point: re.compile(
+        rf"(?:\d*|[1-9]\d{{0,2}}(?:[{mark}'’ ]\d{{2,3}})*[{mark}'’ ]\d{{3}})(?:[{point}]\d*)?"
+    )
     for point, mark in (".,", ",.")
 }
 

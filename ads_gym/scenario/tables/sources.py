@@ -43,7 +43,9 @@ class Source:
         size = self.path.stat().st_size
         with self.path.open("rb") as raw, io.TextIOWrapper(raw, self.encoding, newline="") as text:
             if self.delimiter is None:
-                rows: Rows = ((number, [line.rstrip("\r\n")]) for number, line in enumerate(text, 1))
+                rows: Rows = (
+                    (number, [line.rstrip("\r\n")]) for number, line in enumerate(text, 1)
+                )
             else:
                 rows = self._split(text, self.delimiter)
             for row in rows:

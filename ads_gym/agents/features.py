@@ -1,0 +1,161 @@
+"""What a learned agent sees of each client, in terms that mean the same in every market.
+
+Saved weights depend on these definitions: a change here is a new agent format version.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ads_gym.agents.base import cycle_budget
+from ads_gym.agents.place_holder import as_believed
+from ads_gym.sim.matcher import Matcher
+from ads_gym.sim.task import Task
+from ads_gym.theory.underdraft import underdraft_thresholds
+
+CHANGING_FEATURES = 8
+FEATURES = 20
+"""The last feature is always 1, so that a row of zeros can stand for no client."""
+
+_RIVALS = 8
+_PRICE_PROBES = (-0.5, -0.2, -0.05, 0.05, 0.25, 1.0)
+_MOST_CLIENTS_DENSE = 256
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The fixed facts about each client, and the rule that the network corrects.
+
+    That rule prices a client at `slope` x queue + `place_holder`.
+    """
+
+    prices: np.ndarray
+    spread: np.ndarray
+    """About the deviation of one cycle's service: the client's own unit of queue length."""
+    slope: np.ndarray
+    place_holder: np.ndarray
+    fixed_features: np.ndarray
+    rivals: np.ndarray
+    rivalry: np.ndarray
+    """With `rivals`, (clients, 8): who competes most for the same queries, and how much."""
+
+    def start_prices(self, queues: np.ndarray) -> np.ndarray:
+        return self.slope * queues + self.place_holder
+
+    def features(self, task: Task, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(batch, clients, FEATURES), and the starting rule's prices."""
+        queues = task.read(observations, "queues")
+        prices = self.start_prices(queues)
+        length = np.maximum((queues + task.credit_limits) / self.spread, 0).astype(np.float32)
+        emptiness = np.exp(-length)
+        pressure = np.arcsinh(((prices - self.prices) * self._per_step).astype(np.float32))
+
+        features = self._template[None].repeat(len(observations), axis=0)
+        features[..., 0] = np.log1p(length)
+        features[..., 1] = emptiness
+        features[..., 2] = pressure
+        features[..., 3] = pressure @ self._rival_mean
+        features[..., 4] = emptiness @ self._rival_mean
+        if "phase" in task.blocks:
+            phase = observations[:, task.blocks["phase"]]
+            ahead = task.read(observations, "spend") - phase * cycle_budget(task, observations)
+            features[..., 5] = np.arcsinh(ahead / self.spread)
+            features[..., 6] = phase
+        if task.scenario.short_term:
+            features[..., 7] = np.arcsinh(task.members(observations) - task.scenario.mean_counts)
+        return features, prices
+
+    @cached_property
+    def _per_step(self) -> np.ndarray:
+        return 0.5 / (self.slope * self.spread)
+
+    @cached_property
+    def _template(self) -> np.ndarray:
+        return np.pad(self.fixed_features, ((0, 0), (CHANGING_FEATURES, 0))).astype(np.float32)
+
+    @cached_property
+    def _rival_mean(self) -> Any:
+        from scipy import sparse
+
+        clients = len(self.prices)
+        places = self.rivals.ravel(), np.repeat(np.arange(clients), self.rivals.shape[1])
+        matrix = sparse.csr_array((self.rivalry.ravel(), places), (clients, clients), np.float32)
+        return matrix.toarray() if clients <= _MOST_CLIENTS_DENSE else matrix
+
+
+def build_profile(task: Task, penalty: float, epsilon: float | None = None) -> Profile:
+    """Start from max-weight at `epsilon`, or else from an untuned place-holder backlog."""
+    from ads_gym.theory.optimum import optimum_of
+
+    market = as_believed(task.scenario)
+    prices = np.array(optimum_of(market, task.impressions).prices)
+    pairs, clients = market.pairs, market.num_clients
+    charge = np.ones(len(pairs.bids)) if task.impressions else pairs.bids
+    worth = market.query_rates[pairs.keywords] * pairs.ctr.max(axis=1) * charge
+    total_worth = np.bincount(pairs.clients, worth, clients)
+    lump = np.bincount(pairs.clients, worth * charge, clients) / np.maximum(total_worth, 1e-300)
+    lump = np.where(lump > 0, lump, task.unit)
+    contracts = task.contracts * market.mean_counts
+    spread = np.sqrt(lump * (contracts + lump / 4))
+
+    penalty = max(penalty, 1e-6)
+    if task.budget_rule == "underdraft":
+        thresholds = underdraft_thresholds(market)
+        slope = np.full(clients, 1 / max((thresholds + task.credit_limits).max(), task.unit))
+        place_holder = 1 - slope * thresholds
+    elif epsilon is not None:
+        slope, place_holder = np.full(clients, epsilon), np.zeros(clients)
+    else:
+        slope = 0.5 * np.sqrt(penalty) / spread
+        place_holder = np.maximum(prices - slope * spread / 2, 0)
+
+    supply = _supply_curves(task, Matcher(market, task.impressions), prices)
+    fixed_features = np.column_stack(
+        [
+            prices,
+            np.sqrt(prices),
+            np.full(clients, np.log10(penalty) + 2),
+            np.arcsinh(contracts / spread) - 1,
+            lump / spread,
+            np.arcsinh((supply - contracts[:, None]) / spread[:, None]),
+            np.ones(clients),
+        ]
+    )
+    eagerness = 1 if task.impressions else np.maximum(1 - prices, 0.05)[pairs.clients]
+    rivals, rivalry = _closest_rivals(pairs.keywords, pairs.clients, worth * eagerness, clients)
+    return Profile(prices, spread, slope, place_holder, fixed_features, rivals, rivalry)
+
+
+def _supply_curves(task: Task, matcher: Matcher, prices: np.ndarray) -> np.ndarray:
+    """What each client would be served if it alone moved its offer off the optimum's."""
+    settled = prices if task.impressions else np.maximum(1 - prices, 0.01)
+    curves = np.empty((len(prices), len(_PRICE_PROBES)))
+    for client in range(len(prices)):
+        offers = np.tile(settled, (len(_PRICE_PROBES), 1))
+        offers[:, client] += np.multiply(
+            _PRICE_PROBES, 0.2 if task.impressions else settled[client]
+        )
+        curves[client] = matcher.expected(offers)[0 if task.impressions else 1][:, client]
+    return curves
+
+
+def _closest_rivals(
+    keywords: np.ndarray, bidders: np.ndarray, stakes: np.ndarray, clients: int
+) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import sparse
+
+    shape = int(keywords.max(initial=0)) + 1, clients
+    shares = stakes / np.maximum(np.bincount(keywords, stakes)[keywords], 1e-300)
+    own = sparse.csr_array((stakes, (keywords, bidders)), shape)
+    overlap = (own.T @ sparse.csr_array((shares, (keywords, bidders)), shape)).tocsr()
+    rivals, rivalry = np.zeros((clients, _RIVALS), np.int64), np.zeros((clients, _RIVALS))
+    for client in range(clients):
+        row = slice(overlap.indptr[client], overlap.indptr[client + 1])
+        others = overlap.indices[row]
+        amounts = overlap.data[row] * (others != client)
+        top = np.lexsort((others, -amounts))[:_RIVALS]
+        rivals[client, : len(top)] = others[top]
+        rivalry[client, : len(top)] = amounts[top] / (amounts[top].sum() or 1)
+    return rivals, rivalry

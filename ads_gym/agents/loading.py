@@ -1,0 +1,76 @@
+"""From an agent's name or folder to the agent."""
+
+import os
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+from ads_gym._checks import suggestion
+from ads_gym.agents.adwords import MSVV, Balance
+from ads_gym.agents.base import Agent
+from ads_gym.agents.lottery import Lottery
+from ads_gym.agents.max_weight import MaxWeight
+from ads_gym.agents.one_client import ExactBest, Threshold
+from ads_gym.agents.place_holder import LearningAided, PlaceHolder
+from ads_gym.agents.simple import Greedy, Random
+from ads_gym.agents.storage import DESCRIPTION, read_agent
+from ads_gym.envs.adapter import task_of
+from ads_gym.errors import InputError
+
+BASELINES: dict[str, type[Agent]] = {
+    "max-weight": MaxWeight,
+    "place-holder": PlaceHolder,
+    "learning-aided": LearningAided,
+    "greedy": Greedy,
+    "random": Random,
+    "lottery": Lottery,
+    "msvv": MSVV,
+    "balance": Balance,
+    "threshold": Threshold,
+    "exact-best": ExactBest,
+}
+SHIPPED = ("pretrained", "generalist")
+AgentLike = str | os.PathLike[str]
+
+
+def load_agent(name_or_path: AgentLike, env: Any, **settings: Any) -> Agent:
+    """A baseline, "pretrained", "generalist", or the best agent in a training run's folder.
+
+    `settings` go to a baseline's constructor. A saved agent takes `transfer=True`, to be used on
+    a market that it was not trained on. An agent that does not fit `env` is refused.
+    """
+    task, kind, known = task_of(env), baseline_named(name_or_path), settings_of(name_or_path)
+    for name in settings.keys() - set(known):
+        raise InputError(
+            f"agent {os.fspath(name_or_path)!r} has no setting {name!r}{suggestion(name, known)}"
+        )
+    return (
+        kind(task, **settings) if kind else read_agent(agent_folder(name_or_path), task, **settings)
+    )
+
+
+def settings_of(name_or_path: AgentLike) -> list[str]:
+    kind = baseline_named(name_or_path)
+    return list(signature(kind).parameters)[1:] if kind else ["transfer"]
+
+
+def baseline_named(name: Any) -> type[Agent] | None:
+    if not isinstance(name, str):
+        return None
+    plain = name.lower().replace("_", "").replace("-", "")
+    return next((kind for key, kind in BASELINES.items() if key.replace("-", "") == plain), None)
+
+
+def agent_folder(name_or_path: AgentLike) -> Path:
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"agent must be a name or a folder, got {name_or_path!r}")
+    if name_or_path in SHIPPED:
+        return Path(__file__).parent / "shipped" / name_or_path
+    folder = Path(name_or_path).expanduser()
+    if not (folder / DESCRIPTION).is_file():
+        names = [*BASELINES, *SHIPPED]
+        raise InputError(
+            f"agent {os.fspath(name_or_path)!r} is neither a folder with an {DESCRIPTION} nor "
+            f"one of {', '.join(names)}{suggestion(name_or_path, names)}"
+        )
+    return folder

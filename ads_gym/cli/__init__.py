@@ -1,0 +1,56 @@
+"""The `ads-gym` command. It parses and prints; the work is done elsewhere."""
+
+import os
+import sys
+
+import typer
+
+from ads_gym import __version__
+from ads_gym.cli import check, describe, evaluate, importing, sweep, train
+from ads_gym.cli.flags import with_env_flags
+from ads_gym.cli.output import say
+from ads_gym.errors import InputError, MissingExtraError
+
+USER_MISTAKE, INTERRUPTED = 2, 130
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("describe")(describe.run)
+app.command("evaluate")(with_env_flags(evaluate.run))
+app.command("train")(with_env_flags(train.run))
+app.command("check")(with_env_flags(check.run))
+app.command("sweep")(with_env_flags(sweep.run, without="penalty"))
+app.command("import")(importing.run)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", help="Show the version."),
+) -> None:
+    """Online ad allocation: evaluate, train and check agents against proven limits."""
+    if version or context.invoked_subcommand is None:
+        print(f"ads-gym {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a pipe in a legacy code page has no ε or ±
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = app(arguments, prog_name="ads-gym", standalone_mode=False)
+        sys.stdout.flush()
+        return status or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, MissingExtraError, OSError) as error:
+        say(f"ads-gym: {error}")
+    except Exception as error:
+        # A usage error. Its class is Click's or Typer's own, depending on Typer's version.
+        if not hasattr(error, "format_message"):
+            raise
+        say(f"ads-gym: {error.format_message()} See ads-gym --help.")
+    return USER_MISTAKE

@@ -1,0 +1,73 @@
+"""`ads-gym sweep`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from ads_gym.cli import flags
+from ads_gym.cli.output import print_json, print_table, progress_bar, say
+
+Several = list[str] | None
+
+
+def run(
+    env_flags: dict[str, Any],
+    out: Annotated[Path, Option(help="The folder for cells, table and plot.")] = Path("results"),
+    scenario: Annotated[Several, Option(help="Repeatable. Default: paper.")] = None,
+    agent: Annotated[
+        Several, Option(help="As for evaluate; ppo, sac and cem are trained first. Repeatable.")
+    ] = None,
+    epsilon: Annotated[Several, Option(help="Such as 0.01,0.03. Default: tuned.")] = None,
+    penalty: Annotated[Several, Option(help="Such as 0.01,0.05.")] = None,
+    seed: Annotated[Several, Option(help="Such as 0,1,2. Default: 0.")] = None,
+    episodes: flags.EpisodesFlag = None,
+    warmup: flags.WarmupFlag = None,
+    steps: Annotated[int | None, Option(help="Env steps for each training cell.")] = None,
+    jobs: Annotated[int | None, Option(help="Local processes. Default: one a core.")] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    as_json: flags.JsonFlag = False,
+) -> None:
+    """Evaluate or train over a grid. A rerun does only what is missing; a failed cell exits with 1."""
+    from ads_gym.evaluation.statistics import Estimate
+    from ads_gym.sweeping.grid import FORMAT_VERSION, PLOT, TABLE, sweep
+
+    with progress_bar("Sweeping") as advance:
+        result = sweep(
+            out,
+            scenarios=scenario or ["paper"],
+            agents=agent or ["max-weight"],
+            epsilons=flags.numbers_of("--epsilon", epsilon, float),
+            penalties=flags.numbers_of("--penalty", penalty, float),
+            seeds=flags.numbers_of("--seed", seed, int) or [0],
+            episodes=episodes,
+            warmup=warmup,
+            steps=steps,
+            jobs=jobs,
+            cluster=cluster,
+            on_progress=advance,
+            **env_flags,
+        )
+
+    def cell(row: dict[str, Any], name: str) -> Any:
+        if row.get(name) is None:
+            return "failed" if row["error"] and name == "reward" else ""
+        error = f"{name}_stderr"
+        return Estimate(row[name], row[error] or 0) if error in row else row[name]
+
+    if as_json:
+        print_json({"format_version": FORMAT_VERSION, **vars(result)})
+    else:
+        names = ["scenario", "agent", "penalty", "epsilon", "seed", "overdraft", "reward", "regret"]
+        print_table(names, ([cell(row, name) for name in names] for row in result.rows))
+    failures = (f"{r['agent']} on {r['scenario']}: {r['error']}" for r in result.rows if r["error"])
+    for message in dict.fromkeys(failures):
+        say(f"Failed: {message}")
+    say(
+        f"Cells: {result.computed} computed, {result.reused} reused, {result.failed} failed. "
+        f"Wrote {out / TABLE} and {out / PLOT}"
+    )
+    if result.failed:
+        raise Exit(1)

@@ -1,0 +1,110 @@
+"""From a scenario, agent names and a few options to the env and agents that go with them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ads_gym._checks import one_of
+from ads_gym.agents import (
+    MSVV,
+    Agent,
+    Balance,
+    LearningAided,
+    MaxWeight,
+    load_agent,
+)
+from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
+from ads_gym.envs.arguments import ALLOCATION_ID, IMPRESSIONS_ID, TASK_BUILDERS, build_task
+from ads_gym.errors import InputError
+from ads_gym.evaluation.tuning import tune_backlog, tune_epsilon
+from ads_gym.scenario import Scenario, misestimate_ctr
+from ads_gym.sim.task import Task
+from ads_gym.theory.underdraft import paper_credit_limits
+
+_DEFAULT_CYCLES = 1000
+_MOST_DEFAULT_STEPS = 24_000
+
+
+@dataclass(frozen=True)
+class EnvOptions:
+    """The envs' arguments under one set of names. None leaves the choice to `task`."""
+
+    env: str | None = None
+    penalty: float | None = None
+    cycles: int | None = None
+    steps_per_cycle: int | None = None
+    action_mode: str | None = None
+    budget_rule: str | None = None
+    revenue: str | None = None
+    fast_queue_update: bool | None = None
+    traffic: str | None = None
+    ctr_error: float | None = None
+    unfavourable: bool | None = None
+
+    def task(
+        self, scenario: Scenario, agents: Sequence[str] = (), epsilon: float | None = None
+    ) -> Task:
+        """The task, with whatever is left open set to what all of `agents` need."""
+        arguments = {name: value for name, value in asdict(self).items() if value is not None}
+        default_id = IMPRESSIONS_ID if scenario.budgets is None else ALLOCATION_ID
+        env_id = one_of("env", arguments.pop("env", default_id), TASK_BUILDERS)
+        if "penalty" in arguments:
+            name = "overdraft_penalty" if env_id == ALLOCATION_ID else "credit_penalty"
+            arguments[name] = arguments.pop("penalty")
+        unfavourable = arguments.pop("unfavourable", False)
+        if "ctr_error" in arguments:
+            scenario = misestimate_ctr(
+                scenario, arguments.pop("ctr_error"), unfavourable=unfavourable
+            )
+        elif unfavourable:
+            raise InputError("unfavourable describes a ctr_error, and none is given")
+
+        kinds = set(map(baseline_named, agents))
+        if Balance in kinds or (MSVV in kinds and self.steps_per_cycle is None):
+            arguments.setdefault("action_mode", "assignment")
+        if LearningAided in kinds:
+            arguments["observe_traffic"] = True
+        if self.budget_rule == "underdraft" and epsilon is not None and env_id == ALLOCATION_ID:
+            arguments["credit_limits"] = paper_credit_limits(scenario, epsilon)
+        if self.cycles is None:
+            arguments["cycles"] = _default_cycles(scenario, arguments)
+        return build_task(env_id, scenario, **arguments)
+
+
+def require_known(agents: Sequence[str]) -> None:
+    """Fail on a wrong name now, and not after the agents before it have been run."""
+    for name in agents:
+        if baseline_named(name) is None:
+            agent_folder(name)
+
+
+def takes_epsilon(name: str) -> bool:
+    return "epsilon" in settings_of(name)
+
+
+def ready_agent(
+    name: str, task: Task, settings: Mapping[str, Any] = {}, warmup: int | None = None
+) -> tuple[Agent, dict[str, Any]]:
+    """The agent and its settings. A member of the max-weight family with no ε given is tuned."""
+    settings, kind = dict(settings), baseline_named(name)
+    if takes_epsilon(name) and "epsilon" not in settings:
+        agent = load_agent(name, task, **settings)  # refuses a misfit before any tuning
+        if kind is MaxWeight:
+            settings["epsilon"] = tune_epsilon(task, warmup=warmup)
+            if settings.get("scale_free"):
+                settings["epsilon"] *= float(task.contracts.max() or 1)
+        else:
+            settings = tune_backlog(type(agent), task, warmup=warmup) | settings
+    return load_agent(name, task, **settings), settings
+
+
+def _default_cycles(scenario: Scenario, arguments: dict[str, Any]) -> int:
+    """One pass over a log under hard budgets; else 1,000, or fewer when cycles have many steps."""
+    replayed = scenario.query_log is not None and arguments.get("traffic") != "rates"
+    if replayed and arguments.get("budget_rule") == "hard":
+        assert scenario.query_log is not None
+        return max(len(scenario.query_log) // scenario.cycle_length, 1)
+    steps = arguments.get("steps_per_cycle", 1)
+    if arguments.get("action_mode") == "assignment":
+        steps = scenario.cycle_length * scenario.queries_per_arrival
+    return min(_DEFAULT_CYCLES, max(_MOST_DEFAULT_STEPS // max(steps, 1), 10))

@@ -1,0 +1,103 @@
+"""A training run on disk. Every file is replaced whole, so a kill at any moment loses none."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ads_gym._stored import read_arrays, read_json, require_version, write_arrays, write_json
+from ads_gym.agents.learned import Layers
+from ads_gym.agents.storage import pack_layers, unpack_layers
+from ads_gym.envs.arguments import arguments_of, build_task, env_id_of
+from ads_gym.errors import InputError
+from ads_gym.scenario.files import save_scenario
+from ads_gym.sim.task import Task
+
+FORMAT_VERSION = 1
+PLAN, CHECKPOINT, RESULT = "run.json", "checkpoint.npz", "result.json"
+_MARKETS = "run-markets"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run was asked to do."""
+
+    tasks: list[Task]
+    algo: str
+    steps: int
+    seed: int
+    start: str
+
+
+@dataclass
+class Progress:
+    steps: int = 0
+    seconds: float = 0.0
+    best_score: float = -np.inf
+    best_step: int = 0
+    epsilons: list[float] = field(default_factory=list)
+    """Tuned max-weight's ε in each validation market."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    progress: Progress
+    learner: dict[str, np.ndarray]
+    best: Layers
+
+
+def require_unused(folder: Path) -> None:
+    if (folder / PLAN).exists():
+        raise InputError(f"{folder} already holds a run; resume it, or choose another folder")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; a run needs a folder")
+    # A run that was killed before its plan was written leaves only these behind.
+    others = [p.name for p in folder.glob("*") if p.name != _MARKETS and p.name[0] != "."]
+    if others:
+        raise InputError(f"{folder} already holds {others[0]}; choose a new or empty folder")
+
+
+def write_plan(folder: Path, plan: Plan) -> None:
+    envs = []
+    for index, task in enumerate(plan.tasks):
+        market = f"{_MARKETS}/{index}.toml"
+        save_scenario(task.scenario, folder / market)
+        envs.append({"id": env_id_of(task), "scenario": market, "arguments": arguments_of(task)})
+    settings = {name: getattr(plan, name) for name in ("algo", "steps", "seed", "start")}
+    write_json(folder / PLAN, {"format_version": FORMAT_VERSION, **settings, "envs": envs})
+
+
+def read_plan(folder: Path) -> Plan:
+    if not (folder / PLAN).is_file():
+        raise InputError(f"{folder} holds no run to resume: it has no {PLAN}")
+    stored = read_json(folder / PLAN, FORMAT_VERSION)
+    try:
+        tasks = [
+            build_task(env["id"], folder / env["scenario"], **env["arguments"])
+            for env in stored["envs"]
+        ]
+        return Plan(tasks, stored["algo"], stored["steps"], stored["seed"], stored["start"])
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder / PLAN} is damaged: {error!r}") from None
+
+
+def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    arrays: dict[str, Any] = {f"learner.{name}": a for name, a in checkpoint.learner.items()}
+    arrays |= {
+        "format_version": FORMAT_VERSION,
+        "progress": json.dumps(asdict(checkpoint.progress)),
+    }
+    write_arrays(folder / CHECKPOINT, arrays | pack_layers(checkpoint.best, "best."))
+
+
+def read_checkpoint(folder: Path) -> Checkpoint | None:
+    path = folder / CHECKPOINT
+    if not path.exists():
+        return None
+    arrays = read_arrays(path)
+    require_version(path, arrays.get("format_version", np.array(None)).item(), FORMAT_VERSION)
+    learner = {k.removeprefix("learner."): a for k, a in arrays.items() if k.startswith("learner.")}
+    progress = Progress(**json.loads(arrays["progress"].item()))
+    return Checkpoint(progress, learner, unpack_layers(arrays, "best."))

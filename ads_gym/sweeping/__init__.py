@@ -1,0 +1,1 @@
+"""Grids of evaluations and training runs, on local processes or a Dask cluster."""

@@ -1,0 +1,117 @@
+"""One cell of a sweep: everything that it depends on, and the work that it stands for.
+
+A cell carries its scenario and its saved agent with it and returns its files as bytes, so workers
+need no shared disk.
+"""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from functools import cache, cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import ads_gym
+from ads_gym.envs.arguments import env_id_of
+from ads_gym.envs.vector import vector_env
+from ads_gym.errors import InputError
+from ads_gym.evaluation.effort import affordable_episodes, default_warmup
+from ads_gym.evaluation.options import EnvOptions, ready_agent
+from ads_gym.evaluation.rollout import evaluate
+from ads_gym.evaluation.tables import report_row
+from ads_gym.scenario import Scenario
+
+LEARNERS = ("ppo", "sac", "cem")
+
+
+class Outcome(NamedTuple):
+    figures: dict[str, Any]
+    files: dict[str, bytes]
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: Scenario
+    agent: str
+    """A name for `load_agent`, or a learner's name to train with it."""
+    epsilon: float | None
+    seed: int
+    options: EnvOptions
+    episodes: int | None
+    warmup: int | None
+    steps: int | None
+    agent_files: dict[str, bytes] = field(default_factory=dict)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """All that the result depends on, the contents of files and of the code included."""
+        saved = {name: hashlib.sha256(data).hexdigest() for name, data in self.agent_files.items()}
+        return {
+            "scenario": self.scenario.fingerprint,
+            "agent": saved or self.agent,
+            "epsilon": self.epsilon,
+            "seed": self.seed,
+            "options": asdict(self.options),
+            "episodes": self.episodes,
+            "warmup": self.warmup,
+            "steps": self.steps,
+            "code": code_digest(),
+        }
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:20]
+
+
+@cache
+def code_digest() -> str:
+    """Differs between any two versions of the package, released or not."""
+    root, digest = Path(ads_gym.__file__).parent, hashlib.sha256()
+    for path in sorted(root.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()[:20]
+
+
+def attempt(cell: Cell) -> Outcome:
+    """Run a cell. Its failure is its own result, and stops no other."""
+    try:
+        if cell.settings["code"] != code_digest():
+            raise InputError("this worker has another version of ads-gym; install the same one")
+        with TemporaryDirectory(prefix="ads-gym-") as scratch:
+            return _run(cell, Path(scratch))
+    except Exception as error:
+        return failure(error)
+
+
+def failure(error: BaseException) -> Outcome:
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return Outcome({}, {}, f"{kind}{error}")
+
+
+def _run(cell: Cell, scratch: Path) -> Outcome:
+    task = cell.options.task(cell.scenario, [cell.agent], cell.epsilon)
+    name, files = cell.agent, {}
+    if cell.agent in LEARNERS:
+        from ads_gym.learning import train
+
+        train(task, scratch, algo=cell.agent, steps=cell.steps, seed=cell.seed)
+        written = (path for path in scratch.rglob("*") if path.is_file())
+        files = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in written}
+        name = str(scratch)
+    elif cell.agent_files:
+        folder = scratch / (Path(cell.agent).name or "agent")
+        folder.mkdir()
+        for file, data in cell.agent_files.items():
+            (folder / file).write_bytes(data)
+        name = str(folder)
+
+    warmup = default_warmup(task) if cell.warmup is None else cell.warmup
+    given = {} if cell.epsilon is None else {"epsilon": cell.epsilon}
+    agent, settings = ready_agent(name, task, given, warmup)
+    env = vector_env(task, cell.episodes or affordable_episodes(task))
+    report = evaluate(agent, env, episodes=env.num_envs, warmup=warmup, seed=cell.seed)
+    setup = {"env": env_id_of(task), "penalty": task.penalty, "epsilon": settings.get("epsilon")}
+    rest = {"cycles": task.cycles, "warmup": warmup}
+    return Outcome(setup | report_row(report) | rest, files)

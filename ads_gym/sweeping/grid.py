@@ -1,0 +1,162 @@
+"""`sweep`: lay out the grid, run the cells that are missing, and gather the table."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from ads_gym._atomic import atomic_path
+from ads_gym._checks import number, one_of, whole_number
+from ads_gym._stored import read_json, write_json
+from ads_gym.agents.loading import agent_folder, baseline_named
+from ads_gym.agents.storage import DESCRIPTION, NUMBERS
+from ads_gym.errors import InputError
+from ads_gym.evaluation.options import EnvOptions, takes_epsilon
+from ads_gym.evaluation.tables import write_csv
+from ads_gym.scenario import load_scenario
+from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.sweeping.cells import LEARNERS, Cell, Outcome
+from ads_gym.sweeping.plot import plot_sweep
+from ads_gym.sweeping.runners import run_locally, run_on_cluster
+
+FORMAT_VERSION = 1
+TABLE, PLOT = "results.csv", "results.png"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    rows: list[dict[str, Any]]
+    """One for each cell, in the grid's order. A failed cell has its `error` and no figures."""
+    computed: int
+    reused: int
+    failed: int
+
+
+def sweep(
+    out: str | os.PathLike[str],
+    *,
+    scenarios: Sequence[ScenarioLike] = ("paper",),
+    agents: Sequence[str] = ("max-weight",),
+    epsilons: Sequence[float] = (),
+    penalties: Sequence[float] = (),
+    seeds: Sequence[int] = (0,),
+    episodes: int | None = None,
+    warmup: int | None = None,
+    steps: int | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    on_progress: Callable[[float], None] | None = None,
+    **env_options: Any,
+) -> Sweep:
+    """Evaluate every combination, saving each cell under `out` as it finishes.
+
+    An agent named "ppo", "sac" or "cem" is first trained, for `steps`. `epsilons` apply to the
+    max-weight family, which is tuned if there are none. `jobs` local processes do the work, or
+    the Dask cluster at the address `cluster`.
+    """
+    for name in env_options:
+        one_of("an env option", name, [each.name for each in fields(EnvOptions)])
+    lists = {"scenarios": scenarios, "agents": agents, "seeds": seeds}
+    for name, values in lists.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
+            raise InputError(f"{name} must be a list with at least one entry, got {values!r}")
+    for name, count in (("episodes", episodes), ("steps", steps), ("jobs", jobs)):
+        if count is not None:
+            whole_number(name, count)
+    if jobs and cluster:
+        raise InputError("jobs counts local processes, so it does not go with cluster")
+    if len(epsilons) and not any(map(takes_epsilon, agents)):
+        raise InputError(f"epsilon is for the max-weight family, and the agents are {list(agents)}")
+    options = EnvOptions(**env_options)
+    by_penalty = [replace(options, penalty=number("penalty", each)) for each in penalties]
+    by_epsilon: list[float | None] = [number("epsilon", each, above=True) for each in epsilons]
+    files = {agent: _agent_files(agent) for agent in agents}
+    cells = [
+        Cell(
+            scenario=market,
+            agent=agent,
+            epsilon=epsilon,
+            seed=whole_number("seed", seed, 0),
+            options=each,
+            episodes=episodes,
+            warmup=warmup,
+            steps=steps if agent in LEARNERS else None,
+            agent_files=files[agent],
+        )
+        for market, agent in product(map(load_scenario, scenarios), agents)
+        for each in by_penalty or [options]
+        for epsilon in (by_epsilon if takes_epsilon(agent) else None) or [None]
+        for seed in seeds
+    ]
+    return _complete(cells, Path(out).expanduser(), jobs, cluster, on_progress)
+
+
+def _complete(
+    cells: list[Cell],
+    folder: Path,
+    jobs: int | None,
+    cluster: str | None,
+    on_progress: Callable[[float], None] | None,
+) -> Sweep:
+    (folder / "cells").mkdir(parents=True, exist_ok=True)
+    distinct = {cell.key: cell for cell in cells}
+    outcomes = {key: saved for key, cell in distinct.items() if (saved := _read(folder, cell))}
+    reused = len(outcomes)
+    if missing := [cell for key, cell in distinct.items() if key not in outcomes]:
+        fresh = run_on_cluster(missing, cluster) if cluster else run_locally(missing, jobs)
+        for key, outcome in fresh:
+            outcomes[key] = outcome if outcome.error else _write(folder, distinct[key], outcome)
+            if on_progress:
+                on_progress(len(outcomes) / len(distinct))
+    rows = [_row(cell, outcomes[cell.key]) for cell in cells]
+    write_csv(folder / TABLE, rows)
+    plot_sweep([row for row in rows if not row["error"]], folder / PLOT)
+    failed = sum(outcome.error is not None for outcome in outcomes.values())
+    return Sweep(rows, len(missing) - failed, reused, failed)
+
+
+def _agent_files(agent: str) -> dict[str, bytes]:
+    if agent in LEARNERS or baseline_named(agent):
+        return {}
+    return {name: (agent_folder(agent) / name).read_bytes() for name in (DESCRIPTION, NUMBERS)}
+
+
+def _read(folder: Path, cell: Cell) -> Outcome | None:
+    """A cell that is absent or damaged is simply run again."""
+    with suppress(InputError, KeyError):
+        saved = read_json(folder / "cells" / f"{cell.key}.json", FORMAT_VERSION)
+        if saved["settings"] == cell.settings:
+            return Outcome(saved["figures"], {})
+    return None
+
+
+def _write(folder: Path, cell: Cell, outcome: Outcome) -> Outcome:
+    """The JSON goes last, so a cell counts as done only once its run is whole."""
+    for name, data in outcome.files.items():
+        with atomic_path(folder / "runs" / cell.key / name) as draft:
+            draft.write_bytes(data)
+    saved = {
+        "format_version": FORMAT_VERSION,
+        "settings": cell.settings,
+        "figures": outcome.figures,
+    }
+    write_json(folder / "cells" / f"{cell.key}.json", saved)
+    # Read back, so that a fresh cell and a reused one give the very same row.
+    return _read(folder, cell) or outcome
+
+
+def _row(cell: Cell, outcome: Outcome) -> dict[str, Any]:
+    trained = cell.agent in LEARNERS and not outcome.error
+    return {
+        "scenario": cell.scenario.name,
+        "agent": cell.agent,
+        "penalty": cell.options.penalty,
+        "epsilon": cell.epsilon,
+        "seed": cell.seed,
+        **outcome.figures,
+        "run": f"runs/{cell.key}" if trained else None,
+        "error": outcome.error,
+    }

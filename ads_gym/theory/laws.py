@@ -1,0 +1,108 @@
+"""Exact laws of a cycle's charges and budgets, on the coarsest grid that holds the queues."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ads_gym.errors import TooLargeError
+from ads_gym.scenario import Scenario
+from ads_gym.scenario.money import to_units
+from ads_gym.theory.underdraft import budgets_of
+
+# Far too rare to show in a gap of 1e-12, and dropping them keeps long cycles affordable.
+NEGLIGIBLE = 1e-32
+_MOST_OUTCOMES = 5_000_000
+
+
+class Law(NamedTuple):
+    """A distribution over whole numbers."""
+
+    values: np.ndarray
+    chances: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, chances: np.ndarray) -> "Law":
+        distinct, index = np.unique(values, return_inverse=True)
+        merged = np.bincount(index.ravel(), np.ravel(chances))
+        return cls(distinct[merged > NEGLIGIBLE], merged[merged > NEGLIGIBLE])
+
+    @classmethod
+    def certain(cls, value: int = 0) -> "Law":
+        return cls(np.array([value], np.int64), np.ones(1))
+
+    def plus(self, other: "Law") -> "Law":
+        """The sum of independent draws, by direct convolution: an FFT would lose the tails."""
+        if len(self.values) * len(other.values) > _MOST_OUTCOMES:
+            raise TooLargeError("a cycle's charges have too many outcomes to list")
+        return Law.of(
+            np.add.outer(self.values, other.values), np.outer(self.chances, other.chances)
+        )
+
+    def repeated(self, times: int) -> "Law":
+        """The sum of `times` independent draws."""
+        if times <= 1:
+            return self if times else Law.certain()
+        total = self.repeated(times // 2)
+        if len(total.values) <= len(self.values) * times // 2 and len(total.values) < 2000:
+            return total.plus(total).plus(self.repeated(times % 2))
+        for _ in range(times - times // 2):
+            total = total.plus(self)
+        return total
+
+
+class Grid:
+    """Each client's queue moves in multiples of the greatest divisor of its bids and budgets."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, pairs, unit = scenario, scenario.pairs, scenario.money_unit
+        bids = np.rint(to_units(pairs.bids, unit)).astype(np.int64)
+        budgets = to_units(budgets_of(scenario), unit)
+        low, high = np.floor(budgets).astype(np.int64), np.ceil(budgets).astype(np.int64)
+        units = np.gcd(low, high)
+        np.gcd.at(units, pairs.clients, bids)
+        self.units = np.maximum(units, 1)
+        """Money units in one step of each client's grid."""
+        self.money = self.units * unit
+        self.bids = bids // self.units[pairs.clients]
+        self.budgets = [
+            Law.of(np.array([below, above]) // step, np.array([1 - mean % 1, mean % 1]))
+            for below, above, mean, step in zip(low, high, budgets, self.units, strict=True)
+        ]
+
+    def page_law(self, page: np.ndarray, strides: np.ndarray) -> Law:
+        """One query's charges, given the pair in each slot, as Σ strides[i] x charge[i]."""
+        law, pairs = Law.certain(), self.scenario.pairs
+        for slot, pair in enumerate(page):
+            if pair >= 0:
+                charge, ctr = self.bids[pair] * strides[pairs.clients[pair]], pairs.ctr[pair, slot]
+                law = law.plus(Law.of(np.array([0, charge]), np.array([1 - ctr, ctr])))
+        return law
+
+    def span_law(self, pages: np.ndarray, strides: np.ndarray, first: int, stop: int) -> Law:
+        """The charges of time slots `first` to `stop` of a cycle, given each keyword's page."""
+        scenario, total = self.scenario, Law.certain()
+        shown = np.flatnonzero((pages >= 0).any(axis=1))
+        laws = [
+            self.page_law(pages[k], strides).repeated(scenario.queries_per_arrival) for k in shown
+        ]
+        period_length = scenario.cycle_length // len(scenario.period_rates)
+        for period, rates in enumerate(scenario.period_rates):
+            overlap = min(stop, (period + 1) * period_length) - max(first, period * period_length)
+            if overlap > 0:
+                values = [[0], *(law.values for law in laws)]
+                chances = [[max(1 - rates[shown].sum(), 0)]]
+                chances += [
+                    rate * law.chances for rate, law in zip(rates[shown], laws, strict=True)
+                ]
+                one_slot = Law.of(np.concatenate(values), np.concatenate(chances))
+                total = total.plus(one_slot.repeated(overlap))
+        return total
+
+    def budget_draws(self) -> list[tuple[np.ndarray, float]]:
+        """Every combination of the clients' budget draws, with its chance."""
+        combinations = product(*(zip(*law, strict=True) for law in self.budgets))
+        return [
+            (np.array([draw for draw, _ in each]), float(np.prod([chance for _, chance in each])))
+            for each in combinations
+        ]

@@ -1,0 +1,47 @@
+"""The recipe behind the shipped `generalist`: PPO across generated markets and penalties.
+
+python train/generalist.py [FOLDER]
+"""
+
+import shutil
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+import ads_gym
+from ads_gym.learning import resume, train
+
+SHIPPED = Path(__file__).parents[1] / "ads_gym/agents/shipped/generalist"
+MARKETS, STEPS, SEED = 128, 16_000_000, 0
+# Generator seeds from here up are for training. Reported markets have seeds below 1,000.
+FIRST_MARKET_SEED = 10_000
+
+
+def training_env(index: int) -> gym.Env:
+    """Small markets train fastest; long cycles and few bidders give them big markets' clients."""
+    rng = np.random.RandomState(index)
+    clients = rng.randint(3, 17)
+    market = ads_gym.generate_scenario(
+        clients=clients,
+        keywords=rng.randint(3, 41),
+        slots=rng.randint(1, 5),
+        bidders=rng.randint(2, min(clients, 8) + 1),
+        cycle_length=int(clients * np.exp(rng.uniform(np.log(5), np.log(200)))),
+        tight_share=rng.uniform(0.2, 1),
+        seed=FIRST_MARKET_SEED + index,
+    )
+    penalty = float(np.exp(rng.uniform(np.log(0.001), np.log(0.1))))
+    return gym.make("AdAllocation-v0", scenario=market, overdraft_penalty=penalty)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/generalist")
+    if (folder / "run.json").exists():
+        resume(folder)
+    else:
+        train([training_env(index) for index in range(MARKETS)], folder, steps=STEPS, seed=SEED)
+    SHIPPED.mkdir(parents=True, exist_ok=True)
+    for name in ("agent.json", "agent.npz"):
+        shutil.copy(folder / name, SHIPPED)
