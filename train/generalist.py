@@ -3,17 +3,12 @@
 python train/generalist.py [FOLDER]
 """
 
-import shutil
-import sys
-from pathlib import Path
-
 import gymnasium as gym
 import numpy as np
+from shipping import train_and_ship
 
 import ads_gym
-from ads_gym.learning import resume, train
 
-SHIPPED = Path(__file__).parents[1] / "ads_gym/agents/shipped/generalist"
 MARKETS, STEPS, SEED = 128, 16_000_000, 0
 # Generator seeds from here up are for training. Reported markets have seeds below 1,000.
 FIRST_MARKET_SEED = 10_000
@@ -37,11 +32,5 @@ def training_env(index: int) -> gym.Env:
 
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/generalist")
-    if (folder / "run.json").exists():
-        resume(folder)
-    else:
-        train([training_env(index) for index in range(MARKETS)], folder, steps=STEPS, seed=SEED)
-    SHIPPED.mkdir(parents=True, exist_ok=True)
-    for name in ("agent.json", "agent.npz"):
-        shutil.copy(folder / name, SHIPPED)
+    envs = [training_env(index) for index in range(MARKETS)]
+    train_and_ship("generalist", envs, steps=STEPS, seed=SEED)

@@ -72,6 +72,7 @@ class LearningAided(_Backlogged):
     """
 
     stationary = False
+    observes_traffic = True
 
     def __init__(self, env: Any, epsilon: float | None = None, margin: float = 2.0) -> None:
         super().__init__(env, epsilon, margin)

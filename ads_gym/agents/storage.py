@@ -63,7 +63,7 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> LearnedAg
 
 
 def pack_layers(layers: Layers, prefix: str = "") -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for index, (weights, biases) in enumerate(layers):
         arrays |= {f"{prefix}weights_{index}": weights, f"{prefix}biases_{index}": biases}
     return arrays

@@ -11,7 +11,6 @@ from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError
 from ads_gym.evaluation.effort import affordable_episodes, default_warmup
 from ads_gym.evaluation.options import EnvOptions, ready_agent, require_known
-from ads_gym.scenario import load_scenario
 
 _MOST_REPLICAS = 1024
 
@@ -35,8 +34,8 @@ class Contest:
         for setting in settings:
             if not any(setting in own for own in self._settings.values()):
                 raise InputError(f"{setting} is not a setting of {' or '.join(names)}")
-        market = load_scenario(scenario or "paper")
-        self.task = EnvOptions(**env_flags).task(market, names, settings.get("epsilon"))
+        options = EnvOptions(**env_flags)
+        self.task = options.task(options.market(scenario), names, settings.get("epsilon"))
         if episodes is None:
             episodes = affordable_episodes(self.task)
         self.episodes = whole_number("episodes", episodes)

@@ -72,7 +72,7 @@ def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. The bar is drawn on stderr, in a terminal only."""
+    """Yield a function that takes the share done. The bar is on stderr, in a terminal only."""
     if not sys.stderr.isatty():
         yield lambda share: None
         return

@@ -30,14 +30,15 @@ def run(
     ] = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
-    """Evaluate or train over a grid. A rerun does only what is missing; a failed cell exits with 1."""
+    """Evaluate or train over a grid. A rerun does only what is missing."""
+    from ads_gym.evaluation.options import EnvOptions
     from ads_gym.evaluation.statistics import Estimate
     from ads_gym.sweeping.grid import FORMAT_VERSION, PLOT, TABLE, sweep
 
     with progress_bar("Sweeping") as advance:
         result = sweep(
             out,
-            scenarios=scenario or ["paper"],
+            scenarios=scenario or [EnvOptions(**env_flags).market(None)],
             agents=agent or ["max-weight"],
             epsilons=flags.numbers_of("--epsilon", epsilon, float),
             penalties=flags.numbers_of("--penalty", penalty, float),

@@ -11,7 +11,6 @@ from typer import Option
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_reports, progress_bar, say
 from ads_gym.errors import InputError
-from ads_gym.scenario import load_scenario
 
 
 def run(
@@ -46,7 +45,8 @@ def run(
                 _require_same(folder, scenario, env_flags, chosen)
                 training = learning.resume(folder, steps=steps, on_progress=_narrator(advance))
             else:
-                task = EnvOptions(**env_flags).task(load_scenario(scenario or "paper"))
+                options = EnvOptions(**env_flags)
+                task = options.task(options.market(scenario))
                 training = learning.train(
                     task, folder, steps=steps, on_progress=_narrator(advance), **chosen
                 )
@@ -61,9 +61,7 @@ def run(
     elif training.conclusion:
         print_reports(training.conclusion.reports, service=False)
         print(training.conclusion.check)
-        say(
-            f"Max-weight is tuned, to ε={training.conclusion.epsilon:g}. The plot is {folder / PLOT}"
-        )
+        say(f"Max-weight is tuned to ε={training.conclusion.epsilon:g}. Plot: {folder / PLOT}")
     say(f"The agent is in {folder}; its curves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
@@ -92,9 +90,8 @@ def _require_same(
     stored = vars(task) | vars(plan) | {"env": env_id_of(task)}
     asked = {name: value for name, value in (env_flags | chosen).items() if name in stored}
     if scenario or "ctr_error" in env_flags:
-        asked["scenario"] = (
-            EnvOptions(**env_flags).task(load_scenario(scenario or "paper")).scenario
-        )
+        options = EnvOptions(**env_flags)
+        asked["scenario"] = options.task(options.market(scenario)).scenario
     for name, value in asked.items():
         if stored[name] != value:
             raise InputError(

@@ -127,4 +127,5 @@ class AdImpressionsVectorEnv(AdVectorEnv):
 def vector_env(task: Task, num_envs: int, **changes: Any) -> AdVectorEnv:
     """A vector env for `task`, with some arguments changed."""
     kind = AdImpressionsVectorEnv if task.impressions else AdAllocationVectorEnv
-    return kind(num_envs, **({"scenario": task.scenario} | arguments_of(task) | changes))
+    arguments: dict[str, Any] = {"scenario": task.scenario} | arguments_of(task) | changes
+    return kind(num_envs, **arguments)

@@ -86,7 +86,7 @@ def _require_a_chain(agent: Any, task: Task) -> None:
             raise InputError(f"exact evaluation does not cover {what}")
     if task.scenario.num_clients > MOST_CLIENTS:
         raise TooLargeError(
-            f"exact evaluation takes at most {MOST_CLIENTS} clients, got {task.scenario.num_clients}"
+            f"an exact chain has at most {MOST_CLIENTS} clients, got {task.scenario.num_clients}"
         )
 
 
@@ -105,13 +105,13 @@ def _solve(cycle: CycleLaw, cuts: np.ndarray, offsets: Any = 0) -> _Solved:
         raise TooLargeError(f"the chain has {count:,} states or more, past {MOST_STATES:,}")
     queues = np.indices(shape).reshape(len(shape), -1).T
     most = MOST_TRANSITIONS if len(shape) > 1 else MOST_TRANSITIONS_OF_ONE_CLIENT
-    parts, done, batch = [], 0, 8
+    parts, done, transitions, batch = [], 0, 0, 8
     while done < count:
         moves, *means, branches = _rows(cycle, queues[done : done + batch], cuts, offsets)
         parts.append((moves, *means))
-        done += batch
+        done, transitions = done + batch, transitions + moves.nnz
         batch = min(max(batch * _BRANCHES_AT_A_TIME // branches, 1), batch * 16)
-        if sum(part[0].nnz for part in parts) > most:
+        if transitions > most:
             raise TooLargeError(f"the chain has more than {most:,} transitions")
     rows, *columns = zip(*parts, strict=True)
     law, money = stationary_law(sparse.vstack(rows, format="csr")), cycle.grid.money

@@ -47,7 +47,7 @@ def draw_frontier(
     def draw(name: str, points: np.ndarray, **style: Any) -> None:
         label = plot_text(name)
         if len(points) > 1 and np.ptp(points[:, 0]) > 1e-9:
-            slopes[name] = float(np.polyfit(*points.T, 1)[0])
+            slopes[name] = float(np.polyfit(points[:, 0], points[:, 1], 1)[0])
             label += f" (slope {slopes[name]:.3g})"
         # A leading underscore would hide the entry from the legend.
         axes.plot(*points.T, label="\u200b" * label.startswith("_") + label, **style)

@@ -17,7 +17,7 @@ from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
 from ads_gym.envs.arguments import ALLOCATION_ID, IMPRESSIONS_ID, TASK_BUILDERS, build_task
 from ads_gym.errors import InputError
 from ads_gym.evaluation.tuning import tune_backlog, tune_epsilon
-from ads_gym.scenario import Scenario, misestimate_ctr
+from ads_gym.scenario import Scenario, load_scenario, misestimate_ctr
 from ads_gym.sim.task import Task
 from ads_gym.theory.underdraft import paper_credit_limits
 
@@ -40,6 +40,11 @@ class EnvOptions:
     traffic: str | None = None
     ctr_error: float | None = None
     unfavourable: bool | None = None
+
+    def market(self, scenario: str | None) -> Scenario:
+        """The named market, or else the env's default one."""
+        default = "paper-impressions" if self.env == IMPRESSIONS_ID else "paper"
+        return load_scenario(default if scenario is None else scenario)
 
     def task(
         self, scenario: Scenario, agents: Sequence[str] = (), epsilon: float | None = None

@@ -169,7 +169,7 @@ class _Driver:
             raise InputError(f"env must come from gym.make or gym.make_vec, got {env!r}")
         self._env: Any = env
         self._single = isinstance(env, gym.Env)
-        self.batch: int = 1 if self._single else self._env.num_envs
+        self.batch: int = env.num_envs if isinstance(env, VectorEnv) else 1
 
     def reset(self, seed: int) -> np.ndarray:
         return self._env.reset(seed=seed)[0]

@@ -104,33 +104,36 @@ class PPOLearner(GradientLearner):
 
 
 class _PatientSAC(SAC):
-    """The actor starts from a good rule, so it must not outrun a critic that starts from nothing."""
+    """The actor starts from a good rule, so it must not outrun a critic that starts blank."""
 
-    actor_pace = 0.05
+    _CRITIC_HEAD_START = 1500
+    _ACTOR_PACE = 0.02
 
     def _update_learning_rate(self, optimizers: Any) -> None:
         super()._update_learning_rate(optimizers)
-        self.actor.optimizer.param_groups[0]["lr"] *= self.actor_pace
+        critic_state = next(iter(self.critic.optimizer.state.values()), {"step": 0})
+        ready = critic_state["step"] >= self._CRITIC_HEAD_START
+        self.actor.optimizer.param_groups[0]["lr"] *= self._ACTOR_PACE if ready else 0
 
 
 class SACLearner(GradientLearner):
     peak_rate = 2e-3
-    default_steps = 600_000
+    default_steps = 1_500_000
 
     def __init__(self, markets: Markets, seed: int, done: int, steps: int) -> None:
-        super().__init__(markets, seed, done, _replicas(markets, steps, 32))
+        super().__init__(markets, seed, done, _replicas(markets, steps, 64))
         self.round_steps = self.course.num_envs * 64
         clients = max(task.scenario.num_clients for task, _ in markets)
         self.model = _PatientSAC(
             SharedSoftActorCritic,
             self.course,
             learning_rate=lambda _: self._rate,
-            buffer_size=min(200_000, 50_000_000 // (clients * FEATURES)),
+            buffer_size=min(steps + self.round_steps, 100_000_000 // (clients * FEATURES)),
             learning_starts=0,  # the starting rule explores better than random corrections do
             batch_size=256,
             gamma=self._per_step(0.995),
-            tau=0.05,
-            ent_coef=1e-3,
+            tau=0.1,
+            ent_coef=3e-5,
             policy_kwargs={"log_std_init": -2.5},
             seed=self._torch_seed,
             device="cpu",

@@ -56,17 +56,20 @@ class _TotalActionValue(ClientNetwork):
     _ACTION_GAIN = 5.0
 
     def __init__(self) -> None:
-        super().__init__(extra=1)
+        super().__init__(extra=2)
 
     def forward(self, flat: torch.Tensor) -> torch.Tensor:
         clients = flat.shape[1] // (FEATURES + 1)
         features = flat[:, :-clients].reshape(len(flat), clients, FEATURES)
-        inputs = torch.cat([features, self._ACTION_GAIN * flat[:, -clients:, None]], dim=2)
-        return (self.layers(inputs)[..., 0] * features[..., -1]).sum(dim=1, keepdim=True)
+        present, own = features[..., -1:], self._ACTION_GAIN * flat[:, -clients:, None]
+        # A weight wins slots only against the others', so each client also sees the mean.
+        mean = (own * present).sum(dim=1, keepdim=True) / present.sum(dim=1, keepdim=True)
+        inputs = torch.cat([features, own, mean.expand_as(own)], dim=2)
+        return (self.layers(inputs) * present).sum(dim=1)
 
 
 class _OneLogStd(nn.Module):
-    def __init__(self, initial: float) -> None:
+    def __init__(self, initial: Any) -> None:
         super().__init__()
         self.value = nn.Parameter(torch.tensor([initial]))
 
@@ -78,7 +81,7 @@ class SharedActorCritic(ActorCriticPolicy):
     """For PPO: SB3's own heads would tie the weights to one number of clients."""
 
     def __init__(self, *positional: Any, **arguments: Any) -> None:
-        super().__init__(*positional, net_arch=[], ortho_init=False, **arguments)
+        super().__init__(*positional, **(arguments | {"net_arch": []}))
 
     def _build(self, lr_schedule: Any) -> None:
         self._build_mlp_extractor()
@@ -91,7 +94,7 @@ class SharedActorCritic(ActorCriticPolicy):
 
 class SharedSoftActorCritic(SACPolicy):
     def __init__(self, *positional: Any, **arguments: Any) -> None:
-        super().__init__(*positional, net_arch=[], **arguments)
+        super().__init__(*positional, **(arguments | {"net_arch": []}))
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor: Any = super().make_actor(features_extractor)

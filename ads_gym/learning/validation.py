@@ -1,4 +1,4 @@
-"""Scoring checkpoints against tuned max-weight, on traffic that is neither trained on nor reported."""
+"""Scoring checkpoints against tuned max-weight, on traffic neither trained on nor reported."""
 
 import numpy as np
 from stable_baselines3.common.logger import Logger

@@ -132,7 +132,7 @@ class Scenario:
         dense = {field: getattr(self, field) for field in tables}
         return type(self)(**(arguments | dense | changes))
 
-    def replace_pairs(self, **columns: ArrayLike | None) -> Self:
+    def replace_pairs(self, **columns: Any) -> Self:
         """A copy with some columns of `pairs` changed, without ever building the full tables."""
         return self.from_pairs(**(self.pairs._asdict() | columns), **self._arguments())
 

@@ -48,7 +48,7 @@ def shuffled(key: np.uint64, position: int, size: int) -> int:
     while True:
         left, right = position >> half, position & mask
         for turn in range(_SHUFFLE_ROUNDS):
-            noise = np.int64(bits(key, right * _SHUFFLE_ROUNDS + turn) >> np.uint64(1))
+            noise = halves(key, right * _SHUFFLE_ROUNDS + turn)[1]
             left, right = right, left ^ (noise & mask)
         position = (left << half) | right
         if position < size:

@@ -137,7 +137,7 @@ class Simulator:
             if isinstance(value, np.ndarray):
                 value = np.array(value)
             elif isinstance(value, records.Bidders | records.Arrivals | records.Contracts):
-                value = type(value)(*(np.require(array, requirements="WE") for array in value))
+                value = type(value)(*(np.require(array, requirements="W") for array in value))
             setattr(self, name, value)
         self._link()
 

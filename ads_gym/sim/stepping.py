@@ -72,7 +72,7 @@ def run(
         return False
 
     world, work, outcome = _named(world_fields), Workspace(*work_fields), Outcome(*outcome_fields)
-    bidders, arrivals, contracts, rules, scales, layout, state = world
+    _, arrivals, contracts, rules, scales, layout, state = world
     for replica in range(first, stop):
         order, ledger, pages = orders[replica], state.ledgers[replica], 0
         if order == STEP_OR_RESTART and state.steps[replica] >= rules.episode_steps:

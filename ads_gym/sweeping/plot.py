@@ -33,7 +33,8 @@ def _draw(axes: Axes, table: pd.DataFrame) -> None:
     across = "epsilon" if by_epsilon else "penalty"
     several_penalties = by_epsilon and table["penalty"].nunique() > 1
     series = table.groupby(["agent", "penalty"] if by_epsilon else ["agent"], sort=False)
-    handles, labels = [], []
+    handles: list[Any] = []
+    labels = []
     for index, ((agent, *penalty), own) in enumerate(series):
         labels.append(plot_text(agent) + (f", penalty {penalty[0]:g}" if several_penalties else ""))
         if own[across].isna().all():

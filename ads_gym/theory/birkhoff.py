@@ -1,5 +1,7 @@
 """From mean placements to a lottery over matchings."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -14,7 +16,7 @@ def matching_lotteries(
     """For each keyword, and last for no query: assignment actions and their chances."""
     first = np.searchsorted(scenario.pairs.keywords, np.arange(scenario.num_keywords + 2))
     lotteries = []
-    for start, stop in zip(first[:-1], first[1:], strict=True):
+    for start, stop in pairwise(first):
         used = start + np.flatnonzero(shares[start:stop].any(axis=1))
         rows, chances = decompose(shares[used])
         clients = np.append(scenario.pairs.clients[used], scenario.num_clients).astype(np.int64)
@@ -29,7 +31,8 @@ def decompose(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rest = np.block(
         [[shares, np.diag(1 - shares.sum(axis=1))], [np.diag(1 - shares.sum(axis=0)), shares.T]]
     )
-    matchings, chances = [], []
+    matchings: list[np.ndarray] = []
+    chances: list[float] = []
     while True:
         costs = np.where(rest > _NEGLIGIBLE, -rest, len(rest) + 1)
         columns, rows = linear_sum_assignment(costs.T)

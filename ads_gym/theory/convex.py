@@ -1,5 +1,6 @@
 """The two offline programs that are not linear: short-term clients, and fair requirements."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,15 @@ def fair_requirements(
 
 
 def _solve(problem: Any) -> float:
-    problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    # Asked for far more digits than are needed; "inaccurate" still means the reduced tolerances.
+    tolerances = {
+        f"{level}tol_{kind}": tolerance
+        for level, tolerance in (("", 1e-10), ("reduced_", 1e-6))
+        for kind in ("gap_abs", "gap_rel", "feas")
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(solver="CLARABEL", **tolerances)
     if problem.status not in ("optimal", "optimal_inaccurate"):
         raise RuntimeError(f"Clarabel did not solve the offline program: {problem.status}")
     return float(problem.value)

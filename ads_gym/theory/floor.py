@@ -67,7 +67,7 @@ def regret_floor(scenario: ScenarioLike, penalty: float = 0.01, *, cut: int | No
     choices = np.log(1 + np.count_nonzero(market.pairs.ctr, axis=1))
     if np.exp(np.bincount(market.pairs.clients, choices).clip(max=99)).sum() > MOST_ACTIONS + 0.5:
         raise TooLargeError(
-            f"the clients have more than {MOST_ACTIONS} ways in all to choose slots for their keywords"
+            f"the clients have more than {MOST_ACTIONS} ways to choose slots for their keywords"
         )
     return _floor(market, float(penalty), cut)
 

@@ -90,7 +90,7 @@ class Grid:
         for period, rates in enumerate(scenario.period_rates):
             overlap = min(stop, (period + 1) * period_length) - max(first, period * period_length)
             if overlap > 0:
-                values = [[0], *(law.values for law in laws)]
+                values = [np.zeros(1, np.int64), *(law.values for law in laws)]
                 chances = [[max(1 - rates[shown].sum(), 0)]]
                 chances += [
                     rate * law.chances for rate, law in zip(rates[shown], laws, strict=True)

@@ -1,4 +1,4 @@
-"""The exact best trade-off between gap and overdraft for one client that is decided on once a cycle."""
+"""The exact best trade-off between gap and overdraft for one client, deciding once a cycle."""
 
 from dataclasses import dataclass
 from functools import lru_cache

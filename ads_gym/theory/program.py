@@ -40,7 +40,7 @@ def cycle_queries(scenario: Scenario) -> np.ndarray:
 
 
 def require_solvable(scenario: Scenario) -> None:
-    _require_few(np.count_nonzero(scenario.pairs.ctr))
+    _require_few(int(np.count_nonzero(scenario.pairs.ctr)))
 
 
 def placements(scenario: Scenario, queries: np.ndarray | None = None) -> Placements:

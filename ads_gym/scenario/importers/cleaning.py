@@ -8,7 +8,7 @@ import numpy as np
 from ads_gym._text import from_csv_text
 from ads_gym.errors import InputError
 from ads_gym.scenario.tables.figures import read_figures
-from ads_gym.scenario.tables.reader import MISSING, TOTAL_LABEL, Table
+from ads_gym.scenario.tables.reader import MISSING, TOTAL_LABEL, TOTAL_WORD, Table, is_total_label
 
 ONE_ACCOUNT = "account"
 _FIGURES = ("bid", "budget", "impressions", "clicks", "cost", "cpc", "ctr", "position")
@@ -69,9 +69,9 @@ def _named_totals(table: Table, decimal: str | None) -> np.ndarray:
     if "impressions" not in roles:
         return np.zeros(len(table), bool)
     keyword = table.columns["keyword"]
-    own_label = keyword.where(lambda text: re.match(r"\s*(grand )?total", text, re.IGNORECASE))
+    own_label = keyword.where(is_total_label)
     has_bid = ~table.columns["bid"].blank if "bid" in table.columns else np.zeros(len(table), bool)
-    suspects &= ~(own_label & has_bid)
+    suspects &= ~(has_bid & (own_label | (table.totals == TOTAL_WORD)))
 
     figures = [np.nan_to_num(each) for each in read_figures(table, roles, roles, decimal).values()]
     everyone = np.zeros(len(table), np.int64)
@@ -84,7 +84,7 @@ def _named_totals(table: Table, decimal: str | None) -> np.ndarray:
     if "client" not in table.columns:
         # An account's total may cover more than the rows above it.
         adds_up |= keyword.where(lambda text: re.match(r"\s*\w+\s*:", text))
-        unsure = suspects & ~adds_up & own_label & (table.totals == TOTAL_LABEL)
+        unsure = suspects & ~adds_up & own_label
         cause = "could be a keyword or a total, and is not the sum of the rest; remove or rename it"
         table.refuse("keyword", unsure, cause)
     return suspects & adds_up

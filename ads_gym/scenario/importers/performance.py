@@ -141,7 +141,7 @@ def _market(
 
 
 def _bids(table: Table, ads: Ads, choices: Choices, figures: Figures) -> np.ndarray:
-    """The stated bid; else the ad's cost per click; else the user's bid, the client's mean, or 1."""
+    """The stated bid; else cost per click; else the user's bid, the client's mean, or 1."""
     bids = np.full(len(ads.keywords), np.nan)
     if "bid" in figures:
         stated, rows = np.nan_to_num(figures["bid"]), figures["bid"] > 0

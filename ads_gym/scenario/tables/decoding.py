@@ -18,8 +18,12 @@ _MARKS = (
 # What other code pages turn into when read as Windows-1252, and Western text does not hold:
 # runs of accented letters, an accented capital inside a word, a symbol between letters.
 _NOT_WESTERN = re.compile(
-    r"\ufffd|[À-ÿŠŽšžŸŒœ]{4}|[a-z][À-ÞŠŽŸŒ]|[ÃÂ][\x80-¿]|[^\W\d_][‚ƒ†‡ˆ‰˜¢-©«-¬¯±¸-¹¼-¿³÷][^\W\d_]"
-    r"|[a-z][‚ƒ¹¿]|[ƒ‡ˆ‰˜¤¦¨¯¸]"
+    r"""
+    \ufffd | [ƒ‡ˆ‰˜¤¦¨¯¸] | [À-ÿŠŽšžŸŒœ]{4} | [ÃÂ][\x80-¿]
+    | [a-z][À-ÞŠŽŸŒ‚¹¿] | [A-Z][ŠŽŸŒ][a-z]
+    | [^\W\d_][‚†¢-©«-¬±¹¼-¿³÷][^\W\d_]
+    """,
+    re.VERBOSE,
 )
 
 

@@ -96,6 +96,10 @@ def is_blank(text: str) -> bool:
     return _NOTHING.fullmatch(text) is not None
 
 
+def is_total_label(text: str) -> bool:
+    return _TOTAL_LABEL.fullmatch(text) is not None
+
+
 def read_table(
     path: Path,
     find_columns: FindColumns,
@@ -175,7 +179,7 @@ def read_body(
 def _total_mark(cells: list[str], joined: str) -> int:
     for stem in _TOTAL_STEMS:  # far quicker than the pattern, and nearly every row fails it
         if stem in joined and _TOTAL_WORD.search(joined):
-            return TOTAL_LABEL if any(map(_TOTAL_LABEL.fullmatch, cells)) else TOTAL_WORD
+            return TOTAL_LABEL if any(map(is_total_label, cells)) else TOTAL_WORD
     return NO_TOTAL
 
 

@@ -1,0 +1,206 @@
+"""Every speed and memory figure, side by side in one run: python baselines/speed.py [PART ...]
+
+The parts are step, vector, scale, startup, training (needs the train extra) and imports. Rates are
+the best of several interleaved rounds, since other load on the machine only ever slows a round.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+import ads_gym
+from ads_gym.agents import MaxWeight
+from ads_gym.theory.underdraft import budgets_of
+
+PAPER = ads_gym.load_scenario("paper")
+QUERIES_PER_TIME_SLOT = PAPER.query_rates.sum()
+
+
+def show(what: str, value: str, target: str = "") -> None:
+    print(f"{what:<62}{value:>16}   {target}", flush=True)
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def quickest(*jobs: Callable[[], Any], rounds: int = 7) -> np.ndarray:
+    return np.min([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
+
+
+def in_new_process(code: str) -> tuple[float, float]:
+    """The seconds that `code` takes after Python has started, and the peak memory in MB."""
+    program = (
+        f"import time; start = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)\n"
+        # Linux only: unlike getrusage, this does not count the parent's memory.
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    output = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
+    elapsed, kilobytes = map(float, output.stdout.split()[-2:])
+    return elapsed, kilobytes / 1024
+
+
+def step_alone(env: gym.Env, actions: list[Any]) -> None:
+    for action in actions:
+        _, _, terminated, truncated, _ = env.step(action)
+        if terminated or truncated:
+            env.reset()
+
+
+def step() -> None:
+    ours, cart_pole, count = gym.make("AdAllocation-v0"), gym.make("CartPole-v1"), 20_000
+    jobs = []
+    for env in (ours, cart_pole):
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        jobs.append(partial(step_alone, env, [env.action_space.sample() for _ in range(count)]))
+    own, other = count / quickest(*jobs, rounds=15)
+    show("CartPole-v1, steps a second", f"{other:,.0f}")
+    show("AdAllocation-v0, steps a second", f"{own:,.0f}")
+    show("  as a multiple of CartPole", f"{own / other:.2f}", "at least 1")
+
+
+def plain_loop(cycles: int) -> None:
+    """Max-weight on `paper` as one would first write it: SciPy's matching for every query."""
+    rng, queues = np.random.default_rng(0), np.zeros(PAPER.num_clients)
+    ctr, bids, budgets = PAPER.ctr, PAPER.bids, budgets_of(PAPER)
+    chances = np.append(PAPER.query_rates, 1 - QUERIES_PER_TIME_SLOT)
+    for _ in range(cycles):
+        weights = np.maximum(1 - 0.03 * queues, 0)
+        for keyword in rng.choice(len(chances), PAPER.cycle_length, p=chances):
+            if keyword < PAPER.num_keywords:
+                gains = ctr[keyword] * (bids[keyword] * weights)[:, None]
+                for client, slot in zip(*linear_sum_assignment(gains, maximize=True), strict=True):
+                    if gains[client, slot] > 0 and rng.random() < ctr[keyword, client, slot]:
+                        queues[client] += bids[keyword, client]
+        queues = np.maximum(queues - np.floor(budgets + rng.random(len(budgets))), 0)
+
+
+def max_weight_job(
+    market: ads_gym.Scenario, replicas: int, steps: int, threads: int = 1
+) -> Callable[[], None]:
+    env = gym.make_vec(
+        "AdAllocation-v0", replicas, scenario=market, num_threads=threads, cycles=10**6
+    )
+    agent, state = MaxWeight(env, 0.6 / market.cycle_length), [env.reset(seed=0)[0]]
+
+    def job() -> None:
+        for _ in range(steps):
+            state[0] = env.step(agent.predict(state[0])[0])[0]
+
+    return job
+
+
+def vector() -> None:
+    for time_slots, steps, target in ((20, 200, 200), (1440, 10, 1000)):
+        market = PAPER.replace(cycle_length=time_slots, budgets=budgets_of(PAPER) * time_slots / 20)
+        jobs = [max_weight_job(market, 1024, steps, threads) for threads in (1, 2)]
+        plain, one, two = quickest(partial(plain_loop, 1000), *jobs, rounds=15)
+        plain_rate = 1000 * PAPER.cycle_length * QUERIES_PER_TIME_SLOT / plain
+        rate = 1024 * steps * time_slots * QUERIES_PER_TIME_SLOT / one
+        show("Plain loop, queries a second", f"{plain_rate:,.0f}")
+        show(f"1,024 replicas, {time_slots:,} time slots a cycle, queries a second", f"{rate:,.0f}")
+        show(
+            "  as a multiple of the plain loop", f"{rate / plain_rate:,.0f}", f"at least {target:,}"
+        )
+        show("  two threads, as a multiple of one", f"{one / two:.2f}", "at least 1.6")
+
+
+def scale() -> None:
+    huge = {"clients": 10_000, "bidders": 20, "slots": 4}
+    _, memory = in_new_process(
+        "import gymnasium as gym, ads_gym\n"
+        f"market = ads_gym.generate_scenario(keywords=100_000, **{huge})\n"
+        "env = gym.make('AdAllocation-v0', scenario=market); env.reset(seed=0)\n"
+        "for _ in range(10): env.step(env.action_space.sample())"
+    )
+    show(
+        "100,000 keywords x 10,000 clients, built and stepped: MB", f"{memory:,.0f}", "under 1,000"
+    )
+    markets = [
+        ads_gym.generate_scenario(keywords=keywords, cycle_length=20, **huge)
+        for keywords in (1000, 100_000)
+    ]
+    few, many = quickest(*(max_weight_job(market, 1, 200) for market in markets))
+    show(
+        "  a step's time, as a multiple of that with 1,000 keywords", f"{many / few:.2f}", "near 1"
+    )
+    market = ads_gym.generate_scenario(keywords=2000, clients=500, bidders=20, slots=3)
+    solving = seconds(partial(ads_gym.offline_optimum, market))
+    show("Optimum for 2,000 keywords x 500 clients: seconds", f"{solving:.1f}", "under 60")
+
+
+def startup() -> None:
+    ours = (
+        "import gymnasium as gym, ads_gym\n"
+        "env = gym.make('AdAllocation-v0'); env.reset(); env.step(env.action_space.sample())"
+    )
+    programs = ours, "import gymnasium, numba"
+    own, base = np.min([[in_new_process(code)[0] for code in programs] for _ in range(7)], axis=0)
+    show("Import, make and first step: seconds", f"{own:.2f}")
+    show("  as a multiple of importing gymnasium and numba", f"{own / base:.2f}", "at most 3")
+
+
+def training() -> None:
+    from ads_gym.learning import train
+    from ads_gym.learning.course import Course
+    from ads_gym.learning.gradient import PPOLearner
+
+    spent = {"step": 0.0, "learn": 0.0}
+
+    def time_calls(owner: type, method: str) -> None:
+        original = getattr(owner, method)
+
+        def timed(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = original(*arguments)
+            spent[method] += time.perf_counter() - start
+            return result
+
+        setattr(owner, method, timed)
+
+    time_calls(Course, "step")
+    time_calls(PPOLearner, "learn")
+    with tempfile.TemporaryDirectory() as folder:
+        train(gym.make("AdAllocation-v0"), folder, steps=600_000)
+    share = spent["step"] / spent["learn"]
+    show("Env, features and adapter: share of PPO's time", f"{share:.1%}", "under 10%")
+
+
+def imports() -> None:
+    costs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (500_000, 5_000_000):
+            rng, log = np.random.default_rng(0), Path(folder, "log.csv")
+            columns = [rng.integers(top, size=rows) for top in (2000, 50, 3, 30)]
+            with log.open("w") as file:
+                file.write("time,keyword,client,position,click\n")
+                for row, (keyword, client, slot, luck) in enumerate(
+                    zip(*map(np.ndarray.tolist, columns), strict=True)
+                ):
+                    file.write(f"{row},word {keyword},shop {client},{slot + 1},{luck == 0:d}\n")
+            costs.append(in_new_process(f"import ads_gym; ads_gym.import_scenario({str(log)!r})"))
+            show(f"Importing a log of {rows:,} rows", "{:.1f} s, {:,.0f} MB".format(*costs[-1]))
+    growth = np.divide(costs[1], costs[0])
+    show(
+        "  ten times the rows: time and memory grow by",
+        "{:.1f}, {:.1f}".format(*growth),
+        "at most 10",
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (step, vector, scale, startup, training, imports)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,131 @@
+import copy
+import multiprocessing
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
+
+from tests.markets import IMPRESSIONS, OPTIONS, REVENUE, assert_same, make, make_vec
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_both_checkers_pass_without_a_warning(name):
+    env_id, arguments = OPTIONS[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(gym.make(env_id, **arguments).unwrapped, skip_render_check="plain" not in name)
+        sb3_check_env(gym.make(env_id, **arguments))
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_native_vector_env_equals_sync_vector_env(name):
+    env_id, arguments = OPTIONS[name]
+    native = gym.make_vec(env_id, 3, **arguments)
+    sync = gym.make_vec(env_id, 3, vectorization_mode="sync", **arguments)
+    assert native.metadata["autoreset_mode"] == sync.metadata["autoreset_mode"]
+    assert_same(native.reset(seed=2**63), sync.reset(seed=2**63))
+    native.action_space.seed(0)
+    ends = 0
+    for _ in range(3 * (native.task.episode_steps + 1)):
+        actions = native.action_space.sample()
+        result = native.step(actions)
+        assert_same(result, sync.step(actions))
+        assert result[0] in native.observation_space
+        ends += result[3].all()
+    assert ends == 3
+
+
+def test_each_option_changes_a_seeded_trajectory():
+    def trajectory(env_id, arguments):
+        env = gym.make(env_id, **arguments)
+        env.reset(seed=0), env.action_space.seed(0)
+        steps = [env.step(env.action_space.sample()) for _ in range(40)]
+        return repr([(observation.tolist(), reward) for observation, reward, *_ in steps])
+
+    assert len({trajectory(*option) for option in OPTIONS.values()}) == len(OPTIONS)
+
+
+def test_partial_and_manual_resets_equal_sync_vector_envs():
+    native, sync = make_vec(3, cycles=3), make_vec(3, cycles=3, vectorization_mode="sync")
+    actions = np.ones((3, 10))
+    assert_same(native.reset(seed=[5, 1, 9]), sync.reset(seed=[5, 1, 9]))
+    for steps, mask in (
+        (3, [True, False, True]),
+        (2, [False, True, False]),
+        (3, [True] * 3),
+        (5, [True] * 3),
+    ):
+        for _ in range(steps):
+            assert_same(native.step(actions), sync.step(actions))
+        assert_same(*(env.reset(options={"reset_mask": np.array(mask)}) for env in (native, sync)))
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize(
+    "build", [make, lambda **arguments: make_vec(4, num_threads=2, **arguments)]
+)
+def test_a_copy_in_mid_episode_continues_identically(clone, build):
+    env = build(steps_per_cycle=4, cycles=5)
+    env.reset(seed=1)
+    for _ in range(7):
+        env.step(env.action_space.sample())
+    twin = clone(env)
+    for _ in range(20):
+        action = env.action_space.sample()
+        assert_same(env.step(action), twin.step(action))
+    assert_same(env.reset(), twin.reset())
+
+
+def test_spawned_workers_give_the_same_steps():
+    spawned = make_vec(2, vectorization_mode="async", vector_kwargs={"context": "spawn"})
+    native = make_vec(2)
+    try:
+        assert_same(spawned.reset(seed=0), native.reset(seed=0))
+        assert_same(spawned.step(np.ones((2, 10))), native.step(np.ones((2, 10))))
+    finally:
+        spawned.close()
+
+
+def rewards(env, steps=20):
+    return [np.array(env.step(np.ones(env.action_space.shape))[1]).tolist() for _ in range(steps)]
+
+
+@pytest.mark.parametrize("threads", [2, 3, 64])
+def test_results_do_not_depend_on_threads(threads):
+    one, many = make_vec(37, cycles=7), make_vec(37, cycles=7, num_threads=threads)
+    one.reset(seed=0), many.reset(seed=0)
+    assert rewards(one) == rewards(many)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_threads_survive_a_fork():
+    env = make_vec(16, num_threads=2)
+    env.reset(seed=0)
+    rewards(env)
+    context = multiprocessing.get_context("fork")
+    results = context.Queue()
+    child = context.Process(target=lambda: results.put(rewards(env)), daemon=True)
+    child.start()
+    assert results.get(timeout=60) == rewards(env)
+    child.join()
+
+
+@pytest.mark.parametrize("env_id", [REVENUE, IMPRESSIONS])
+def test_the_spec_survives_json(env_id):
+    spec = gym.envs.registration.EnvSpec.from_json(
+        gym.make(f"ads_gym:{env_id}", cycles=5).spec.to_json()
+    )
+    assert gym.make(spec).unwrapped.task.cycles == 5
+
+
+def test_returned_arrays_are_fresh():
+    for env in (make(), make_vec(2)):
+        env.reset(seed=0)
+        first = env.step(np.ones(env.action_space.shape))
+        kept = copy.deepcopy(first)
+        rewards(env)
+        assert_same(first, kept)

@@ -1,0 +1,124 @@
+"""A slow, plain simulator: full tables, Python integers, and SciPy's matching for every query.
+
+It shares nothing with the compiled core but the random numbers and the list of keywords.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+NEXT_EPISODE, CONTRACTS, COUNTS, CLICKS = 0, 2, 3, 5
+
+
+def splitmix(key, counter):
+    z = (key + (int(counter) + 1) * 0x9E3779B97F4A7C15) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return z ^ z >> 31
+
+
+class Reference:
+    def __init__(self, task, seed, keywords):
+        self.task, self.market, self.keywords = task, task.scenario, keywords
+        seed_key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+        self.key = splitmix(seed_key, NEXT_EPISODE)
+        self.unit = 1 if task.impressions else self.market.money_unit
+        self.clients = range(self.market.num_clients)
+        self.queues, self.members = [0 for _ in self.clients], [1 for _ in self.clients]
+        self.steps = 0
+
+    def uniform(self, purpose, counter):
+        return (splitmix(splitmix(self.key, purpose), counter) >> 11) / 2**53
+
+    def clicked(self, query, slot, ctr):
+        drawn = splitmix(splitmix(self.key, CLICKS + slot // 2), query)
+        return (drawn >> 32 if slot % 2 else drawn % 2**32) / 2**32 < ctr
+
+    def open_cycle(self, cycle, action):
+        kinds, waived, unhappiness = self.market.short_term, [0 for _ in self.clients], 0
+        for index, kind in enumerate(kinds):
+            counter = 2 * (cycle * len(kinds) + index)
+            if cycle == 0 or self.uniform(COUNTS, counter) >= kind.persistence:
+                below = np.cumsum(kind.count_probabilities) <= self.uniform(COUNTS, counter + 1)
+                self.members[kind.client] = int(below.sum())
+            if self.task.impressions:
+                share = waived[kind.client] = min(max(action[len(self.clients) + index], 0), 1)
+                unhappiness += kind.unhappiness_weight * share**kind.unhappiness_power
+        self.allowance = []
+        for i in self.clients:
+            mean = round((1 - waived[i]) * self.members[i] * self.task.contracts[i] / self.unit, 10)
+            extra = self.uniform(CONTRACTS, cycle * len(self.clients) + i) < mean % 1
+            self.allowance.append(math.floor(mean) + extra)
+        self.opening, self.used = list(self.queues), [0 for _ in self.clients]
+        return self.market.cycle_length * unhappiness
+
+    def page(self, keyword, action, bids):
+        """The (client, slot) placements for one query."""
+        task, ctr = self.task, self.market.ctr[keyword]
+        allowed = ctr > 0
+        for i in self.clients:
+            broke = task.budget_rule == "hard" and self.used[i] + bids[i] > self.allowance[i]
+            if broke or self.members[i] == 0:
+                allowed[i] = False
+        if task.assigns:
+            placed = {}
+            for slot, client in enumerate(map(int, action)):
+                if client in self.clients and allowed[client, slot] and client not in placed:
+                    placed[client] = slot
+            return placed.items()
+        estimates = self.market.estimated_ctr
+        believed = ctr if estimates is None else estimates[keyword]
+        offers = np.clip(action[: len(self.clients)], -1, 1)[:, None]
+        if task.impressions:
+            reach = len(self.clients) * (self.market.num_slots + 1)
+            gains = believed + np.sinh(np.arcsinh(reach) * offers)
+        else:
+            gains = believed * np.array(bids)[:, None] * offers
+        gains = np.maximum(gains, 0) * allowed
+        matched = zip(*linear_sum_assignment(gains, maximize=True), strict=True)
+        return [(client, slot) for client, slot in matched if gains[client, slot] > 0]
+
+    def step(self, action):
+        task, action = self.task, np.asarray(action, float)
+        cycle, phase = divmod(self.steps, task.steps_per_cycle)
+        unhappiness = self.open_cycle(cycle, action) if phase == 0 else 0
+        shown, clicks, charged = ([0 for _ in self.clients] for _ in range(3))
+        for query in range(
+            self.steps * task.queries_per_step, (self.steps + 1) * task.queries_per_step
+        ):
+            keyword = self.keywords[query]
+            if keyword == self.market.num_keywords:
+                continue
+            bids = [round(bid / self.unit) for bid in self.market.bids[keyword]]
+            for i, slot in self.page(keyword, action, bids):
+                click = self.clicked(query, slot, self.market.ctr[keyword, i, slot])
+                shown[i] += 1
+                clicks[i] += click
+                charged[i] += click * bids[i]
+                self.used[i] += 1 if task.impressions else click * bids[i]
+        self.steps += 1
+
+        before, closing = list(self.queues), phase + 1 == task.steps_per_cycle
+        for i in self.clients if closing or task.fast_queue_update else ():
+            if task.impressions:
+                self.queues[i] = max(self.opening[i] + self.allowance[i] - self.used[i], 0)
+            else:
+                released = self.allowance[i] * (phase + 1) // task.steps_per_cycle
+                floor = -round(task.credit_limits[i] / self.unit)
+                self.queues[i] = max(self.opening[i] + self.used[i] - released, floor)
+        overdraft = np.maximum(self.queues, 0)
+        cost = overdraft.sum() * self.unit * closing
+        info = {
+            "queues": np.multiply(self.queues, self.unit),
+            "impressions": shown,
+            "clicks": clicks,
+            "cost": cost,
+        }
+        allowance = np.multiply(self.allowance, self.unit)
+        if task.impressions:
+            info |= {"requirement": allowance, "unhappiness": unhappiness}
+            return sum(clicks) - unhappiness - task.penalty * cost, info
+        billed = (charged - overdraft + np.maximum(before, 0)) * self.unit
+        info |= {"budget": allowance, "charged": np.multiply(charged, self.unit), "billed": billed}
+        return info[task.revenue].sum() - task.penalty * cost, info

@@ -1,0 +1,70 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ads_gym import ShortTermType, misestimate_ctr
+from tests.markets import OPTIONS, PAPER, make, random_market
+from tests.reference import Reference
+
+
+def follow_reference(env, seed, steps):
+    task = env.unwrapped.task
+    _, info = env.reset(seed=seed)
+    keywords = env.unwrapped._simulator.keywords(0, 0, steps * task.queries_per_step)
+    reference = Reference(task, seed, keywords)
+    env.action_space.seed(seed)
+    for _ in range(steps):
+        action, before = env.action_space.sample(), info["queues"]
+        if not task.assigns:
+            action = action + 0.4  # mostly positive, and sometimes outside the box
+        _, reward, _, _, info = env.step(action)
+        expected_reward, expected = reference.step(action)
+        assert reward == pytest.approx(expected_reward, abs=1e-9)
+        for key, value in expected.items():
+            np.testing.assert_allclose(info[key], value, rtol=0, atol=1e-9, err_msg=key)
+        if not task.impressions:
+            amounts = info["charged"], info["billed"], info["queues"].clip(0), before.clip(0)
+            charged, billed, overdraft, earlier = (task.to_units(each) for each in amounts)
+            assert (charged == billed + overdraft - earlier).all()
+            assert (charged % 1 == 0).all()
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_every_option_follows_the_reference(name):
+    env_id, arguments = OPTIONS[name]
+    follow_reference(gym.make(env_id, **arguments), 7, 60)
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 2**64),
+    rule=st.sampled_from(["overdraft", "hard", "underdraft"]),
+    stepping=st.sampled_from(
+        [{}, {"steps_per_cycle": 2}, {"steps_per_cycle": 4}, {"action_mode": "assignment"}]
+    ),
+    fast=st.booleans(),
+    cents=st.booleans(),
+    per_arrival=st.integers(1, 3),
+    odd=st.booleans(),
+)
+def test_random_markets_follow_the_reference(seed, rule, stepping, fast, cents, per_arrival, odd):
+    market = random_market(np.random.default_rng(seed), queries_per_arrival=per_arrival)
+    if cents:
+        market = market.replace(bids=market.bids * 0.37, budgets=market.budgets * 1.111)
+    if odd:
+        market = misestimate_ctr(market, 0.2).replace(
+            short_term=[ShortTermType(0, (0.3, 0.4, 0.3), 0.4)]
+        )
+    fast = fast and bool(stepping) and rule != "hard"
+    limits = {"credit_limits": 2} if rule == "underdraft" else {}
+    follow_reference(
+        make(market, budget_rule=rule, fast_queue_update=fast, **stepping, **limits), seed, 30
+    )
+
+
+@pytest.mark.parametrize("rule", ["overdraft", "hard"])
+def test_steps_longer_than_one_batch_of_draws(rule):
+    market = PAPER.replace(cycle_length=1300, budgets=PAPER.budgets * 40)
+    follow_reference(make(market, budget_rule=rule), 1, 2)

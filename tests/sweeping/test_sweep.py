@@ -1,0 +1,128 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client
+
+from ads_gym import InputError, save_scenario, sweep
+from ads_gym.agents import load_agent
+from ads_gym.agents.loading import agent_folder
+from ads_gym.sweeping import cells
+from tests.markets import PAPER, make
+
+SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2, "jobs": 1}
+LONG = "sweep --agent max-weight --agent pretrained --epsilon 0.02,0.05 --seed 0,1,2,3 --episodes 256"
+LONG_CELLS = 12
+
+
+def start(*arguments, **options):
+    return subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stdout=subprocess.DEVNULL, **options)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return result
+
+
+def finished(folder):
+    return list(folder.glob("cells/[!.]*.json"))
+
+
+@pytest.fixture(scope="module")
+def local_table(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("local")
+    assert start("ads_gym", *LONG.split(), "--out", folder).wait() == 0
+    return (folder / "results.csv").read_text()
+
+
+def test_a_rerun_does_only_what_is_missing(tmp_path):
+    first = sweep(tmp_path, seeds=[0, 1], **SMALL)
+    assert (first.computed, first.reused) == (2, 0) and (tmp_path / "results.png").exists()
+    finished(tmp_path)[0].write_text('{"format_')
+    again = sweep(tmp_path, seeds=[0, 1, 2], **SMALL)
+    assert (again.computed, again.reused, again.rows[:2]) == (2, 1, first.rows)
+
+
+def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, monkeypatch):
+    market, agent = tmp_path / "m.toml", shutil.copytree(agent_folder("pretrained"), tmp_path / "mine")
+    save_scenario(PAPER, market)
+    grid = SMALL | {"scenarios": [market], "agents": ["max-weight", str(agent)]}
+    assert sweep(tmp_path, **grid).computed == 2
+    shutil.copytree(agent_folder("generalist"), agent, dirs_exist_ok=True)
+    assert sweep(tmp_path, **grid).computed == 1
+    save_scenario(PAPER.replace(budgets=PAPER.budgets * 2), market)
+    assert sweep(tmp_path, **grid).computed == 2
+    for change in ({"warmup": 1}, {"penalties": [0.02]}, {"revenue": "charged"}):
+        assert sweep(tmp_path, **grid | change).reused == 0
+    monkeypatch.setattr(cells, "code_digest", lambda: "newer")
+    stale = sweep(tmp_path, **grid)
+    assert stale.reused == 0 and "another version" in stale.rows[0]["error"]
+
+
+def test_one_failing_cell_loses_no_other(cli):
+    status, out, err = cli("sweep", "--agent", "threshold", "--agent", "greedy", "--cycles", 20, "--penalty", "0.01,0.1")
+    assert status == 1 and out.count("failed") == 2 and "for scenario 'single'" in err
+    assert len(finished(Path("results"))) == 2
+
+
+def test_training_cells_bring_their_runs_back(tmp_path):
+    [row] = sweep(tmp_path, scenarios=["single"], agents=["cem"], steps=5000, cycles=50, jobs=1).rows
+    assert row["error"] is None and load_agent(tmp_path / row["run"], make("single"))
+
+
+def test_a_killed_sweep_is_completed_by_a_rerun(tmp_path, local_table):
+    process = start("ads_gym", *LONG.split(), "--out", tmp_path)
+    wait_for(lambda: len(finished(tmp_path)) >= 2)
+    workers = psutil.Process(process.pid).children()
+    process.kill()
+    process.wait()
+    assert len(finished(tmp_path)) < LONG_CELLS
+    wait_for(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
+    assert start("ads_gym", *LONG.split(), "--out", tmp_path).wait() == 0
+    assert (tmp_path / "results.csv").read_text() == local_table
+
+
+def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table):
+    process = start("ads_gym", *LONG.split(), "--out", tmp_path)
+    wait_for(lambda: len(finished(tmp_path)) >= LONG_CELLS - 4)
+    max(psutil.Process(process.pid).children(), key=lambda child: child.cpu_times().user).kill()
+    assert process.wait() == 0
+    assert (tmp_path / "results.csv").read_text() == local_table
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_table):
+    contact, out, elsewhere = tmp_path / "scheduler.json", tmp_path / "out", tmp_path / "elsewhere"
+    elsewhere.mkdir()
+    loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
+    quiet = {"stderr": subprocess.DEVNULL, "cwd": elsewhere}
+    processes = [start("distributed.cli.dask_scheduler", *loopback, "--port", 0, **quiet)]
+    try:
+        wait_for(contact.exists)
+        workers = [start("distributed.cli.dask_worker", *loopback, "--no-nanny", "--nthreads", 1, **quiet) for _ in range(2)]
+        processes += workers
+        with Client(scheduler_file=contact, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            processes.append(start("ads_gym", *LONG.split(), "--out", out, "--cluster", client.scheduler.address))
+            wait_for(lambda: len(finished(out)) >= 2 and all(client.processing().values()))
+        os.kill(workers[0].pid, signal.SIGKILL)
+        assert len(finished(out)) < LONG_CELLS
+        assert processes[-1].wait(240) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert (out / "results.csv").read_text() == local_table
+
+
+def test_a_bad_address_is_a_clear_error(tmp_path):
+    with pytest.raises(InputError, match="cannot reach a Dask scheduler at 'nonsense://x'"):
+        sweep(tmp_path, cluster="nonsense://x")

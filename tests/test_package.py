@@ -1,0 +1,87 @@
+"""What holds of the package as a whole: its imports, its stored formats and its examples."""
+
+import ast
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import ads_gym
+from ads_gym.agents import load_agent
+from ads_gym.learning import resume
+from tests.markets import ROOT, make
+
+LAYERS = ["scenario", "sim", "theory", "envs", "agents", "evaluation", "learning", "sweeping", "cli"]
+FORMAT_1 = ROOT / "tests" / "data" / "format-1"
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False, **options)
+
+
+def test_imports_point_one_way():
+    for index, layer in enumerate(LAYERS):
+        for path in (ROOT / "ads_gym" / layer).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_bytes()))
+            modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+            forbidden = [f"ads_gym.{later}" for later in LAYERS[index + 1 :]]
+            forbidden += ["gymnasium"] * (index < LAYERS.index("envs"))
+            assert not [module for module in modules if module.startswith(tuple(forbidden))], path
+
+
+def test_importing_and_stepping_loads_no_heavy_library():
+    result = python(
+        "import sys, gymnasium as gym\n"
+        "for name in ('AdAllocation-v0', 'AdImpressions-v0'):\n"
+        "    env = gym.make('ads_gym:' + name)\n"
+        "    from ads_gym.agents import MaxWeight\n"
+        "    env.step(MaxWeight(env).predict(env.reset()[0])[0])\n"
+        "print({'torch', 'matplotlib', 'scipy.optimize', 'cvxpy', 'pandas', 'pydantic'} & set(sys.modules))"
+    )
+    assert result.stdout == "set()\n", result.stderr
+
+
+@pytest.mark.parametrize(("module", "line", "extra"), [("torch", ["train"], "train"), ("distributed", ["sweep", "--cluster", "x"], "cluster")])
+def test_a_missing_extra_is_named(module, line, extra, tmp_path):
+    result = python(f"import sys; sys.modules[{module!r}] = None\nfrom ads_gym.cli import main; sys.exit(main({line}))", cwd=tmp_path)
+    assert result.returncode == 2 and f"ads-gym[{extra}]" in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_every_public_name_exists():
+    for package in (ads_gym, ads_gym.agents, ads_gym.theory, ads_gym.evaluation):
+        assert all(callable(getattr(package, name)) for name in package.__all__)
+
+
+def test_format_1_scenarios_open_whole():
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())
+    for name, fingerprint in expected["scenarios"].items():
+        assert ads_gym.load_scenario(FORMAT_1 / name).fingerprint == fingerprint
+
+
+@pytest.mark.parametrize("run", ["run-ppo", "run-cem"])
+def test_format_1_runs_load_and_resume(run, tmp_path):
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[run]
+    agent = load_agent(FORMAT_1 / run, make(FORMAT_1 / run / "run-markets" / "0.toml"))
+    np.testing.assert_allclose(agent.predict(np.array(expected["observations"]))[0], expected["actions"], atol=1e-5)
+    copy = shutil.copytree(FORMAT_1 / run, tmp_path / run)
+    assert resume(copy, steps=expected["steps"] + 1).steps > expected["steps"]
+
+
+@pytest.mark.parametrize("page", sorted(path.name for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]))
+def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypatch):
+    path = ROOT / page if page == "README.md" else ROOT / "docs" / page
+    text = path.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (path.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    for example in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
+        (tmp_path / "market.toml").write_text(example, encoding="utf-8")
+        ads_gym.load_scenario("market.toml")
+    namespace = {}
+    # Examples that take minutes, or need a cluster, are fenced as "py".
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(example, namespace)
