@@ -22,7 +22,7 @@ rows = []
 for seed, clients in enumerate(CLIENTS, first_seed):
     market = ads_gym.generate_scenario(clients=clients, seed=seed)
     # Small markets are noisier beside their regret, and cheaper to run.
-    env = gym.make_vec("AdAllocation-v0", 6400 // clients, scenario=market, cycles=CYCLES)
+    env = gym.make_vec("AdAllocation-v0", 1600 // clients, scenario=market, cycles=CYCLES)
     agents = [ready_agent(name, task_of(env), warmup=WARMUP)[0] for name in names]
     regrets = [ads_gym.evaluate(agent, env, warmup=WARMUP, seed=seed).regret for agent in agents]
     print(f"{clients:>7}" + "".join(f"{regret!s:>22}" for regret in regrets), flush=True)

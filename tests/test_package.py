@@ -15,12 +15,24 @@ from ads_gym.agents import load_agent
 from ads_gym.learning import resume
 from tests.markets import ROOT, make
 
-LAYERS = ["scenario", "sim", "theory", "envs", "agents", "evaluation", "learning", "sweeping", "cli"]
+LAYERS = [
+    "scenario",
+    "sim",
+    "theory",
+    "envs",
+    "agents",
+    "evaluation",
+    "learning",
+    "sweeping",
+    "cli",
+]
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 
 
 def python(code, **options):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False, **options)
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False, **options
+    )
 
 
 def test_imports_point_one_way():
@@ -45,10 +57,20 @@ def test_importing_and_stepping_loads_no_heavy_library():
     assert result.stdout == "set()\n", result.stderr
 
 
-@pytest.mark.parametrize(("module", "line", "extra"), [("torch", ["train"], "train"), ("distributed", ["sweep", "--cluster", "x"], "cluster")])
+@pytest.mark.parametrize(
+    ("module", "line", "extra"),
+    [("torch", ["train"], "train"), ("distributed", ["sweep", "--cluster", "x"], "cluster")],
+)
 def test_a_missing_extra_is_named(module, line, extra, tmp_path):
-    result = python(f"import sys; sys.modules[{module!r}] = None\nfrom ads_gym.cli import main; sys.exit(main({line}))", cwd=tmp_path)
-    assert result.returncode == 2 and f"ads-gym[{extra}]" in result.stderr and result.stderr.count("\n") == 1
+    result = python(
+        f"import sys; sys.modules[{module!r}] = None\nfrom ads_gym.cli import main; sys.exit(main({line}))",
+        cwd=tmp_path,
+    )
+    assert (
+        result.returncode == 2
+        and f"ads-gym[{extra}]" in result.stderr
+        and result.stderr.count("\n") == 1
+    )
 
 
 def test_every_public_name_exists():
@@ -66,12 +88,16 @@ def test_format_1_scenarios_open_whole():
 def test_format_1_runs_load_and_resume(run, tmp_path):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())[run]
     agent = load_agent(FORMAT_1 / run, make(FORMAT_1 / run / "run-markets" / "0.toml"))
-    np.testing.assert_allclose(agent.predict(np.array(expected["observations"]))[0], expected["actions"], atol=1e-5)
+    np.testing.assert_allclose(
+        agent.predict(np.array(expected["observations"]))[0], expected["actions"], atol=1e-5
+    )
     copy = shutil.copytree(FORMAT_1 / run, tmp_path / run)
     assert resume(copy, steps=expected["steps"] + 1).steps > expected["steps"]
 
 
-@pytest.mark.parametrize("page", sorted(path.name for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]))
+@pytest.mark.parametrize(
+    "page", sorted(path.name for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+)
 def test_the_docs_examples_run_and_their_links_resolve(page, tmp_path, monkeypatch):
     path = ROOT / page if page == "README.md" else ROOT / "docs" / page
     text = path.read_text(encoding="utf-8")

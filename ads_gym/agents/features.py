@@ -109,7 +109,9 @@ def build_profile(task: Task, penalty: float, epsilon: float | None = None) -> P
         slope, place_holder = np.full(clients, epsilon), np.zeros(clients)
     else:
         slope = 0.5 * np.sqrt(penalty) / spread
-        place_holder = np.maximum(prices - slope * spread / 2, 0)
+        # At a price near 1 the rule is a threshold, which must grow like log(1 / penalty).
+        threshold = 0 if task.impressions else 0.6 * max(-np.log(penalty), 0) * prices**8
+        place_holder = np.maximum(prices - slope * spread * (0.5 + threshold), 0)
 
     supply = _supply_curves(task, Matcher(market, task.impressions), prices)
     fixed_features = np.column_stack(

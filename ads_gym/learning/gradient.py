@@ -118,7 +118,7 @@ class _PatientSAC(SAC):
 
 class SACLearner(GradientLearner):
     peak_rate = 2e-3
-    default_steps = 1_500_000
+    default_steps = 1_200_000
 
     def __init__(self, markets: Markets, seed: int, done: int, steps: int) -> None:
         super().__init__(markets, seed, done, _replicas(markets, steps, 64))

@@ -65,7 +65,9 @@ class _TotalActionValue(ClientNetwork):
         # A weight wins slots only against the others', so each client also sees the mean.
         mean = (own * present).sum(dim=1, keepdim=True) / present.sum(dim=1, keepdim=True)
         inputs = torch.cat([features, own, mean.expand_as(own)], dim=2)
-        return (self.layers(inputs) * present).sum(dim=1)
+        # A queue's cost keeps growing with its length, where a tanh network alone would level off.
+        growth = 1 + torch.expm1(features[..., :1])
+        return (self.layers(inputs) * growth * present).sum(dim=1)
 
 
 class _OneLogStd(nn.Module):

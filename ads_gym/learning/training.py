@@ -69,11 +69,8 @@ def train(
     one_of("start", start, STARTS)
     if not tasks or any(shared_settings(task) != shared_settings(tasks[0]) for task in tasks):
         raise InputError("env must be one env, or a list of envs with the same rules and steps")
-    if len(tasks) > 1 and (algo == "cem" or start != "place-holder"):
-        raise InputError(
-            f"several markets need algo 'ppo' or 'sac' and start 'place-holder', "
-            f"got {algo!r} and {start!r}"
-        )
+    if len(tasks) > 1 and start != "place-holder":
+        raise InputError(f"several markets need start='place-holder', got {start!r}")
     for task in tasks:
         require_solvable(task.scenario)
     if steps is None:  # a step of a larger market is as many more decisions

@@ -21,7 +21,9 @@ def test_pretrained_has_a_regret_of_at_most_1_02():
 def test_generalist_beats_tuned_max_weight_on_unseen_markets(clients, penalty):
     env = make_vec(16, generate_scenario(clients=clients, seed=900), overdraft_penalty=penalty)
     tuned = MaxWeight(env, ads_gym.tune_epsilon(env, episodes=4, warmup=500))
-    learned, reference = (ads_gym.evaluate(agent, env, warmup=500) for agent in (load_agent("generalist", env), tuned))
+    learned, reference = (
+        ads_gym.evaluate(agent, env, warmup=500) for agent in (load_agent("generalist", env), tuned)
+    )
     gain = learned.minus(reference)["reward"]
     assert gain.mean > 4 * gain.stderr
 
@@ -44,7 +46,11 @@ def test_generalist_acts_on_odd_markets(market):
     ("name", "arguments", "message"),
     [
         ("pretrained", {"scenario": "daily"}, "trained on scenario 'paper'.*'daily'"),
-        ("pretrained", {"scenario": PAPER.replace(budgets=PAPER.budgets * 2)}, "a different market"),
+        (
+            "pretrained",
+            {"scenario": PAPER.replace(budgets=PAPER.budgets * 2)},
+            "a different market",
+        ),
         ("pretrained", {"steps_per_cycle": 2}, "steps_per_cycle=1.*steps_per_cycle=2"),
         ("generalist", {"budget_rule": "hard"}, 'budget_rule="overdraft".*"hard"'),
         ("generalist", {"scenario": BOTH, "env_id": IMPRESSIONS}, "AdImpressions-v0"),
@@ -57,7 +63,9 @@ def test_an_agent_that_does_not_fit_is_refused(name, arguments, message):
 
 def test_transfer_is_allowed_on_request():
     env = make("daily")
-    assert load_agent("pretrained", env, transfer=True).predict(env.reset()[0])[0] in env.action_space
+    assert (
+        load_agent("pretrained", env, transfer=True).predict(env.reset()[0])[0] in env.action_space
+    )
 
 
 @pytest.mark.parametrize(
@@ -65,11 +73,20 @@ def test_transfer_is_allowed_on_request():
     [
         (lambda folder: (folder / "agent.npz").write_bytes(b"PK half"), "cannot read.*agent.npz"),
         (lambda folder: (folder / "agent.npz").unlink(), "cannot read.*agent.npz"),
-        (lambda folder: np.savez(folder / "agent.npz", weights_0=np.array([{}])), "cannot read.*pickle"),
+        (
+            lambda folder: np.savez(folder / "agent.npz", weights_0=np.array([{}])),
+            "cannot read.*pickle",
+        ),
         (lambda folder: np.savez(folder / "agent.npz", other=np.ones(2)), "damaged"),
         (lambda folder: (folder / "agent.json").write_text("{"), "cannot read.*agent.json"),
-        (lambda folder: (folder / "agent.json").write_text(json.dumps({"format_version": 9})), "upgrade"),
-        (lambda folder: (folder / "agent.json").write_text(json.dumps({"format_version": 1})), "damaged"),
+        (
+            lambda folder: (folder / "agent.json").write_text(json.dumps({"format_version": 9})),
+            "upgrade",
+        ),
+        (
+            lambda folder: (folder / "agent.json").write_text(json.dumps({"format_version": 1})),
+            "damaged",
+        ),
     ],
 )
 def test_damaged_agents_are_refused(tmp_path, damage, message):

@@ -27,10 +27,23 @@ def test_describe(cli):
 
 def test_evaluate_pairs_agents_and_writes_a_plot_and_a_table(cli):
     agents = "--agent", "max-weight", "--agent", "greedy"
-    status, out, _ = cli("evaluate", *agents, "--epsilon", 0.03, *QUICK, "--json", "--plot", "a/b.png", "--csv", "t.csv")
+    status, out, _ = cli(
+        "evaluate",
+        *agents,
+        "--epsilon",
+        0.03,
+        *QUICK,
+        "--json",
+        "--plot",
+        "a/b.png",
+        "--csv",
+        "t.csv",
+    )
     first, second = json.loads(out)["agents"]
     assert status == 0 and first["settings"] == {"epsilon": 0.03}
-    assert second["reward_over_first"]["mean"] == pytest.approx(second["reward"]["mean"] - first["reward"]["mean"])
+    assert second["reward_over_first"]["mean"] == pytest.approx(
+        second["reward"]["mean"] - first["reward"]["mean"]
+    )
     assert Path("a/b.png").read_bytes().startswith(b"\x89PNG")
     rows = list(csv.DictReader(Path("t.csv").read_text(encoding="utf-8").splitlines()))
     assert float(rows[1]["regret"]) == second["regret"]["mean"]
@@ -49,7 +62,9 @@ def test_evaluate_pairs_agents_and_writes_a_plot_and_a_table(cli):
     ],
 )
 def test_every_system_is_evaluated_and_plotted_by_the_same_command(cli, flags):
-    status, out, _ = cli("evaluate", *flags.split(), "--cycles", 20, "--episodes", 2, "--plot", "p.svg")
+    status, out, _ = cli(
+        "evaluate", *flags.split(), "--cycles", 20, "--episodes", 2, "--plot", "p.svg"
+    )
     assert status == 0 and "regret" in out and Path("p.svg").exists()
 
 
@@ -85,25 +100,40 @@ def test_a_mistake_gets_one_line_and_status_2(cli, line, message):
 def test_check_exits_with_1_on_a_violation(cli, monkeypatch):
     line = "check", "--scenario", "single", "--agent", "threshold", "--set", "threshold=8", "--json"
     status, out, _ = cli(*line, "--plot", "frontier.png")
-    assert (status, json.loads(out)["verdict"]) == (0, "consistent") and Path("frontier.png").exists()
+    assert (status, json.loads(out)["verdict"]) == (0, "consistent") and Path(
+        "frontier.png"
+    ).exists()
     assert json.loads(out)["bound"] == pytest.approx(0.8218, abs=5e-5)
     honest = checking.evaluate_exactly
-    monkeypatch.setattr(checking, "evaluate_exactly", lambda *a: dataclasses.replace(honest(*a), overdraft=0.5))
+    monkeypatch.setattr(
+        checking, "evaluate_exactly", lambda *a: dataclasses.replace(honest(*a), overdraft=0.5)
+    )
     status, out, _ = cli(*line)
     assert (status, json.loads(out)["verdict"]) == (1, "violated")
 
 
 def test_names_stay_text_everywhere(cli):
-    table = [["campaign", "keyword", "impressions", "clicks"], *([name, name, 100, 9] for name in AWKWARD_NAMES)]
+    table = [
+        ["campaign", "keyword", "impressions", "clicks"],
+        *([name, name, 100, 9] for name in AWKWARD_NAMES),
+    ]
     with Path("$x_{$.csv").open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(table)
     assert cli("import", "$x_{$.csv", "--out", "m.toml")[0] == 0
     assert set(load_scenario("m.toml").client_names) == set(AWKWARD_NAMES)
     assert all(name in cli("describe", "--scenario", "m.toml")[1] for name in AWKWARD_NAMES)
-    assert cli("evaluate", "--scenario", "m.toml", "--agent", "greedy", *QUICK, "--plot", "p.svg")[0] == 0
+    assert (
+        cli("evaluate", "--scenario", "m.toml", "--agent", "greedy", *QUICK, "--plot", "p.svg")[0]
+        == 0
+    )
     assert r"\$x_{\$" in Path("p.svg").read_text(encoding="utf-8")
     save_scenario(PAPER.replace(name="=SUM(A1)\x1b[2J"), "p.toml")
-    assert "\x1b" not in cli("evaluate", "--scenario", "p.toml", "--agent", "greedy", *QUICK, "--csv", "t.csv")[1]
+    assert (
+        "\x1b"
+        not in cli(
+            "evaluate", "--scenario", "p.toml", "--agent", "greedy", *QUICK, "--csv", "t.csv"
+        )[1]
+    )
     assert "\n'=SUM(A1)" in Path("t.csv").read_text(encoding="utf-8")
 
 
@@ -113,25 +143,59 @@ def test_import_reports_and_never_writes_over_its_input(cli):
     assert status == 0 and all(word in out for word in ("Read 2 rows", "skipped title", "assumed"))
     assert load_scenario("m.toml").budgets.tolist() == [3]
     summary = json.loads(cli("import", "r.csv", "--json")[1])
-    assert [summary[key] for key in ("clients", "keywords", "impressions", "clicks")] == [1, 2, 30, 3]
+    assert [summary[key] for key in ("clients", "keywords", "impressions", "clicks")] == [
+        1,
+        2,
+        30,
+        3,
+    ]
     assert cli("import", "r.csv", "--out", "./r.csv")[0] == 2
 
 
 def test_the_adwords_baselines(cli, outside_data):
     folder = outside_data / "adwords"
-    cli("import", folder / "bidder_dataset.csv", "--queries", folder / "queries.txt", "--out", "a.toml")
+    cli(
+        "import",
+        folder / "bidder_dataset.csv",
+        "--queries",
+        folder / "queries.txt",
+        "--out",
+        "a.toml",
+    )
     agents = "--agent", "greedy", "--agent", "msvv", "--agent", "balance"
-    out = cli("evaluate", "--scenario", "a.toml", "--budget-rule", "hard", *agents, "--hindsight", "--json")[1]
+    out = cli(
+        "evaluate",
+        "--scenario",
+        "a.toml",
+        "--budget-rule",
+        "hard",
+        *agents,
+        "--hindsight",
+        "--json",
+    )[1]
     results = json.loads(out)["agents"]
-    assert [each["revenue"]["mean"] for each in results] == pytest.approx([16734.6, 17671.4, 12314.9], abs=1e-6)
+    assert [each["revenue"]["mean"] for each in results] == pytest.approx(
+        [16734.6, 17671.4, 12314.9], abs=1e-6
+    )
     assert results[0]["hindsight"]["mean"] == pytest.approx(17843.83, abs=0.005)
 
 
 def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
-    log, columns = outside_data / "open_bandit" / "random_men.csv", ("--column", "keyword=user_feature_0")
+    log, columns = (
+        outside_data / "open_bandit" / "random_men.csv",
+        ("--column", "keyword=user_feature_0"),
+    )
     summary = json.loads(cli("import", log, *columns, "--out", "b.toml", "--json")[1])
-    assert [summary[key] for key in ("clients", "keywords", "impressions", "clicks")] == [34, 3, 10_000, 46]
-    assert cli("train", "--scenario", "b.toml", "--cycles", 50, "--steps", 2000, "--out", "run")[0] == 0
+    assert [summary[key] for key in ("clients", "keywords", "impressions", "clicks")] == [
+        34,
+        3,
+        10_000,
+        46,
+    ]
+    assert (
+        cli("train", "--scenario", "b.toml", "--cycles", 50, "--steps", 2000, "--out", "run")[0]
+        == 0
+    )
     assert cli("evaluate", "--scenario", "b.toml", "--agent", "run", *QUICK)[0] == 0
 
 
@@ -144,12 +208,32 @@ def test_ppo_trains_on_impressions_and_resumes(cli):
 
 
 def test_ctrl_c_says_how_to_resume(cli):
-    line = [sys.executable, "-m", "ads_gym", "train", "--scenario", "single", "--cycles", "50", "--steps", "9000000"]
-    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    line = [
+        sys.executable,
+        "-m",
+        "ads_gym",
+        "train",
+        "--scenario",
+        "single",
+        "--cycles",
+        "50",
+        "--steps",
+        "9000000",
+    ]
+    with subprocess.Popen(
+        line,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         assert any("regret" in said for said in process.stderr)
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
-    assert process.returncode == 130 and "--resume --out runs/run-1" in rest and "Traceback" not in rest
+    assert (
+        process.returncode == 130
+        and "--resume --out runs/run-1" in rest
+        and "Traceback" not in rest
+    )
     assert cli("train", "--resume", "--out", "runs/run-1", "--steps", 1000)[0] == 0
 
 

@@ -15,7 +15,9 @@ from ads_gym.learning import make_sb3_env
 from tests.markets import OPTIONS, REVENUE, assert_same, make, make_vec
 
 
-@pytest.mark.parametrize("name", ["Allocation-fast", "Allocation-hard-assignment", "Impressions-short-term"])
+@pytest.mark.parametrize(
+    "name", ["Allocation-fast", "Allocation-hard-assignment", "Impressions-short-term"]
+)
 def test_the_native_vec_env_equals_dummy_vec_env(name):
     env_id, arguments = OPTIONS[name]
     native = make_sb3_env(env_id, 3, seed=5, **arguments)
@@ -67,7 +69,11 @@ def test_maskable_ppo_never_makes_a_rejected_choice(native):
 
 
 def test_evaluate_policy_takes_max_weight():
-    for env in (Monitor(make()), make_sb3_env(num_envs=4, seed=0), make_vec_env("AdAllocation-v0", 2, seed=0)):
+    for env in (
+        Monitor(make()),
+        make_sb3_env(num_envs=4, seed=0),
+        make_vec_env("AdAllocation-v0", 2, seed=0),
+    ):
         if isinstance(env, Monitor):
             env.reset(seed=0)
         mean, _ = evaluate_policy(MaxWeight(env), env, n_eval_episodes=4)

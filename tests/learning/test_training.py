@@ -23,12 +23,16 @@ from tests.markets import OPTIONS, ROOT, assert_near, make, make_vec
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return train(make(cycles=400), tmp_path_factory.mktemp("ppo"), steps=400_000, start="max-weight")
+    return train(
+        make(cycles=400), tmp_path_factory.mktemp("ppo"), steps=400_000, start="max-weight"
+    )
 
 
 def test_ppo_really_learns(run):
     reports = run.conclusion.reports
-    assert reports["untrained"].reward.mean == pytest.approx(reports["max-weight"].reward.mean, abs=0.01)
+    assert reports["untrained"].reward.mean == pytest.approx(
+        reports["max-weight"].reward.mean, abs=0.01
+    )
     gain = reports["learned"].minus(reports["max-weight"])["reward"]
     assert gain.mean - 4 * gain.stderr > 0.1
     assert run.conclusion.check.verdict == "vacuous"
@@ -47,7 +51,9 @@ def test_tensorboard_has_the_agent_beside_max_weight(run):
 def test_the_folder_reloads_with_the_same_actions_in_a_fresh_process(run):
     env = make_vec(run.conclusion.reports["learned"].episodes, cycles=400)
     agent = load_agent(run.folder, env)
-    assert ads_gym.evaluate(agent, env, warmup=80).reward == run.conclusion.reports["learned"].reward
+    assert (
+        ads_gym.evaluate(agent, env, warmup=80).reward == run.conclusion.reports["learned"].reward
+    )
     code = (
         "import sys, numpy, gymnasium, ads_gym\n"
         "agent = ads_gym.agents.load_agent(sys.argv[1], gymnasium.make('AdAllocation-v0'))\n"
@@ -68,7 +74,10 @@ def test_a_run_is_never_overwritten(run, tmp_path):
         train(make(), tmp_path, steps=1)
 
 
-@pytest.mark.parametrize(("options", "message"), [({"algo": "dqn"}, "algo.*'dqn'"), ({"steps": 0}, "steps.*0"), ({"start": "x"}, "start")])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"algo": "dqn"}, "algo.*'dqn'"), ({"steps": 0}, "steps.*0"), ({"start": "x"}, "start")],
+)
 def test_bad_settings_leave_nothing_behind(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         train(make(), tmp_path / "run", **options)
@@ -90,7 +99,10 @@ def die_in_the_third_checkpoint(path, **arrays):
 numpy.savez = die_in_the_third_checkpoint
 ads_gym.learning.train(gymnasium.make("AdAllocation-v0", scenario="single", cycles=100), sys.argv[1], steps=90_000)
 """
-    assert subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode == -signal.SIGKILL
+    assert (
+        subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode
+        == -signal.SIGKILL
+    )
     saved, seen = read_checkpoint(tmp_path).progress.steps, []
     assert load_agent(tmp_path, make("single"))
     finished = resume(tmp_path, on_progress=lambda done, *_: seen.append(done))
@@ -106,7 +118,10 @@ def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
     assert after.progress.steps == first.steps and before.learner.keys() == after.learner.keys()
     assert all((before.learner[name] == after.learner[name]).all() for name in before.learner)
     assert resume(tmp_path, steps=first.steps + 1).steps > first.steps
-    assert any((before.learner[name] != array).any() for name, array in read_checkpoint(tmp_path).learner.items())
+    assert any(
+        (before.learner[name] != array).any()
+        for name, array in read_checkpoint(tmp_path).learner.items()
+    )
 
 
 def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
@@ -115,7 +130,7 @@ def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
     assert check.regret.mean < 1.05 * check.floor
 
 
-@pytest.mark.parametrize("algo", ["ppo", "sac"])
+@pytest.mark.parametrize("algo", LEARNERS)
 def test_one_network_trains_on_markets_of_different_sizes(algo, tmp_path):
     envs = [make(generate_scenario(clients=clients, keywords=4), cycles=20) for clients in (2, 5)]
     assert train(envs, tmp_path, algo=algo, steps=2000).conclusion is None
@@ -129,7 +144,10 @@ def test_the_training_signal_has_the_rewards_mean(name):
     env = gym.make_vec(env_id, 64, **(arguments | {"cycles": 17 if "assignment" in name else 170}))
     task = env.task
     profile = build_profile(task, task.penalty)
-    lesson, agent = Lesson(task, profile, 64), LearnedAgent(task, profile, [(np.zeros((20, 1), np.float32), 0)])
+    lesson, agent = (
+        Lesson(task, profile, 64),
+        LearnedAgent(task, profile, [(np.zeros((20, 1), np.float32), 0)]),
+    )
     lesson.reset(0)
     observation, difference = env.reset(seed=0)[0], 0
     for _ in range(task.episode_steps):
@@ -137,5 +155,9 @@ def test_the_training_signal_has_the_rewards_mean(name):
         difference += lesson.step(np.zeros((64, 10)))[1] - reward
     # What is left of the potential at the episode's end.
     queues = info["queues"]
-    potential = -queues @ profile.prices if task.impressions else queues.clip(0).sum(axis=1) - queues @ profile.prices
+    potential = (
+        -queues @ profile.prices
+        if task.impressions
+        else queues.clip(0).sum(axis=1) - queues @ profile.prices
+    )
     assert_near(Estimate.of(difference - potential), 0, 1e-9)

@@ -17,12 +17,16 @@ from ads_gym.sweeping import cells
 from tests.markets import PAPER, make
 
 SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2, "jobs": 1}
-LONG = "sweep --agent max-weight --agent pretrained --epsilon 0.02,0.05 --seed 0,1,2,3 --episodes 256"
+LONG = (
+    "sweep --agent max-weight --agent pretrained --epsilon 0.02,0.05 --seed 0,1,2,3 --episodes 256"
+)
 LONG_CELLS = 12
 
 
 def start(*arguments, **options):
-    return subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stdout=subprocess.DEVNULL, **options)
+    return subprocess.Popen(
+        [sys.executable, "-m", *map(str, arguments)], stdout=subprocess.DEVNULL, **options
+    )
 
 
 def wait_for(condition):
@@ -53,7 +57,10 @@ def test_a_rerun_does_only_what_is_missing(tmp_path):
 
 
 def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, monkeypatch):
-    market, agent = tmp_path / "m.toml", shutil.copytree(agent_folder("pretrained"), tmp_path / "mine")
+    market, agent = (
+        tmp_path / "m.toml",
+        shutil.copytree(agent_folder("pretrained"), tmp_path / "mine"),
+    )
     save_scenario(PAPER, market)
     grid = SMALL | {"scenarios": [market], "agents": ["max-weight", str(agent)]}
     assert sweep(tmp_path, **grid).computed == 2
@@ -69,13 +76,25 @@ def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, monkeypa
 
 
 def test_one_failing_cell_loses_no_other(cli):
-    status, out, err = cli("sweep", "--agent", "threshold", "--agent", "greedy", "--cycles", 20, "--penalty", "0.01,0.1")
+    status, out, err = cli(
+        "sweep",
+        "--agent",
+        "threshold",
+        "--agent",
+        "greedy",
+        "--cycles",
+        20,
+        "--penalty",
+        "0.01,0.1",
+    )
     assert status == 1 and out.count("failed") == 2 and "for scenario 'single'" in err
     assert len(finished(Path("results"))) == 2
 
 
 def test_training_cells_bring_their_runs_back(tmp_path):
-    [row] = sweep(tmp_path, scenarios=["single"], agents=["cem"], steps=5000, cycles=50, jobs=1).rows
+    [row] = sweep(
+        tmp_path, scenarios=["single"], agents=["cem"], steps=5000, cycles=50, jobs=1
+    ).rows
     assert row["error"] is None and load_agent(tmp_path / row["run"], make("single"))
 
 
@@ -86,7 +105,9 @@ def test_a_killed_sweep_is_completed_by_a_rerun(tmp_path, local_table):
     process.kill()
     process.wait()
     assert len(finished(tmp_path)) < LONG_CELLS
-    wait_for(lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers))
+    wait_for(
+        lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers)
+    )
     assert start("ads_gym", *LONG.split(), "--out", tmp_path).wait() == 0
     assert (tmp_path / "results.csv").read_text() == local_table
 
@@ -102,16 +123,29 @@ def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table):
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_table):
     contact, out, elsewhere = tmp_path / "scheduler.json", tmp_path / "out", tmp_path / "elsewhere"
     elsewhere.mkdir()
-    loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
+    loopback = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        contact,
+    )
     quiet = {"stderr": subprocess.DEVNULL, "cwd": elsewhere}
     processes = [start("distributed.cli.dask_scheduler", *loopback, "--port", 0, **quiet)]
     try:
         wait_for(contact.exists)
-        workers = [start("distributed.cli.dask_worker", *loopback, "--no-nanny", "--nthreads", 1, **quiet) for _ in range(2)]
+        workers = [
+            start("distributed.cli.dask_worker", *loopback, "--no-nanny", "--nthreads", 1, **quiet)
+            for _ in range(2)
+        ]
         processes += workers
         with Client(scheduler_file=contact, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
-            processes.append(start("ads_gym", *LONG.split(), "--out", out, "--cluster", client.scheduler.address))
+            processes.append(
+                start("ads_gym", *LONG.split(), "--out", out, "--cluster", client.scheduler.address)
+            )
             wait_for(lambda: len(finished(out)) >= 2 and all(client.processing().values()))
         os.kill(workers[0].pid, signal.SIGKILL)
         assert len(finished(out)) < LONG_CELLS
