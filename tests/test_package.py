@@ -52,7 +52,8 @@ def test_importing_and_stepping_loads_no_heavy_library():
         "    env = gym.make('ads_gym:' + name)\n"
         "    from ads_gym.agents import MaxWeight\n"
         "    env.step(MaxWeight(env).predict(env.reset()[0])[0])\n"
-        "print({'torch', 'matplotlib', 'scipy.optimize', 'cvxpy', 'pandas', 'pydantic'} & set(sys.modules))"
+        "heavy = {'torch', 'matplotlib', 'scipy.optimize', 'cvxpy', 'pandas', 'pydantic'}\n"
+        "print(heavy & set(sys.modules))"
     )
     assert result.stdout == "set()\n", result.stderr
 
@@ -63,7 +64,8 @@ def test_importing_and_stepping_loads_no_heavy_library():
 )
 def test_a_missing_extra_is_named(module, line, extra, tmp_path):
     result = python(
-        f"import sys; sys.modules[{module!r}] = None\nfrom ads_gym.cli import main; sys.exit(main({line}))",
+        f"import sys; sys.modules[{module!r}] = None\n"
+        f"from ads_gym.cli import main; sys.exit(main({line}))",
         cwd=tmp_path,
     )
     assert (

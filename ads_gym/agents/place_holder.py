@@ -4,6 +4,7 @@ Max-weight's queues must climb to about δ/ε just to stand for the dual prices 
 add most of that height as a constant, so the real queues only carry the fluctuation.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.max_weight import waived_shares
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
+from ads_gym.theory.underdraft import budgets_of
 
 
 def as_believed(scenario: Scenario) -> Scenario:
@@ -103,12 +105,15 @@ class LearningAided(_Backlogged):
 
         cycles, phase = np.divmod(steps, task.steps_per_cycle)
         for row in np.flatnonzero((phase == 0) & (cycles > 0) & (cycles & (cycles - 1) == 0)):
-            prices[row] = self._solve(seen[row] * task.queries_per_step / cycles[row])
+            prices[row] = _prices_for(
+                self._market, tuple(seen[row] * task.queries_per_step / cycles[row])
+            )
         self._prices = prices
         return super().predict(observation, (steps, seen, prices))
 
-    def _solve(self, queries: np.ndarray) -> np.ndarray:
-        from ads_gym.theory.optimum import solve
 
-        budgets = self.task.contracts * self.scenario.mean_counts
-        return solve(self._market, False, queries, budgets).prices
+@lru_cache(maxsize=4096)  # tuning replays the same traffic many times
+def _prices_for(market: Scenario, queries: tuple[float, ...]) -> np.ndarray:
+    from ads_gym.theory.optimum import solve
+
+    return solve(market, False, np.array(queries), budgets_of(market) * market.mean_counts).prices

@@ -5,6 +5,7 @@ import tomllib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import tomli_w
@@ -143,6 +144,9 @@ def _assemble(file: ScenarioFile, tables: dict[str, Columns], stem: str) -> Scen
 
 def _indexes(used: Any, names: np.ndarray, table: str, field: str) -> np.ndarray:
     index_of = {name: index for index, name in enumerate(names.tolist())}
+    # An accent may be one character or two, and the two look alike.
+    for form in ("NFC", "NFD"):
+        index_of = {normalize(form, name): index for name, index in index_of.items()} | index_of
     try:
         return np.fromiter(map(index_of.__getitem__, used), np.int64, len(used))
     except KeyError as error:

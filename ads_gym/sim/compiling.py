@@ -38,6 +38,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
+def bound(dispatcher: Any, *examples: Any) -> Callable[..., Any]:
+    """A kernel's machine code for arguments typed like `examples`; it checks no types itself.
+
+    Working out the types of some thirty arrays would be a quarter of a single env's step.
+    """
+    return dispatcher.compile(tuple(map(numba.typeof, examples)))
+
+
 class _CompileNotice(event.Listener):
     """Explains the pause, once, to someone at a terminal. A cache hit raises no event."""
 

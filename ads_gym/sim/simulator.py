@@ -1,7 +1,7 @@
 """`Simulator`: any number of independent replicas of one task."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from ads_gym._checks import brief, first_entry, numbers
 from ads_gym.errors import InputError
 from ads_gym.sim import records, stepping, tables
 from ads_gym.sim.arrivals import list_keywords
+from ads_gym.sim.compiling import bound
 from ads_gym.sim.task import OBSERVATION_LIMIT, Task
-from ads_gym.sim.threads import run_together
+from ads_gym.sim.threads import ask_helpers
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """The fields of a `records.Outcome`, freshly allocated."""
@@ -76,7 +77,7 @@ class Simulator:
             array.fill(0)
         orders = np.where(chosen, stepping.RESTART, stepping.WATCH).astype(np.int8)
         idle = np.zeros(self._action_shape)
-        stepping.run(self._world, self._work[0], outcome, idle, orders, 0, self.replicas)
+        self._run(self._world, self._work[0], outcome, idle, orders, self._progress, stepping.ALONE)
         self.started = True
         return outcome
 
@@ -91,13 +92,16 @@ class Simulator:
         if self._assigns:
             self._require_clients(given)
         outcome, rows = self._empty_outcome(), given.reshape(self._action_shape)
-        world, orders = self._world, self._step_orders
+        world, work, orders = self._world, self._work, self._step_orders
         if self._threads == 1:
-            finite = stepping.run(world, self._work[0], outcome, rows, orders, 0, self.replicas)
+            finite = self._run(
+                world, work[0], outcome, rows, orders, self._progress, stepping.ALONE
+            )
         elif finite := np.isfinite(rows).all():
-            shares = zip(self._work, self._shares, strict=True)
-            calls = [(world, work, outcome, rows, orders, *share) for work, share in shares]
-            run_together(stepping.run, calls)
+            # A fresh counter, so that a helper that is late for one step cannot join the next.
+            shared = outcome, rows, orders, np.zeros(2, np.int64)
+            ask_helpers(self._run, [(world, own, *shared, stepping.HELPER) for own in work[1:]])
+            self._run(world, work[0], *shared, stepping.LEADER)
         if not finite:
             place, value = first_entry("action", given, ~np.isfinite(given))
             raise InputError(f"{place} must be finite, got {value}")
@@ -129,7 +133,7 @@ class Simulator:
         return counts[:-1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_world", "_work")}
+        return {k: v for k, v in vars(self).items() if k not in ("_world", "_work", "_run")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Joblib and Dask may hand back read-only arrays, which the kernels cannot take.
@@ -178,8 +182,22 @@ class Simulator:
             tuple(tables.workspace(self._bidders, scenario.num_clients, task.queries_per_step))
             for _ in range(self._threads)
         ]
-        edges = np.linspace(0, self.replicas, self._threads + 1).astype(int).tolist()
-        self._shares = list(pairwise(edges))
+        self._progress = np.zeros(2, np.int64)
+
+    @cached_property
+    def _run(self) -> Callable[..., bool]:
+        """The step kernel, bound to the one set of argument types that this class passes."""
+        rows, orders = np.zeros(self._action_shape), self._step_orders
+        return bound(
+            stepping.run,
+            self._world,
+            self._work[0],
+            self._empty_outcome(),
+            rows,
+            orders,
+            self._progress,
+            0,
+        )
 
     def _empty_outcome(self) -> Arrays:
         observations, amounts, tallies, totals = self._shapes

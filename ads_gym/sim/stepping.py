@@ -25,9 +25,13 @@ from ads_gym.sim.records import (
     Workspace,
 )
 from ads_gym.sim.serving import may_show, serve_by_assignment, serve_by_offers
+from ads_gym.sim.threads import fetch_add
 
 STEP, STEP_OR_RESTART, RESTART, WATCH = range(4)
 """Orders. A restart takes its queues from the ledger; WATCH changes nothing."""
+ALONE, LEADER, HELPER = range(3)
+CLAIMED, FINISHED = range(2)
+_SHARES = 64
 
 
 class World(NamedTuple):
@@ -60,34 +64,35 @@ def run(
     outcome_fields: tuple,
     actions: np.ndarray,
     orders: np.ndarray,
-    first: int,
-    stop: int,
+    progress: np.ndarray,
+    role: int,
 ) -> bool:
-    """Carry out the orders of replicas `first` to `stop`, unless an action is not finite."""
-    finite = True
-    for replica in range(first, stop):
-        for index in range(actions.shape[1]):
-            finite &= math.isfinite(actions[replica, index])
-    if not finite:
-        return False
+    """Carry out each replica's order, unless an action is not finite.
 
+    Threads that share `progress` share the work, and the LEADER returns when all of it is done.
+    They do not check the actions, which must be known to be finite before any of them starts.
+    """
     world, work, outcome = _named(world_fields), Workspace(*work_fields), Outcome(*outcome_fields)
-    _, arrivals, contracts, rules, scales, layout, state = world
-    for replica in range(first, stop):
-        order, ledger, pages = orders[replica], state.ledgers[replica], 0
-        if order == STEP_OR_RESTART and state.steps[replica] >= rules.episode_steps:
-            order = RESTART
-            for client in range(ledger.shape[1]):
-                ledger[QUEUE, client] = 0
-        for total in range(len(outcome.totals)):
-            outcome.totals[total, replica] = 0
-        if order == RESTART:
-            _restart(world, outcome, replica)
-        elif order != WATCH:
-            pages = _step(world, work, outcome, replica, actions[replica])
-        key, step = state.keys[replica], state.steps[replica]
-        seen = outcome.observations[replica]
-        observe(arrivals, contracts, rules, scales, layout, work, ledger, key, step, pages, seen)
+    replicas = len(orders)
+    if role == ALONE:
+        finite = True
+        for replica in range(replicas):
+            for index in range(actions.shape[1]):
+                finite &= math.isfinite(actions[replica, index])
+        if not finite:
+            return False
+        progress[CLAIMED] = 0
+    share = replicas if role == ALONE else max(replicas // _SHARES, 1)
+    first = fetch_add(progress, CLAIMED, share)
+    while first < replicas:
+        stop = min(first + share, replicas)
+        for replica in range(first, stop):
+            _obey(world, work, outcome, replica, orders[replica], actions[replica])
+        fetch_add(progress, FINISHED, stop - first)
+        first = fetch_add(progress, CLAIMED, share)
+    finished = 0 if role == LEADER else replicas
+    while finished < replicas:
+        finished = fetch_add(progress, FINISHED, 0)
     return True
 
 
@@ -104,6 +109,26 @@ def mark_allowed(world_fields: tuple, work_fields: tuple, allowed: np.ndarray) -
             left = room(rules, state.ledgers[replica], client)
             for slot in range(allowed.shape[1]):
                 allowed[replica, slot, client] = may_show(bidders, pair, slot, left)
+
+
+@inlined
+def _obey(
+    world: World, work: Workspace, outcome: Outcome, replica: int, order: int, action: np.ndarray
+) -> None:
+    _, arrivals, contracts, rules, scales, layout, state = world
+    ledger, pages = state.ledgers[replica], 0
+    if order == STEP_OR_RESTART and state.steps[replica] >= rules.episode_steps:
+        order = RESTART
+        for client in range(ledger.shape[1]):
+            ledger[QUEUE, client] = 0
+    for total in range(len(outcome.totals)):
+        outcome.totals[total, replica] = 0
+    if order == RESTART:
+        _restart(world, outcome, replica)
+    elif order != WATCH:
+        pages = _step(world, work, outcome, replica, action)
+    key, step, seen = state.keys[replica], state.steps[replica], outcome.observations[replica]
+    observe(arrivals, contracts, rules, scales, layout, work, ledger, key, step, pages, seen)
 
 
 @inlined

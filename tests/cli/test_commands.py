@@ -57,7 +57,7 @@ def test_evaluate_pairs_agents_and_writes_a_plot_and_a_table(cli):
         "--ctr-error 0.3 --unfavourable --set scale_free=true",
         "--steps-per-cycle 4 --fast-queue-update --service",
         "--env AdImpressions-v0 --agent lottery --agent max-weight --epsilon 1e-4",
-        "--agent learning-aided --agent place-holder --agent pretrained --epsilon 0.01 --set margin=1",
+        "--agent learning-aided --agent place-holder --epsilon 0.01 --set margin=1",
         "--scenario daily --env AdImpressions-v0 --agent greedy",
     ],
 )

@@ -97,7 +97,8 @@ def die_in_the_third_checkpoint(path, **arrays):
         os.kill(os.getpid(), signal.SIGKILL)
 
 numpy.savez = die_in_the_third_checkpoint
-ads_gym.learning.train(gymnasium.make("AdAllocation-v0", scenario="single", cycles=100), sys.argv[1], steps=90_000)
+env = gymnasium.make("AdAllocation-v0", scenario="single", cycles=100)
+ads_gym.learning.train(env, sys.argv[1], steps=90_000)
 """
     assert (
         subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode

@@ -36,7 +36,8 @@ def data_rows(table: Table, decimal: str | None) -> Table:
         other = currency.where(lambda text: text.strip().upper() != first) & ~currency.blank
         table.refuse("currency", other, f"is another currency than {first}; convert it first")
     if not len(table):
-        raise InputError(f"{table.source.path} has a header and no rows of data")
+        skipped = "".join(f"; {note}" for note in table.notes if note.startswith("skipped"))
+        raise InputError(f"{table.source.path} has no rows of data{skipped}")
     return table
 
 
@@ -91,7 +92,7 @@ def _named_totals(table: Table, decimal: str | None) -> np.ndarray:
 
 
 def _tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", from_csv_text(text.strip())).split())
+    return " ".join(unicodedata.normalize("NFC", from_csv_text(text.strip().strip("\0"))).split())
 
 
 def _natural(key: str) -> tuple[str, str]:

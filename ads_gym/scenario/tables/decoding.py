@@ -16,10 +16,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What other code pages turn into when read as Windows-1252, and Western text does not hold:
-# runs of accented letters, an accented capital inside a word, a symbol between letters.
+# runs outside ASCII, an accented capital inside a word, a symbol between letters.
 _NOT_WESTERN = re.compile(
     r"""
-    \ufffd | [ƒ‡ˆ‰˜¤¦¨¯¸] | [À-ÿŠŽšžŸŒœ]{4} | [ÃÂ][\x80-¿]
+    \ufffd | [ƒ‡ˆ‰˜¤¦¨¯¸] | [^\x00-\x7f\xa0]{4} | [ÃÂ][\x80-¿]
     | [a-z][À-ÞŠŽŸŒ‚¹¿] | [A-Z][ŠŽŸŒ][a-z]
     | [^\W\d_][‚†¢-©«-¬±¹¼-¿³÷][^\W\d_]
     """,
@@ -32,7 +32,7 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), given)
-    if encoding is None and b"\0" in start:
+    if encoding is None and start.count(0) > len(start) // 20:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if abs(even - odd) < len(start) // 16 + 1:
             raise InputError(f"{path} is not text or an .xlsx workbook; save it as CSV or .xlsx")
