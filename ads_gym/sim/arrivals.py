@@ -4,20 +4,23 @@ import numpy as np
 
 from ads_gym.sim import draws
 from ads_gym.sim.compiling import inlined, kernel, subroutine
-from ads_gym.sim.records import RATES, SHUFFLE, Arrivals, Rules
+from ads_gym.sim.records import RATES, SHUFFLE, Arrivals, Rules, Workspace
+
+KEEP_BITS = 40
+"""The alias tables' resolution. The other 24 bits of a product pick the cell."""
 
 
 @inlined
 def fill_keywords(
-    arrivals: Arrivals, rules: Rules, key: np.uint64, first: int, stop: int, batch: np.ndarray
+    arrivals: Arrivals, rules: Rules, work: Workspace, key: np.uint64, first: int, stop: int
 ) -> int:
-    """Write the keywords of the queries from `first` on into `batch`; return how many.
+    """Write the keywords of the queries from `first` on into `work.batch`; return how many.
 
     Queries are numbered through the episode, `queries_per_arrival` to every time slot.
     """
-    count = min(stop - first, len(batch))
+    count = min(stop - first, len(work.batch))
     if rules.traffic != RATES:
-        _read_log(arrivals, rules, key, first, count, batch)
+        _read_log(arrivals, rules, key, first, count, work.batch)
         return count
     period, periods = 0, arrivals.keep.shape[0]
     if periods > 1:
@@ -25,22 +28,18 @@ def fill_keywords(
         period = first // span % periods
         count = min(count, span - first % span)
     stream = draws.bits(key, draws.ARRIVALS)
-    if rules.queries_per_arrival == 1:  # kept apart because it vectorises without the division
-        for index in range(count):
-            batch[index] = _draw(arrivals, period, stream, first + index)
+    if rules.queries_per_arrival == 1:
+        draws.fill(work.bits, stream, first, count)
     else:
         for index in range(count):
-            time = (first + index) // rules.queries_per_arrival
-            batch[index] = _draw(arrivals, period, stream, time)
+            work.bits[index] = draws.bits(stream, (first + index) // rules.queries_per_arrival)
+    keep, keywords = arrivals.keep[period], arrivals.keywords[period]
+    for index in range(count):
+        point = (work.bits[index] >> np.uint64(64 - KEEP_BITS)) * np.uint64(len(keep))
+        cell, within = point >> np.uint64(KEEP_BITS), point & np.uint64(2**KEEP_BITS - 1)
+        # A look-up, because the compiler makes a choice here into an unpredictable branch.
+        work.batch[index] = keywords[cell, np.uint64(within >= keep[cell])]
     return count
-
-
-@inlined
-def _draw(arrivals: Arrivals, period: int, stream: np.uint64, time: int) -> np.uint32:
-    point = draws.uniform(stream, time) * arrivals.keep.shape[1]
-    cell = np.uint32(point)
-    other = arrivals.alias[np.uint64(period), cell]
-    return cell if point - cell < arrivals.keep[np.uint64(period), cell] else other
 
 
 @subroutine
@@ -57,10 +56,18 @@ def _read_log(
 
 @kernel
 def list_keywords(
-    arrival_fields: tuple, rule_fields: tuple, key: np.uint64, first: int, keywords: np.ndarray
+    arrival_fields: tuple,
+    rule_fields: tuple,
+    work_fields: tuple,
+    key: np.uint64,
+    first: int,
+    keywords: np.ndarray,
 ) -> None:
     """Fill `keywords` with those of the queries from `first` on."""
-    arrivals, rules = Arrivals(*arrival_fields), Rules(*rule_fields)
-    done, stop = 0, first + len(keywords)
+    arrivals, rules, work = Arrivals(*arrival_fields), Rules(*rule_fields), Workspace(*work_fields)
+    done = 0
     while done < len(keywords):
-        done += fill_keywords(arrivals, rules, key, first + done, stop, keywords[done:])
+        count = fill_keywords(arrivals, rules, work, key, first + done, first + len(keywords))
+        for index in range(count):
+            keywords[done + index] = work.batch[index]
+        done += count

@@ -29,9 +29,15 @@ def uniform(key: np.uint64, counter: int) -> float:
 
 
 @inlined
-def halves(key: np.uint64, counter: int) -> tuple[np.int64, np.int64]:
+def fill(drawn: np.ndarray, key: np.uint64, first: int, count: int) -> None:
+    """A run of draws, in a loop of its own because then it vectorises."""
+    for index in range(count):
+        drawn[index] = bits(key, first + index)
+
+
+@inlined
+def halves(drawn: np.uint64) -> tuple[np.int64, np.int64]:
     """Two independent whole numbers below CLICK_RESOLUTION."""
-    drawn = bits(key, counter)
     return np.int64(drawn & np.uint64(0xFFFFFFFF)), np.int64(drawn >> np.uint64(32))
 
 
@@ -48,7 +54,7 @@ def shuffled(key: np.uint64, position: int, size: int) -> int:
     while True:
         left, right = position >> half, position & mask
         for turn in range(_SHUFFLE_ROUNDS):
-            noise = halves(key, right * _SHUFFLE_ROUNDS + turn)[1]
+            noise = halves(bits(key, right * _SHUFFLE_ROUNDS + turn))[1]
             left, right = right, left ^ (noise & mask)
         position = (left << half) | right
         if position < size:

@@ -11,13 +11,14 @@ from ads_gym.sim.records import NOBODY, Bidders, Workspace
 SHOWN, CLICKED, CHARGES, ROOM = range(4)
 """Rows of `Workspace.flows`."""
 KEYWORD, QUERIES, FIRST_SLOT = range(3)
-PAIR, THRESHOLD, PAGE_CLICKS = range(3)
-"""Columns of a page: two, then three for each slot."""
+PAIR, THRESHOLD, OUTCOMES, COUPLE_WIDTH = 0, 2, 4, 8
+"""A page has its keyword and its number of queries. Then, for each couple of slots: their pairs,
+their click thresholds, and how many queries clicked neither, the first, the second and both."""
 
 
 @inlined
 def column(slot: int, field: int) -> np.uint64:
-    return np.uint64(FIRST_SLOT + 3 * slot + field)
+    return np.uint64(FIRST_SLOT + COUPLE_WIDTH * (slot >> 1) + field + (slot & 1))
 
 
 @inlined

@@ -84,6 +84,6 @@ def _observe_rest(
                 share = work.pages[page, QUERIES] / rules.queries_per_step
                 seen[layout.queries + work.pages[page, KEYWORD]] = share
     if layout.keyword != ABSENT:
-        fill_keywords(arrivals, rules, key, step, step + 1, work.batch)
+        fill_keywords(arrivals, rules, work, key, step, step + 1)
         if work.batch[0] < keywords:
             seen[layout.keyword + work.batch[0]] = 1

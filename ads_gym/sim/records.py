@@ -74,7 +74,8 @@ class Arrivals(NamedTuple):
     """Walker's alias tables, (periods, keywords + 1), and the log."""
 
     keep: np.ndarray
-    alias: np.ndarray
+    keywords: np.ndarray
+    """For each cell, its own keyword and its alias."""
     log: np.ndarray
 
 
@@ -109,11 +110,12 @@ class Workspace(NamedTuple):
     """(2, clients): a placement gains worth x offers[0] + offers[1]."""
     flows: np.ndarray
     """(4, clients): this step's impressions, clicks and charges, and the room for more."""
+    bits: np.ndarray
     batch: np.ndarray
     """The keywords, then the pages, of a run of queries."""
     page_of: np.ndarray
     pages: np.ndarray
-    """(pages, 2 + 3 x even slots): keyword, queries, then each slot's pair, threshold, clicks."""
+    """One row for each page; `matching.column` gives its layout."""
     costs: np.ndarray
     links: np.ndarray
     """With `costs`, the Hungarian method's tables."""

@@ -9,7 +9,7 @@ from ads_gym.sim.matching import (
     CHARGES,
     CLICKED,
     KEYWORD,
-    PAGE_CLICKS,
+    OUTCOMES,
     PAIR,
     QUERIES,
     ROOM,
@@ -33,30 +33,29 @@ def serve_by_offers(
     Offers are fixed within a step, so each keyword that comes up is matched once.
     """
     query, stop = step * rules.queries_per_step, (step + 1) * rules.queries_per_step
-    pages = 0
+    keywords, pages = len(work.page_of), 0
+    # With so few keywords nearly all come up, and each can be its own page without a look-up.
+    direct = 2 * keywords <= rules.queries_per_step and not rules.hard
+    if direct:
+        pages = keywords
+        for page in range(pages):
+            work.pages[page, KEYWORD] = page
+            _lay_out(bidders, work, page)
     while query < stop:
-        count = fill_keywords(arrivals, rules, key, query, stop, work.batch)
-        opened = pages
-        for index in range(count):
-            keyword = work.batch[index]
-            page = work.page_of[keyword]
-            if page == UNSEEN:
-                page = work.page_of[keyword] = np.uint32(pages)
-                work.pages[page, KEYWORD], work.pages[page, QUERIES] = keyword, 0
-                pages += 1
-            work.batch[index] = page
-            work.pages[page, QUERIES] += 1
+        count, opened = fill_keywords(arrivals, rules, work, key, query, stop), pages
+        if not direct:
+            pages = _find_pages(work, count, pages)
         if rules.hard:
             _serve_within_budgets(bidders, work, key, query, count, opened, pages)
         else:
-            for fresh in range(opened, pages):
-                _lay_out(bidders, work, fresh)
+            for page in range(opened, pages):
+                _lay_out(bidders, work, page)
             _count_clicks(bidders.worth.shape[1], work, key, query, count)
         query += count
-    for seen in range(pages):
-        work.page_of[np.uint64(work.pages[seen, KEYWORD])] = UNSEEN
+    for page in range(pages):
+        work.page_of[np.uint64(work.pages[page, KEYWORD])] = UNSEEN
         if not rules.hard:
-            _book_page(bidders, work, seen)
+            _book_page(bidders, work, page)
     return pages
 
 
@@ -71,7 +70,7 @@ def serve_by_assignment(
     action: np.ndarray,
 ) -> int:
     """Show one query the clients that `action` names; return how many had to be left out."""
-    fill_keywords(arrivals, rules, key, query, query + 1, work.batch)
+    fill_keywords(arrivals, rules, work, key, query, query + 1)
     keyword = work.batch[0]
     work.pages[0, KEYWORD], work.pages[0, QUERIES] = keyword, 1
     rejected = 0
@@ -105,38 +104,57 @@ def _find_pair(bidders: Bidders, keyword: int, client: int) -> int:
 
 
 @inlined
+def _find_pages(work: Workspace, count: int, pages: int) -> int:
+    """Turn the batch's keywords into pages, opening one for each that is new in this step."""
+    for index in range(count):
+        keyword = work.batch[index]
+        page = work.page_of[keyword]
+        if page == UNSEEN:
+            page = work.page_of[keyword] = np.uint32(pages)
+            work.pages[page, KEYWORD], work.pages[page, QUERIES] = keyword, 0
+            pages += 1
+        work.batch[index] = page
+    return pages
+
+
+@inlined
 def _lay_out(bidders: Bidders, work: Workspace, page: int) -> None:
     match(bidders, work, work.pages[page, KEYWORD], page, False)
     for slot in range(bidders.worth.shape[1]):
         pair = work.pages[page, column(slot, PAIR)]
         threshold = 0 if pair == NOBODY else bidders.click_below[np.uint64(pair), slot]
         work.pages[page, column(slot, THRESHOLD)] = threshold
-        work.pages[page, column(slot, PAGE_CLICKS)] = 0
+        for outcome in range(4):
+            work.pages[page, column(slot & ~1, OUTCOMES + outcome)] = 0
 
 
 @inlined
 def _count_clicks(slots: int, work: Workspace, key: np.uint64, first: int, count: int) -> None:
-    """Two slots at a time; with an odd number, the spare one has a threshold of 0."""
+    """A couple of slots at a time; with an odd number, the spare one has a threshold of 0."""
     pages = work.pages
-    for slot in range(0, slots, 2):
-        stream = draws.bits(key, draws.CLICKS + slot // 2)
+    for couple in range((slots + 1) >> 1):
+        slot = 2 * couple
+        draws.fill(work.bits, draws.bits(key, draws.CLICKS + couple), first, count)
         for index in range(count):
             page = work.batch[index]
-            upper, lower = draws.halves(stream, first + index)
+            upper, lower = draws.halves(work.bits[index])
             upper_click = upper < pages[page, column(slot, THRESHOLD)]
             lower_click = lower < pages[page, column(slot + 1, THRESHOLD)]
-            pages[page, column(slot, PAGE_CLICKS)] += upper_click
-            pages[page, column(slot + 1, PAGE_CLICKS)] += lower_click
+            pages[page, column(slot, OUTCOMES + upper_click + 2 * lower_click)] += 1
 
 
 @inlined
 def _book_page(bidders: Bidders, work: Workspace, page: int) -> None:
+    row, queries = work.pages[page], 0
+    for outcome in range(4):
+        queries += row[column(0, OUTCOMES + outcome)]
+    row[QUERIES] = queries
     for slot in range(bidders.worth.shape[1]):
-        pair = work.pages[page, column(slot, PAIR)]
+        pair = row[column(slot, PAIR)]
         if pair != NOBODY:
             client = bidders.client[np.uint64(pair)]
-            clicks = work.pages[page, column(slot, PAGE_CLICKS)]
-            work.flows[SHOWN, client] += work.pages[page, QUERIES]
+            clicks = row[column(slot, OUTCOMES + 1)] + row[column(slot & ~1, OUTCOMES + 3)]
+            work.flows[SHOWN, client] += queries
             work.flows[CLICKED, client] += clicks
             work.flows[CHARGES, client] += clicks * bidders.bid[np.uint64(pair)]
 
@@ -155,6 +173,7 @@ def _serve_within_budgets(
     slots = bidders.worth.shape[1]
     for index in range(count):
         page = np.int64(work.batch[index])
+        work.pages[page, QUERIES] += 1
         stale = opened < pages and page == opened
         if stale:
             opened += 1
@@ -176,7 +195,7 @@ def _show(
     bidders: Bidders, work: Workspace, key: np.uint64, query: int, slot: int, pair: int
 ) -> None:
     client = bidders.client[pair]
-    upper, lower = draws.halves(draws.bits(key, draws.CLICKS + slot // 2), query)
+    upper, lower = draws.halves(draws.bits(draws.bits(key, draws.CLICKS + slot // 2), query))
     work.flows[SHOWN, client] += 1
     if (lower if slot % 2 else upper) < bidders.click_below[pair, slot]:
         work.flows[CLICKED, client] += 1

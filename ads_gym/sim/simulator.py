@@ -99,7 +99,7 @@ class Simulator:
             )
         elif finite := np.isfinite(rows).all():
             # A fresh counter, so that a helper that is late for one step cannot join the next.
-            shared = outcome, rows, orders, np.zeros(2, np.int64)
+            shared = outcome, rows, orders, np.zeros(3, np.int64)
             ask_helpers(self._run, [(world, own, *shared, stepping.HELPER) for own in work[1:]])
             self._run(world, work[0], *shared, stepping.LEADER)
         if not finite:
@@ -120,7 +120,8 @@ class Simulator:
     def keywords(self, replica: int, first: int, count: int) -> np.ndarray:
         """The keywords of queries in the current episode; the number of keywords means none."""
         keywords = np.empty(count, np.uint32)
-        list_keywords(tuple(self._arrivals), self._world[3], self._keys[replica], first, keywords)
+        _, arrivals, _, rules, *_ = self._world
+        list_keywords(arrivals, rules, self._work[0], self._keys[replica], first, keywords)
         return keywords
 
     def query_counts(self, replica: int, steps: int) -> np.ndarray:
@@ -182,7 +183,7 @@ class Simulator:
             tuple(tables.workspace(self._bidders, scenario.num_clients, task.queries_per_step))
             for _ in range(self._threads)
         ]
-        self._progress = np.zeros(2, np.int64)
+        self._progress = np.zeros(3, np.int64)
 
     @cached_property
     def _run(self) -> Callable[..., bool]:

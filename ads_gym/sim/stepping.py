@@ -30,7 +30,7 @@ from ads_gym.sim.threads import fetch_add
 STEP, STEP_OR_RESTART, RESTART, WATCH = range(4)
 """Orders. A restart takes its queues from the ledger; WATCH changes nothing."""
 ALONE, LEADER, HELPER = range(3)
-CLAIMED, FINISHED = range(2)
+CLAIMED, FROM_THE_END, FINISHED = range(3)
 _SHARES = 64
 
 
@@ -81,15 +81,17 @@ def run(
                 finite &= math.isfinite(actions[replica, index])
         if not finite:
             return False
-        progress[CLAIMED] = 0
-    share = replicas if role == ALONE else max(replicas // _SHARES, 1)
-    first = fetch_add(progress, CLAIMED, share)
-    while first < replicas:
-        stop = min(first + share, replicas)
+        progress[CLAIMED] = progress[FROM_THE_END] = 0
+    size = replicas if role == ALONE else max(replicas // _SHARES, 1)
+    shares, own = -(-replicas // size), 0
+    while fetch_add(progress, CLAIMED, 1) < shares:
+        # From opposite ends, so that a replica's state mostly stays in one core's cache.
+        share = shares - 1 - fetch_add(progress, FROM_THE_END, 1) if role == HELPER else own
+        first, stop = share * size, min((share + 1) * size, replicas)
         for replica in range(first, stop):
             _obey(world, work, outcome, replica, orders[replica], actions[replica])
         fetch_add(progress, FINISHED, stop - first)
-        first = fetch_add(progress, CLAIMED, share)
+        own += 1
     finished = 0 if role == LEADER else replicas
     while finished < replicas:
         finished = fetch_add(progress, FINISHED, 0)
@@ -100,11 +102,12 @@ def run(
 def mark_allowed(world_fields: tuple, work_fields: tuple, allowed: np.ndarray) -> None:
     """Set `allowed[replica, slot, client]` where the coming query may show that client."""
     bidders, arrivals, _, rules, _, _, state = _named(world_fields)
-    batch = Workspace(*work_fields).batch
+    work = Workspace(*work_fields)
     for replica in range(len(allowed)):
         query = state.steps[replica]
-        fill_keywords(arrivals, rules, state.keys[replica], query, query + 1, batch)
-        for pair in range(np.int64(bidders.first_pair[batch[0]]), bidders.first_pair[batch[0] + 1]):
+        fill_keywords(arrivals, rules, work, state.keys[replica], query, query + 1)
+        keyword = work.batch[0]
+        for pair in range(np.int64(bidders.first_pair[keyword]), bidders.first_pair[keyword + 1]):
             client = bidders.client[pair]
             left = room(rules, state.ledgers[replica], client)
             for slot in range(allowed.shape[1]):

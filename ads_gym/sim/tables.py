@@ -4,9 +4,10 @@ import numpy as np
 
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.money import to_units
+from ads_gym.sim.arrivals import KEEP_BITS
 from ads_gym.sim.draws import CLICK_RESOLUTION
 from ads_gym.sim.ledger import FIRST_CHANCE
-from ads_gym.sim.matching import FIRST_SLOT
+from ads_gym.sim.matching import COUPLE_WIDTH, FIRST_SLOT
 from ads_gym.sim.records import Arrivals, Bidders, Contracts, Workspace
 from ads_gym.sim.serving import UNSEEN
 
@@ -32,8 +33,10 @@ def arrival_tables(scenario: Scenario) -> Arrivals:
     keep, alias = zip(*map(_alias_table, scenario.period_rates), strict=True)
     log = np.zeros(0) if scenario.query_log is None else scenario.query_log
     return Arrivals(
-        keep=np.array(keep, dtype=np.float64),
-        alias=np.array(alias, dtype=np.uint32),
+        keep=np.rint(np.multiply(keep, 2**KEEP_BITS)).astype(np.uint64),
+        keywords=np.stack(np.broadcast_arrays(np.arange(len(alias[0])), alias), 2).astype(
+            np.uint32
+        ),
         log=np.where(log < 0, scenario.num_keywords, log).astype(np.uint32),
     )
 
@@ -57,10 +60,11 @@ def contract_tables(scenario: Scenario, mean: np.ndarray, credit_limit: np.ndarr
 def workspace(bidders: Bidders, clients: int, queries_per_step: int) -> Workspace:
     keywords, slots = len(bidders.first_pair) - 1, bidders.worth.shape[1]
     seats = max(int(np.diff(bidders.first_pair).max()), slots)
-    page_shape = min(keywords, queries_per_step), FIRST_SLOT + 3 * (slots + slots % 2)
+    page_shape = min(keywords, queries_per_step), FIRST_SLOT + COUPLE_WIDTH * ((slots + 1) // 2)
     return Workspace(
         offers=_padded((2, clients), np.float64),
         flows=_padded((4, clients), np.int64),
+        bits=_padded((_BATCH,), np.uint64),
         batch=_padded((_BATCH,), np.uint32),
         page_of=_padded((keywords,), np.uint32, UNSEEN),
         pages=_padded(page_shape, np.int64),
