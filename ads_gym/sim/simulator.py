@@ -77,7 +77,9 @@ class Simulator:
             array.fill(0)
         orders = np.where(chosen, stepping.RESTART, stepping.WATCH).astype(np.int8)
         idle = np.zeros(self._action_shape)
-        self._run(self._world, self._work[0], outcome, idle, orders, self._progress, stepping.ALONE)
+        self._run(
+            self._world, self._work[0], outcome, idle, orders, *self._counters, stepping.ALONE
+        )
         self.started = True
         return outcome
 
@@ -95,11 +97,12 @@ class Simulator:
         world, work, orders = self._world, self._work, self._step_orders
         if self._threads == 1:
             finite = self._run(
-                world, work[0], outcome, rows, orders, self._progress, stepping.ALONE
+                world, work[0], outcome, rows, orders, *self._counters, stepping.ALONE
             )
         elif finite := np.isfinite(rows).all():
+            calls = self._counters[1]
             # A fresh counter, so that a helper that is late for one step cannot join the next.
-            shared = outcome, rows, orders, np.zeros(3, np.int64)
+            shared = outcome, rows, orders, np.array([0, 0, 0, calls[0] + 1], np.int64), calls
             ask_helpers(self._run, [(world, own, *shared, stepping.HELPER) for own in work[1:]])
             self._run(world, work[0], *shared, stepping.LEADER)
         if not finite:
@@ -134,7 +137,9 @@ class Simulator:
         return counts[:-1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_world", "_work", "_run")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_world", "_work", "_counters", "_run")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Joblib and Dask may hand back read-only arrays, which the kernels cannot take.
@@ -183,7 +188,7 @@ class Simulator:
             tuple(tables.workspace(self._bidders, scenario.num_clients, task.queries_per_step))
             for _ in range(self._threads)
         ]
-        self._progress = np.zeros(3, np.int64)
+        self._counters = np.zeros(4, np.int64), np.zeros(1, np.int64)
 
     @cached_property
     def _run(self) -> Callable[..., bool]:
@@ -196,7 +201,7 @@ class Simulator:
             self._empty_outcome(),
             rows,
             orders,
-            self._progress,
+            *self._counters,
             0,
         )
 

@@ -30,8 +30,10 @@ from ads_gym.sim.threads import fetch_add
 STEP, STEP_OR_RESTART, RESTART, WATCH = range(4)
 """Orders. A restart takes its queues from the ledger; WATCH changes nothing."""
 ALONE, LEADER, HELPER = range(3)
-CLAIMED, FROM_THE_END, FINISHED = range(3)
+CLAIMED, FROM_THE_END, FINISHED, CALL = range(4)
+"""Entries of `progress`. CALL is the count in `calls` once this call's leader has begun."""
 _SHARES = 64
+_LINGER_SPINS = 25_000  # about 0.2 ms
 
 
 class World(NamedTuple):
@@ -65,6 +67,7 @@ def run(
     actions: np.ndarray,
     orders: np.ndarray,
     progress: np.ndarray,
+    calls: np.ndarray,
     role: int,
 ) -> bool:
     """Carry out each replica's order, unless an action is not finite.
@@ -82,6 +85,8 @@ def run(
         if not finite:
             return False
         progress[CLAIMED] = progress[FROM_THE_END] = 0
+    if role == LEADER:
+        fetch_add(calls, 0, 1)
     size = replicas if role == ALONE else max(replicas // _SHARES, 1)
     shares, own = -(-replicas // size), 0
     while fetch_add(progress, CLAIMED, 1) < shares:
@@ -95,6 +100,8 @@ def run(
     finished = 0 if role == LEADER else replicas
     while finished < replicas:
         finished = fetch_add(progress, FINISHED, 0)
+    if role == HELPER:
+        _linger(calls, progress[CALL])
     return True
 
 
@@ -112,6 +119,14 @@ def mark_allowed(world_fields: tuple, work_fields: tuple, allowed: np.ndarray) -
             left = room(rules, state.ledgers[replica], client)
             for slot in range(allowed.shape[1]):
                 allowed[replica, slot, client] = may_show(bidders, pair, slot, left)
+
+
+@inlined
+def _linger(calls: np.ndarray, call: int) -> None:
+    """Stay awake, without the GIL, for the next call: waking would cost as much as a short step."""
+    for _ in range(_LINGER_SPINS):
+        if fetch_add(calls, 0, 0) > call:
+            break
 
 
 @inlined
