@@ -1,4 +1,4 @@
-"""The recipe behind the shipped `generalist`: PPO across generated markets and penalties.
+"""The recipe behind the shipped `generalist`: one network for many markets and penalties.
 
 python train/generalist.py [FOLDER]
 """
@@ -8,8 +8,9 @@ import numpy as np
 from shipping import train_and_ship
 
 import ads_gym
+from ads_gym.theory.underdraft import budgets_of
 
-MARKETS, STEPS, SEED = 128, 16_000_000, 0
+MARKETS, STEPS, SEED = 256, 60_000_000, 0
 # Generator seeds from here up are for training. Reported markets have seeds below 1,000.
 FIRST_MARKET_SEED = 10_000
 
@@ -17,20 +18,22 @@ FIRST_MARKET_SEED = 10_000
 def training_env(index: int) -> gym.Env:
     """Small markets train fastest; long cycles and few bidders give them big markets' clients."""
     rng = np.random.RandomState(index)
-    clients = rng.randint(3, 17)
+    clients = rng.randint(3, 21)
     market = ads_gym.generate_scenario(
         clients=clients,
-        keywords=rng.randint(3, 41),
+        keywords=rng.randint(3, 51),
         slots=rng.randint(1, 5),
-        bidders=rng.randint(2, min(clients, 8) + 1),
+        bidders=min(clients, rng.randint(2, 11)),
         cycle_length=int(clients * np.exp(rng.uniform(np.log(5), np.log(200)))),
         tight_share=rng.uniform(0.2, 1),
         seed=FIRST_MARKET_SEED + index,
     )
+    if index % 3 == 0:  # more queries than the budgets can pay for, so that most prices are 1
+        market = market.replace(budgets=budgets_of(market) * rng.uniform(0.3, 0.8))
     penalty = float(np.exp(rng.uniform(np.log(0.001), np.log(0.1))))
     return gym.make("AdAllocation-v0", scenario=market, overdraft_penalty=penalty)
 
 
 if __name__ == "__main__":
     envs = [training_env(index) for index in range(MARKETS)]
-    train_and_ship("generalist", envs, steps=STEPS, seed=SEED)
+    train_and_ship("generalist", envs, algo="cem", steps=STEPS, seed=SEED)
