@@ -16,6 +16,8 @@ from ads_gym.sim.task import Task
 
 FORMAT_VERSION = 1
 DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
+MARKETS = "run-markets"
+"""The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
 
 
 def save_agent(folder: Path, layers: Layers, tasks: list[Task], profile: Profile | None) -> None:
@@ -60,6 +62,24 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> LearnedAg
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
     return LearnedAgent(task, build_profile(task, min(max(task.penalty, least), most)), layers)
+
+
+def training_conditions(folder: Path) -> dict[str, Any]:
+    """The scenario file, penalty and env settings of a run on one market; else nothing."""
+    description, market = (
+        read_json(folder / DESCRIPTION, FORMAT_VERSION),
+        folder / MARKETS / "0.toml",
+    )
+    if not (description.get("scenario") and market.is_file()):
+        return {}
+    try:
+        return {
+            **description["settings"],
+            "penalty": description["penalties"][0],
+            "scenario": market,
+        }
+    except (KeyError, TypeError, IndexError) as error:
+        raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
 
 
 def pack_layers(layers: Layers, prefix: str = "") -> dict[str, np.ndarray]:

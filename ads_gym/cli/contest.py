@@ -10,7 +10,7 @@ from ads_gym.cli.output import progress_bar
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError
 from ads_gym.evaluation.effort import affordable_episodes, default_warmup
-from ads_gym.evaluation.options import EnvOptions, ready_agent, require_known
+from ads_gym.evaluation.options import EnvOptions, ready_agent, require_known, shared_conditions
 
 _MOST_REPLICAS = 1024
 
@@ -34,8 +34,13 @@ class Contest:
         for setting in settings:
             if not any(setting in own for own in self._settings.values()):
                 raise InputError(f"{setting} is not a setting of {' or '.join(names)}")
-        options = EnvOptions(**env_flags)
-        self.task = options.task(options.market(scenario), names, settings.get("epsilon"))
+        # A trained agent meets the env that it was trained in, unless a flag says otherwise.
+        chosen = shared_conditions(names) | env_flags
+        trained_on = chosen.pop("scenario", None)
+        options = EnvOptions(**chosen)
+        self.task = options.task(
+            options.market(scenario or trained_on), names, settings.get("epsilon")
+        )
         if episodes is None:
             episodes = affordable_episodes(self.task)
         self.episodes = whole_number("episodes", episodes)

@@ -51,7 +51,7 @@ _ENV_FLAGS: dict[str, tuple[Any, str]] = {
     "fast_queue_update": (bool, "Move the queues at every step."),
     "traffic": (str, "rates, replay (default, if the market has a log) or shuffle."),
     "ctr_error": (float, "Match on click rates that are wrong by up to this share."),
-    "unfavourable": (bool, "Make the --ctr-error as misleading as it can be."),
+    "unfavourable": (bool, "Let --ctr-error understate the best ads and overstate the rest."),
 }
 
 

@@ -14,6 +14,7 @@ from ads_gym.agents import (
     load_agent,
 )
 from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
+from ads_gym.agents.storage import training_conditions
 from ads_gym.envs.arguments import ALLOCATION_ID, IMPRESSIONS_ID, TASK_BUILDERS, build_task
 from ads_gym.errors import InputError
 from ads_gym.evaluation.tuning import tune_backlog, tune_epsilon
@@ -41,7 +42,7 @@ class EnvOptions:
     ctr_error: float | None = None
     unfavourable: bool | None = None
 
-    def market(self, scenario: str | None) -> Scenario:
+    def market(self, scenario: Scenario | str | None) -> Scenario:
         """The named market, or else the env's default one."""
         default = "paper-impressions" if self.env == IMPRESSIONS_ID else "paper"
         return load_scenario(default if scenario is None else scenario)
@@ -81,6 +82,15 @@ def require_known(agents: Sequence[str]) -> None:
     for name in agents:
         if baseline_named(name) is None:
             agent_folder(name)
+
+
+def shared_conditions(agents: Sequence[str]) -> dict[str, Any]:
+    """The scenario and options that all the trained runs among `agents` have in common."""
+    saved = [training_conditions(agent_folder(name)) for name in agents if not baseline_named(name)]
+    runs = [run | {"scenario": load_scenario(run["scenario"])} for run in saved if run]
+    shared = {k: v for k, v in runs[0].items() if all(run[k] == v for run in runs)} if runs else {}
+    usual = {"budget_rule": "overdraft", "steps_per_cycle": 1}
+    return {name: value for name, value in shared.items() if usual.get(name) != value}
 
 
 def takes_epsilon(name: str) -> bool:

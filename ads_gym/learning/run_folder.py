@@ -9,7 +9,7 @@ import numpy as np
 
 from ads_gym._stored import read_arrays, read_json, require_version, write_arrays, write_json
 from ads_gym.agents.learned import Layers
-from ads_gym.agents.storage import pack_layers, unpack_layers
+from ads_gym.agents.storage import MARKETS, pack_layers, unpack_layers
 from ads_gym.envs.arguments import arguments_of, build_task, env_id_of
 from ads_gym.errors import InputError
 from ads_gym.scenario.files import save_scenario
@@ -17,7 +17,6 @@ from ads_gym.sim.task import Task
 
 FORMAT_VERSION = 1
 PLAN, CHECKPOINT, RESULT = "run.json", "checkpoint.npz", "result.json"
-_MARKETS = "run-markets"
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def require_unused(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; a run needs a folder")
     # A run that was killed before its plan was written leaves only these behind.
-    others = [p.name for p in folder.glob("*") if p.name != _MARKETS and p.name[0] != "."]
+    others = [p.name for p in folder.glob("*") if p.name != MARKETS and p.name[0] != "."]
     if others:
         raise InputError(f"{folder} already holds {others[0]}; choose a new or empty folder")
 
@@ -62,7 +61,7 @@ def require_unused(folder: Path) -> None:
 def write_plan(folder: Path, plan: Plan) -> None:
     envs = []
     for index, task in enumerate(plan.tasks):
-        market = f"{_MARKETS}/{index}.toml"
+        market = f"{MARKETS}/{index}.toml"
         save_scenario(task.scenario, folder / market)
         envs.append({"id": env_id_of(task), "scenario": market, "arguments": arguments_of(task)})
     settings = {name: getattr(plan, name) for name in ("algo", "steps", "seed", "start")}

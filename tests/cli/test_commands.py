@@ -126,7 +126,7 @@ def test_names_stay_text_everywhere(cli):
         cli("evaluate", "--scenario", "m.toml", "--agent", "greedy", *QUICK, "--plot", "p.svg")[0]
         == 0
     )
-    assert r"\$x_{\$" in Path("p.svg").read_text(encoding="utf-8")
+    assert "$x_{$" in Path("p.svg").read_text(encoding="utf-8")
     save_scenario(PAPER.replace(name="=SUM(A1)\x1b[2J"), "p.toml")
     assert (
         "\x1b"
@@ -205,6 +205,10 @@ def test_ppo_trains_on_impressions_and_resumes(cli):
     assert status == 0 and json.loads(out)["check"]["verdict"] == "not applicable"
     assert cli(*line)[0] == cli(*line, "--resume", "--seed", 4)[0] == 2
     assert json.loads(cli(*line, "--resume", "--steps", 6000)[1])["steps"] >= 6000
+    assert (
+        json.loads(cli("evaluate", "--agent", "run", *QUICK, "--json")[1])["scenario"]
+        == "paper-impressions"
+    )
 
 
 def test_ctrl_c_says_how_to_resume(cli):
