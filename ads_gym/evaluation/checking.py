@@ -33,6 +33,7 @@ CONSISTENT, VACUOUS, VIOLATED, NOT_APPLICABLE = (
 # A violation would mean a bug or a wrong theorem, so chance alone must almost never claim one.
 _CONFIDENCE = 0.9999
 _ROUNDING = 1e-7
+_UNSEEN_CYCLES = 20
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,10 @@ def check(
     growth = report.overdraft_growth
     # Overdraft that wanders like a random walk grows by a third between the halves.
     growing = growth.interval(0.99)[0] > 0 and growth.mean > 0.1 * report.overdraft.mean
-    return _judge(task, report.gap, report.overdraft, "simulated", not growing)
+    # A gap that comes from rare cycles can be missed altogether, with a standard error of 0.
+    measured = report.episodes * (report.cycles - report.warmup)
+    unseen = _UNSEEN_CYCLES * float(task.contracts.sum()) / measured
+    return _judge(task, report.gap, report.overdraft, "simulated", not growing, unseen)
 
 
 def check_figures(env: Any, gap: Estimate | float, overdraft: Estimate | float) -> Check:
@@ -136,7 +140,12 @@ def outside_the_theory(task: Task) -> str | None:
 
 
 def _judge(
-    task: Task, gap: Estimate | None, overdraft: Estimate, method: str, stable: bool
+    task: Task,
+    gap: Estimate | None,
+    overdraft: Estimate,
+    method: str,
+    stable: bool,
+    unseen_gap: float = 0,
 ) -> Check:
     floor, floor_note = floor_of(task)
     regret = None if gap is None else _regret(gap, overdraft, task.penalty)
@@ -156,8 +165,9 @@ def _judge(
     if math.isnan(gap.stderr):
         return verdict(NOT_APPLICABLE, "one episode gives no error for the gap")
 
-    most_gap = gap.interval(_CONFIDENCE)[1]
-    resolved = gap.stderr == 0 or gap.interval()[0] > 0
+    most_gap = gap.interval(_CONFIDENCE)[1] + unseen_gap
+    is_exact = gap.stderr == 0 and method != "simulated"
+    resolved = is_exact or gap.interval()[0] > 1e-12 * task.scale
     bound = overdraft_lower_bound(task.scenario, max(gap.mean, 0)) if resolved else None
     if most_gap < -_ROUNDING * task.scale:
         return verdict(VIOLATED, "revenue is above the offline optimum")
@@ -165,7 +175,7 @@ def _judge(
     surest_bound = overdraft_lower_bound(task.scenario, max(most_gap, 0))
     if (resolved or most_gap > 0) and overdraft.interval(_CONFIDENCE)[1] < surest_bound:
         return verdict(VIOLATED, "overdraft is below the bound", bound or surest_bound)
-    if floor and regret.interval(_CONFIDENCE)[1] < floor * (1 - _ROUNDING):
+    if floor and regret.interval(_CONFIDENCE)[1] + unseen_gap < floor * (1 - _ROUNDING):
         return verdict(VIOLATED, "regret is below the floor", bound)
     above_floor = "; regret respects the floor" * bool(floor)
     if bound is None:

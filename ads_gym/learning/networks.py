@@ -83,7 +83,8 @@ class SharedActorCritic(ActorCriticPolicy):
     """For PPO: SB3's own heads would tie the weights to one number of clients."""
 
     def __init__(self, *positional: Any, **arguments: Any) -> None:
-        super().__init__(*positional, **(arguments | {"net_arch": []}))
+        arguments["net_arch"] = []
+        super().__init__(*positional, **arguments)
 
     def _build(self, lr_schedule: Any) -> None:
         self._build_mlp_extractor()
@@ -96,7 +97,8 @@ class SharedActorCritic(ActorCriticPolicy):
 
 class SharedSoftActorCritic(SACPolicy):
     def __init__(self, *positional: Any, **arguments: Any) -> None:
-        super().__init__(*positional, **(arguments | {"net_arch": []}))
+        arguments["net_arch"] = []
+        super().__init__(*positional, **arguments)
 
     def make_actor(self, features_extractor: Any = None) -> Any:
         actor: Any = super().make_actor(features_extractor)

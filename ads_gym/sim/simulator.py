@@ -99,7 +99,7 @@ class Simulator:
             finite = self._run(
                 world, work[0], outcome, rows, orders, *self._counters, stepping.ALONE
             )
-        elif finite := np.isfinite(rows).all():
+        elif finite := bool(np.isfinite(rows).all()):
             calls = self._counters[1]
             # A fresh counter, so that a helper that is late for one step cannot join the next.
             shared = outcome, rows, orders, np.array([0, 0, 0, calls[0] + 1], np.int64), calls

@@ -20,8 +20,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_inboxes.clear)
 
 
-@intrinsic
-def fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> Any:
+def _fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> Any:
     """In compiled code: add to one of int64 `counters` atomically, and return its old value."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -29,6 +28,9 @@ def fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> An
         return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
 
     return types.int64(counters, types.int64, types.int64), generate
+
+
+fetch_add: Any = intrinsic(_fetch_add)
 
 
 def ask_helpers(function: Callable[..., Any], calls: Sequence[tuple]) -> None:

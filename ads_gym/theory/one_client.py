@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ads_gym._checks import number, numbers
-from ads_gym.errors import InputError
+from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.matcher import Matcher
@@ -18,6 +18,7 @@ from ads_gym.theory.program import cycle_queries
 from ads_gym.theory.shortfall import Shortfall
 
 SMALLEST_PENALTY = 1e-11
+LONGEST_CUT = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def _solve(scenario: Scenario, penalty: float) -> TradeOff:
     losses = np.array([shortfall.loss(plan, keywords) @ cycle_queries(scenario) for plan in plans])
 
     cut = first_cut(grid, 0, charges)
-    while True:
+    while cut <= LONGEST_CUT:
         model = ClientModel.build(grid, 0, charges, cut)
         gaps = shortfall.prices[0] * model.unused + losses[:, None]
         costs = gaps + penalty * model.overdraft
@@ -78,3 +79,4 @@ def _solve(scenario: Scenario, penalty: float) -> TradeOff:
             shows[np.flatnonzero(law)[-1] + 1 :] = False
             return TradeOff(penalty, gap, overdraft, max(floor, 0), shows, float(grid.money[0]))
         cut *= 2
+    raise TooLargeError(f"the queue needs {cut:,} lengths, past the limit of {LONGEST_CUT:,}")
