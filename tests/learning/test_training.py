@@ -126,7 +126,10 @@ def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
 
 
 def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
-    check = train(make("single"), tmp_path, algo="cem", steps=2_000_000).conclusion.check
+    env = make("single", overdraft_penalty=0.0005)
+    conclusion = train(env, tmp_path, algo="cem", steps=3_000_000).conclusion
+    check = conclusion.check
+    assert conclusion.reports["untrained"].regret.interval()[0] > 1.1 * check.floor
     assert (check.method, check.verdict) == ("exact", "consistent")
     assert check.regret.mean < 1.05 * check.floor
 
