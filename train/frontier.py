@@ -15,20 +15,21 @@ from ads_gym.evaluation.frontier import draw_frontier
 from ads_gym.evaluation.plots import save_figure
 from ads_gym.learning import resume, train
 
-# For each market: the learner, its steps, and the penalties.
+STEPS = {"ppo": 4_000_000, "cem": 30_000_000}
+# The learner for each market and penalty. At the smallest penalty PPO is 29% off the best.
 RECIPES = {
-    "single": ("ppo", 4_000_000, (0.2, 0.1, 0.01, 0.0005, 0.0003, 0.0002, 0.0001)),
-    "paper": ("cem", 30_000_000, (0.1, 0.03, 0.01, 0.003)),
+    "single": dict.fromkeys((0.2, 0.1, 0.01, 0.0005, 0.0003, 0.0002), "ppo") | {0.0001: "cem"},
+    "paper": dict.fromkeys((0.1, 0.03, 0.01, 0.003), "cem"),
 }
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/frontier")
 picture = sys.argv[2] if len(sys.argv) > 2 else "docs/images/frontier.png"
 
 
-def learned(scenario: str, penalty: float, algo: str, steps: int) -> Check:
+def learned(scenario: str, penalty: float, algo: str) -> Check:
     env = gym.make("AdAllocation-v0", scenario=scenario, overdraft_penalty=penalty)
     run = folder / f"{scenario}-{penalty:g}"
     fresh = not (run / "run.json").exists()
-    training = train(env, run, algo=algo, steps=steps) if fresh else resume(run)
+    training = train(env, run, algo=algo, steps=STEPS[algo]) if fresh else resume(run)
     assert training.conclusion
     untrained = training.conclusion.reports["untrained"].regret
     print(f"{scenario}, penalty {penalty:g}: regret before training {untrained}")
@@ -37,10 +38,8 @@ def learned(scenario: str, penalty: float, algo: str, steps: int) -> Check:
 
 
 figure = Figure(figsize=(11, 4.2), layout="constrained")
-for axes, (scenario, (algo, steps, penalties)) in zip(
-    figure.subplots(1, 2), RECIPES.items(), strict=True
-):
-    checks = [learned(scenario, penalty, algo, steps) for penalty in penalties]
+for axes, (scenario, learners) in zip(figure.subplots(1, 2), RECIPES.items(), strict=True):
+    checks = [learned(scenario, penalty, algo) for penalty, algo in learners.items()]
     task = task_of(gym.make("AdAllocation-v0", scenario=scenario))
-    print("slopes:", draw_frontier(axes, task, {f"{algo.upper()} over penalties": checks}))
+    print("slopes:", draw_frontier(axes, task, {"learned, over penalties": checks}))
 save_figure(figure, picture)

@@ -56,16 +56,19 @@ def train(
     algo: str = "ppo",
     steps: int | None = None,
     seed: int = 0,
-    start: str = "place-holder",
+    start: str | None = None,
     on_progress: OnProgress | None = None,
 ) -> Training:
     """Train a correction to the `start` rule for `env`'s market and settings.
 
-    Only the env's settings are read; its wrappers and state are not used. A list of envs trains
+    The default start is "place-holder", or for impressions, where that rule is weak untuned,
+    "max-weight". Only the env's settings are read; its wrappers and state are not used. A list of envs trains
     one agent for all of their markets, and for others like them. `out` must be new or empty.
     """
     tasks = [task_of(each) for each in (env if isinstance(env, Sequence) else [env])]
     learner = LEARNERS[one_of("algo", algo, LEARNERS)]
+    if start is None:
+        start = "max-weight" if len(tasks) == 1 and tasks[0].impressions else "place-holder"
     one_of("start", start, STARTS)
     if not tasks or any(shared_settings(task) != shared_settings(tasks[0]) for task in tasks):
         raise InputError("env must be one env, or a list of envs with the same rules and steps")

@@ -129,7 +129,7 @@ def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
     env = make("single", overdraft_penalty=0.0005)
     conclusion = train(env, tmp_path, algo="cem", steps=3_000_000).conclusion
     check = conclusion.check
-    assert conclusion.reports["untrained"].regret.interval()[0] > 1.1 * check.floor
+    assert conclusion.reports["untrained"].regret.interval()[0] > 1.05 * check.floor
     assert (check.method, check.verdict) == ("exact", "consistent")
     assert check.regret.mean < 1.05 * check.floor
 
