@@ -16,7 +16,7 @@ from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.sim.task import Task
 
 # Settings lie on a grid of quarter doublings, searched from coarse to fine.
-_STRIDES = (4, 2, 1)
+_STRIDES = (8, 4, 2, 1)
 _FARTHEST = 60
 
 

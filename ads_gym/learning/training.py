@@ -62,7 +62,7 @@ def train(
     """Train a correction to the `start` rule for `env`'s market and settings.
 
     The default start is "place-holder", or for impressions, where that rule is weak untuned,
-    "max-weight". Only the env's settings are read; its wrappers and state are not used. A list of envs trains
+    "max-weight". Only the env's settings are read, not its wrappers or state. A list of envs trains
     one agent for all of their markets, and for others like them. `out` must be new or empty.
     """
     tasks = [task_of(each) for each in (env if isinstance(env, Sequence) else [env])]

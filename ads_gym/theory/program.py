@@ -7,6 +7,7 @@ change by period enter through their mean: averaging a plan over the periods kee
 """
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -76,12 +77,14 @@ def maximise(
     if len(gains) == 0:
         return np.zeros(0), np.zeros(len(limit))
     # The simplex method is quickest on small programs and far slower on large ones.
-    method = "highs-ds" if len(gains) < 5000 else "highs-ipm"
+    methods = ["highs-ds", "highs-ipm"] if len(gains) < 5000 else ["highs-ipm", "highs-ds"]
     tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    result = linprog(-gains, sparse.vstack(rows), limit, method=method, options=tight)
-    if not result.success:
-        raise RuntimeError(f"HiGHS did not solve the offline program: {result.message}")
-    return np.maximum(result.x, 0), np.maximum(-result.ineqlin.marginals, 0)
+    # Now and then a method cannot certify the tight tolerances on a degenerate program.
+    for options, method in product((tight, {}), methods):
+        result = linprog(-gains, sparse.vstack(rows), limit, method=method, options=options)
+        if result.success:
+            return np.maximum(result.x, 0), np.maximum(-result.ineqlin.marginals, 0)
+    raise RuntimeError(f"HiGHS did not solve the offline program: {result.message}")
 
 
 def least_shortfall(scenario: Scenario, needed: np.ndarray) -> tuple[float, np.ndarray]:

@@ -141,6 +141,16 @@ def test_requirements_that_use_every_slot_are_feasible():
     assert offline_optimum(market).value == pytest.approx(3 * 0.5 + 4 * 0.2)
 
 
+def test_a_solver_that_stalls_is_replaced(monkeypatch):
+    def stalling_simplex(*program, method, options):
+        stalled = {"maxiter": 0, "presolve": False} if method == "highs-ds" else {}
+        return linprog(*program, method=method, options=options | stalled)
+
+    monkeypatch.setattr("ads_gym.theory.program.linprog", stalling_simplex)
+    best = theory.hindsight_optimum(PAPER, PAPER.query_rates * 20, PAPER.budgets)
+    assert best.value == pytest.approx(41.216862)
+
+
 def test_rates_by_period_enter_through_their_mean():
     assert offline_optimum(
         BOTH.replace(query_rates=BUSY_THEN_QUIET), "impressions"
