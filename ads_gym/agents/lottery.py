@@ -86,6 +86,8 @@ def _weight_lottery(task: Task) -> tuple[np.ndarray, np.ndarray]:
             [np.append(np.ones(len(values)), np.zeros(clients))],
             [1],
         )
+        if not mix.success:
+            break
         if -mix.fun >= best.value * (1 - 1e-7):
             chances = mix.x[: len(values)]
             return actions[chances > 0], chances[chances > 0] / chances[chances > 0].sum()

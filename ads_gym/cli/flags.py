@@ -43,7 +43,7 @@ SettingsFlag = Annotated[
 _ENV_FLAGS: dict[str, tuple[Any, str]] = {
     "env": (str, "AdAllocation-v0 (default, if the market has budgets) or AdImpressions-v0."),
     "penalty": (float, "Per unit of queue and cycle. Default: 0.01, or 0.001 for impressions."),
-    "cycles": (int, "Cycles in an episode. Default: 1000, or fewer if they have many steps."),
+    "cycles": (int, "Cycles in an episode. Default: 1000, or fewer if they are very long."),
     "steps_per_cycle": (int, "Decisions in a cycle. Default: 1."),
     "action_mode": (str, "weights (default) or assignment."),
     "budget_rule": (str, "overdraft (default), hard or underdraft."),

@@ -23,7 +23,8 @@ def run(
     steps: Annotated[int | None, Option(help="Env steps. Default: a few minutes' worth.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
     start: Annotated[
-        str | None, Option(help="The rule to correct: place-holder, or max-weight (the default for impressions).")
+        str | None,
+        Option(help="The rule to correct: place-holder (default for revenue) or max-weight."),
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     as_json: flags.JsonFlag = False,

@@ -24,6 +24,7 @@ from ads_gym.theory.underdraft import paper_credit_limits
 
 _DEFAULT_CYCLES = 1000
 _MOST_DEFAULT_STEPS = 24_000
+_MOST_DEFAULT_QUERIES = 25_000_000
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def ready_agent(
 
 
 def _default_cycles(scenario: Scenario, arguments: dict[str, Any]) -> int:
-    """One pass over a log under hard budgets; else 1,000, or fewer when cycles have many steps."""
+    """One pass over a log under hard budgets; else 1,000, or fewer when cycles are costly."""
     replayed = scenario.query_log is not None and arguments.get("traffic") != "rates"
     if replayed and arguments.get("budget_rule") == "hard":
         assert scenario.query_log is not None
@@ -122,4 +123,6 @@ def _default_cycles(scenario: Scenario, arguments: dict[str, Any]) -> int:
     steps = arguments.get("steps_per_cycle", 1)
     if arguments.get("action_mode") == "assignment":
         steps = scenario.cycle_length * scenario.queries_per_arrival
-    return min(_DEFAULT_CYCLES, max(_MOST_DEFAULT_STEPS // max(steps, 1), 10))
+    queries = scenario.cycle_length * scenario.queries_per_arrival
+    affordable = min(_MOST_DEFAULT_STEPS // max(steps, 1), _MOST_DEFAULT_QUERIES // queries)
+    return min(_DEFAULT_CYCLES, max(affordable, 10))

@@ -146,6 +146,8 @@ def _certified(
         owners, means, uses, at_cut, unproven = map(np.array, zip(*columns, strict=True))
         one_each = np.equal.outer(clients, owners).astype(float)
         mix = linprog(means, uses.T, np.ones(seats), one_each, np.ones(len(cuts)))
+        if not mix.success:  # the floor so far is still a floor
+            return float(floor), np.zeros(len(cuts), bool)
         if ceiling + mix.fun - best <= 1e-5 * abs(best) + 1e-9 * grid.money.max():
             break
         # Halfway to the best rents so far: the program's own swing wildly from round to round.
