@@ -46,6 +46,7 @@ __all__ = [
 _ON_DEMAND = {
     "agents": "agents",
     "evaluation": "evaluation",
+    "learning": "learning",
     "theory": "theory",
     "sweep": "sweeping.grid",
     "check": "evaluation.checking",

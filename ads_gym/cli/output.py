@@ -26,7 +26,12 @@ def console(*, stderr: bool = False) -> Console:
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """The first column is a label; the others are right-aligned."""
-    table = Table(box=box.SIMPLE_HEAD if sys.stdout.isatty() else None, pad_edge=False)
+    table = Table(
+        box=box.SIMPLE_HEAD if sys.stdout.isatty() else None,
+        pad_edge=False,
+        show_edge=False,
+        padding=(0, 0 if sys.stdout.isatty() else 1, 0, 1),
+    )
     for index, header in enumerate(headers):
         table.add_column(printable(header), justify="right" if index else "left", overflow="fold")
     for row in rows:
