@@ -91,6 +91,14 @@ REFUSED = {
         PLAIN.replace("3100", "lots"),
         "row 3, column 'Impr.': 'lots' is not a number",
     ),
+    "a bid turned into a date": (
+        PLAIN.replace("0.95", "Jan 20"),
+        "row 3, column 'Max. CPC': 'Jan 20' is not a number",
+    ),
+    "a word for millions": (
+        PLAIN.replace("3100", "3 Mio"),
+        "row 3, column 'Impr.': '3 Mio' is not a number",
+    ),
     "negative": (PLAIN.replace("155", "-155"), "row 3, column 'Clicks': '-155' is negative"),
     "half a click": (PLAIN.replace("155", "15.5"), "row 3, column 'Clicks': '15.5' is not a whole"),
     "unquoted comma": (PLAIN.replace("12400", "12,400"), "row 2: 7 cells under 6 headers"),

@@ -11,7 +11,20 @@ import numpy as np
 from ads_gym.scenario.tables.reader import Table, is_blank
 from ads_gym.scenario.tables.sources import StoredNumber
 
-_CURRENCY = r"[A-Z]{0,2}[$¢£¤¥\u20a0-\u20c0]|[A-Z]{3}|kr\.?|zł|Kč|Ft|Fr\.|lei|円|元"
+# Listed, since any three letters would also let "Jan 20" and "3 Mio" pass for 20 and 3.
+_CODES = """
+    AED AFN ALL AMD ANG AOA ARS AUD AWG AZN BAM BBD BDT BGN BHD BIF BMD BND BOB BRL BSD BTN BWP BYN
+    BZD CAD CDF CHF CLP CNY COP CRC CUP CVE CZK DJF DKK DOP DZD EGP ERN ETB EUR FJD FKP GBP GEL GHS
+    GIP GMD GNF GTQ GYD HKD HNL HRK HTG HUF IDR ILS INR IQD IRR ISK JMD JOD JPY KES KGS KHR KMF KPW
+    KRW KWD KYD KZT LAK LBP LKR LRD LSL LYD MAD MDL MGA MKD MMK MNT MOP MRU MUR MVR MWK MXN MYR MZN
+    NAD NGN NIO NOK NPR NZD OMR PAB PEN PGK PHP PKR PLN PYG QAR RMB RON RSD RUB RWF SAR SBD SCR SDG
+    SEK SGD SHP SLE SOS SRD SSP STN SVC SYP SZL THB TJS TMT TND TOP TRY TTD TWD TZS UAH UGX USD UYU
+    UZS VES VND VUV WST XAF XCD XCG XOF XPF YER ZAR ZMW ZWG
+"""
+_CODE = "|".join(_CODES.split())
+_CURRENCY = (
+    rf"[A-Z]{{0,2}}[$¢£¤¥\u20a0-\u20c0]|(?=[A-Z]{{3}})(?:{_CODE})|kr\.?|zł|Kč|Ft|Fr\.|lei|円|元"
+)
 _DRESSED = re.compile(
     rf"'?(?:auto:\s*)?(?P<sign>[-+−]?)\s*(?P<before>{_CURRENCY})?\s*(?P<inner_sign>[-−]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,'’ ]*\d)?\.?)(?P<exponent>e[-+]?\d+)?"
