@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ads_gym._checks import whole_number
 from ads_gym.agents.base import Agent, RandomisedAgent
@@ -107,6 +107,11 @@ def play(
     """The raw record behind `evaluate`."""
     task, driver = task_of(env), _Driver(env)
     require_fit(agent, task)
+    if count_queries and getattr(env.unwrapped, "autoreset_mode", None) == AutoresetMode.SAME_STEP:
+        raise InputError(
+            "hindsight needs next-step autoreset: this env clears an episode's query counts "
+            "in the step that ends it"
+        )
     if episodes is None:
         episodes = driver.batch if driver.batch > 1 else _DEFAULT_EPISODES
     episodes = whole_number("episodes", episodes)

@@ -27,6 +27,8 @@ def test_an_episode_is_the_same_in_every_kind_of_env():
     for report in reports[1:]:
         for name, estimate in report.estimates().items():
             assert estimate.samples == pytest.approx(getattr(reports[0], name).samples)
+    with pytest.raises(InputError, match="hindsight needs next-step autoreset"):
+        evaluate(MaxWeight(envs[4]), envs[4], hindsight=True)
 
 
 def test_figures_fit_together():
