@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ads_gym.evaluation import leaderboard
+from ads_gym.evaluation.benchmark import VERSION
 
 OWN_AGENTS: dict[str, Callable[[Any], Any]] = {}
 
@@ -18,5 +19,5 @@ if __name__ == "__main__":
         on_standing=lambda row: print(row.scenario, row.agent, row.settings, file=sys.stderr),
         **chosen,
     )
-    print("Regret per cycle, ± half of its 95% interval.\n")
+    print(f"Benchmark version {VERSION}. Regret per cycle, ± half of its 95% interval.\n")
     print(board)
