@@ -6,6 +6,7 @@ import numpy as np
 
 from ads_gym.agents.base import Agent, OfferAgent, cycle_budget, unspent_budget
 from ads_gym.errors import InputError
+from ads_gym.scenario.derived import first_pairs
 
 
 class MSVV(OfferAgent):
@@ -33,8 +34,7 @@ class Balance(Agent):
         self._require_revenue_model()
         if not self.task.assigns:
             raise InputError("Balance ignores bids, so it needs action_mode='assignment'")
-        keywords = np.arange(self.scenario.num_keywords + 2)
-        self._first_pair = np.searchsorted(self.scenario.pairs.keywords, keywords)
+        self._first_pair = first_pairs(self.scenario)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         task, pairs = self.task, self.scenario.pairs

@@ -71,15 +71,6 @@ class RandomisedAgent(Agent):
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The actions that one observation can lead to, and their chances."""
 
-    def act(self, observations: np.ndarray) -> np.ndarray:
-        picked = []
-        for observation, point in zip(
-            observations, self.rng.random(len(observations)), strict=True
-        ):
-            actions, chances = self.choices(observation)
-            picked.append(actions[np.searchsorted(chances.cumsum()[:-1], point, side="right")])
-        return np.array(picked)
-
 
 class OfferAgent(Agent):
     """An agent that prices clients and leaves the matching to maximum weight, in either mode."""

@@ -5,14 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ads_gym._checks import one_of
-from ads_gym.agents import (
-    MSVV,
-    Agent,
-    Balance,
-    LearningAided,
-    MaxWeight,
-    load_agent,
-)
+from ads_gym.agents import MSVV, Agent, Balance, MaxWeight, load_agent
 from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
 from ads_gym.agents.storage import training_conditions
 from ads_gym.envs.arguments import ALLOCATION_ID, IMPRESSIONS_ID, TASK_BUILDERS, build_task
@@ -69,7 +62,7 @@ class EnvOptions:
         kinds = set(map(baseline_named, agents))
         if Balance in kinds or (MSVV in kinds and self.steps_per_cycle is None):
             arguments.setdefault("action_mode", "assignment")
-        if LearningAided in kinds:
+        if any(getattr(kind, "observes_traffic", False) for kind in kinds):
             arguments["observe_traffic"] = True
         if self.budget_rule == "underdraft" and epsilon is not None and env_id == ALLOCATION_ID:
             arguments["credit_limits"] = paper_credit_limits(scenario, epsilon)
@@ -120,9 +113,8 @@ def _default_cycles(scenario: Scenario, arguments: dict[str, Any]) -> int:
     if replayed and arguments.get("budget_rule") == "hard":
         assert scenario.query_log is not None
         return max(len(scenario.query_log) // scenario.cycle_length, 1)
-    steps = arguments.get("steps_per_cycle", 1)
-    if arguments.get("action_mode") == "assignment":
-        steps = scenario.cycle_length * scenario.queries_per_arrival
     queries = scenario.cycle_length * scenario.queries_per_arrival
+    assigns = arguments.get("action_mode") == "assignment"
+    steps = queries if assigns else arguments.get("steps_per_cycle", 1)
     affordable = min(_MOST_DEFAULT_STEPS // max(steps, 1), _MOST_DEFAULT_QUERIES // queries)
     return min(_DEFAULT_CYCLES, max(affordable, 10))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import cycle_queries
 from ads_gym.sim import tables
 from ads_gym.sim.compiling import inlined, kernel
 from ads_gym.sim.matching import PAIR, ROOM, column, match
@@ -23,7 +24,7 @@ class Matcher:
         self._pair_clients = np.append(scenario.pairs.clients, scenario.num_clients)
         values = scenario.pairs.ctr * (1 if impressions else scenario.pairs.bids[:, None])
         self._values = np.ascontiguousarray(values)
-        self._queries = scenario.query_rates * scenario.cycle_length * scenario.queries_per_arrival
+        self._queries = cycle_queries(scenario)
 
     def pairs(
         self, offers: np.ndarray, keywords: np.ndarray, room: np.ndarray | None = None

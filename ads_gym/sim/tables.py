@@ -3,6 +3,7 @@
 import numpy as np
 
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import first_pairs
 from ads_gym.scenario.money import to_units
 from ads_gym.sim.arrivals import KEEP_BITS
 from ads_gym.sim.draws import CLICK_RESOLUTION
@@ -19,9 +20,8 @@ def bidder_tables(scenario: Scenario, impressions: bool) -> Bidders:
     pairs = scenario.pairs
     believed = pairs.ctr if pairs.estimated_ctr is None else pairs.estimated_ctr
     bids = np.rint(to_units(pairs.bids, scenario.money_unit))
-    first_pair = np.searchsorted(pairs.keywords, np.arange(scenario.num_keywords + 2))
     return Bidders(
-        first_pair=first_pair.astype(np.uint32),
+        first_pair=first_pairs(scenario).astype(np.uint32),
         client=pairs.clients.astype(np.uint32),
         worth=believed.copy() if impressions else believed * bids[:, None],
         click_below=np.ceil(pairs.ctr * CLICK_RESOLUTION).astype(np.int64),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import first_pairs
 
 _NEGLIGIBLE = 1e-12
 
@@ -14,9 +15,8 @@ def matching_lotteries(
     scenario: Scenario, shares: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each keyword, and last for no query: assignment actions and their chances."""
-    first = np.searchsorted(scenario.pairs.keywords, np.arange(scenario.num_keywords + 2))
     lotteries = []
-    for start, stop in pairwise(first):
+    for start, stop in pairwise(first_pairs(scenario)):
         used = start + np.flatnonzero(shares[start:stop].any(axis=1))
         rows, chances = decompose(shares[used])
         clients = np.append(scenario.pairs.clients[used], scenario.num_clients).astype(np.int64)

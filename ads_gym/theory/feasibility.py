@@ -4,6 +4,7 @@ import numpy as np
 
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import cycle_queries
 
 _TOLERANCE = 1e-7
 _CLIENTS_NAMED = 10
@@ -45,7 +46,7 @@ def require_feasible(scenario: Scenario) -> None:
 def _met_by_taking_turns(scenario: Scenario, needed: np.ndarray) -> bool:
     """Look for a proof by example: slots shared in proportion to claims that grow with need."""
     pairs = scenario.pairs
-    queries = scenario.query_rates * scenario.cycle_length * scenario.queries_per_arrival
+    queries = cycle_queries(scenario)
     eligible, claims = pairs.ctr > 0, needed.copy()
     for _ in range(min(_TURNS, 1 + 10**7 // (eligible.size + 1))):
         shares = eligible * claims[pairs.clients, None]

@@ -18,11 +18,11 @@ from scipy.optimize import linprog
 from ads_gym._checks import number
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.derived import cycle_queries
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.theory.client_model import ClientModel, first_cut, require_affordable, transition_count
 from ads_gym.theory.laws import Grid, Law
 from ads_gym.theory.one_client import SMALLEST_PENALTY, best_trade_off
-from ads_gym.theory.program import cycle_queries
 from ads_gym.theory.shortfall import Shortfall
 
 MOST_ACTIONS = 2000

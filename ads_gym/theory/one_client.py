@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from ads_gym._checks import number, numbers
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.derived import cycle_queries
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.matcher import Matcher
 from ads_gym.theory.chains import stationary_law
 from ads_gym.theory.client_model import ClientModel, first_cut
 from ads_gym.theory.laws import Grid
-from ads_gym.theory.program import cycle_queries
 from ads_gym.theory.shortfall import Shortfall
 
 SMALLEST_PENALTY = 1e-11

@@ -7,11 +7,11 @@ import numpy as np
 
 from ads_gym._checks import numbers, one_of, require_shape
 from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.derived import cycle_queries
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.theory.feasibility import firm_requirements, require_feasible
 from ads_gym.theory.program import (
     Placements,
-    cycle_queries,
     maximise,
     placements,
     require_solvable,

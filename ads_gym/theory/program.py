@@ -16,6 +16,7 @@ from scipy.optimize import linprog
 
 from ads_gym.errors import TooLargeError
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import cycle_queries, first_pairs
 
 MOST_PLACEMENTS = 300_000
 
@@ -34,10 +35,6 @@ class Placements:
     def by_client(self, values: Any = 1.0) -> sparse.csr_array:
         """The matrix that sums `values` x placements for each client."""
         return _summing(self.client, self.num_clients, values)
-
-
-def cycle_queries(scenario: Scenario) -> np.ndarray:
-    return scenario.query_rates * scenario.cycle_length * scenario.queries_per_arrival
 
 
 def require_solvable(scenario: Scenario) -> None:
@@ -113,7 +110,7 @@ def _auctions(scenario: Scenario, queries: np.ndarray) -> tuple[np.ndarray, ...]
     unsure = away[pairs.clients] > 0
     doublings = np.bincount(pairs.keywords, unsure, scenario.num_keywords).clip(max=60)
     _require_few(int(2 ** doublings[pairs.keywords] @ np.count_nonzero(pairs.ctr, axis=1)))
-    first = np.searchsorted(pairs.keywords, np.arange(scenario.num_keywords + 1))
+    first = first_pairs(scenario)
     auction, entrant, held = [], [], [0.0]
     for keyword in range(scenario.num_keywords):
         own = np.arange(first[keyword], first[keyword + 1])
