@@ -1,4 +1,4 @@
-"""The released interface, as `tests/data/release-1` recorded it. That record never changes."""
+"""The released interface, as `tests/data/release-*` recorded it. Those records never change."""
 
 import hashlib
 import importlib
@@ -12,14 +12,22 @@ import numpy as np
 import pytest
 import typer
 
+import ads_gym
 from ads_gym.cli import app
+from ads_gym.experiments.standings import Standing
 from tests.markets import OPTIONS, ROOT, assert_same
 
-RELEASE = ROOT / "tests" / "data" / "release-1"
+RELEASES = sorted((ROOT / "tests" / "data").glob("release-*"))
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text(encoding="utf-8"))
+def recorded(name, release=RELEASES[0]):
+    return json.loads((release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def ever_recorded(name):
+    """Each (key, value) of any release. One that a later release repeats is listed once."""
+    entries = [entry for release in RELEASES for entry in recorded(name, release).items()]
+    return [entry for index, entry in enumerate(entries) if entry not in entries[:index]]
 
 
 def resolve(dotted):
@@ -67,7 +75,7 @@ def trajectory(env_id, arguments):
     return digest.hexdigest()[:16]
 
 
-@pytest.mark.parametrize(("name", "released"), recorded("signatures").items())
+@pytest.mark.parametrize(("name", "released"), ever_recorded("signatures"))
 def test_released_calls_still_bind(name, released):
     now = parameters(resolve(name))
     by_position = [each[0] for each in released if each[1]]
@@ -78,12 +86,12 @@ def test_released_calls_still_bind(name, released):
     assert required not in defaults.values()
 
 
-@pytest.mark.parametrize(("package", "names"), recorded("names").items())
+@pytest.mark.parametrize(("package", "names"), ever_recorded("names"))
 def test_released_names_are_still_exported(package, names):
     assert set(names) <= set(importlib.import_module(package).__all__)
 
 
-@pytest.mark.parametrize(("env_id", "released"), recorded("envs").items())
+@pytest.mark.parametrize(("env_id", "released"), ever_recorded("envs"))
 def test_released_specs_make_the_same_env(env_id, released):
     spec = gym.spec(env_id)
     assert [spec.entry_point, spec.vector_entry_point] == released["entry_points"]
@@ -97,11 +105,11 @@ def test_released_specs_make_the_same_env(env_id, released):
 
 
 def test_released_flags_are_still_taken():
-    for command, released in recorded("flags").items():
+    for command, released in ever_recorded("flags"):
         assert set(released) <= set(flags()[command])
 
 
-@pytest.mark.parametrize(("name", "released"), recorded("trajectories").items())
+@pytest.mark.parametrize(("name", "released"), ever_recorded("trajectories"))
 def test_seeded_trajectories_are_as_released(name, released):
     assert trajectory(*OPTIONS[name]) == released
 
@@ -117,9 +125,9 @@ def assert_holds(now, released, place=""):
         assert type(now) is type(released), place
 
 
-@pytest.mark.parametrize(("line", "released"), recorded("json-output").items())
+@pytest.mark.parametrize(("line", "released"), ever_recorded("json-output"))
 def test_json_output_keeps_its_keys(cli, line, released):
-    shutil.copy(RELEASE / "report.csv", ".")
+    shutil.copy(RELEASES[0] / "report.csv", ".")
     status, out, _ = cli(*line.split())
     assert status == 0
     assert_holds(json.loads(out), released)
@@ -133,3 +141,19 @@ def test_a_released_sweep_folder_is_reopened_and_keeps_its_cells(cli):
     figures = json.loads(cell.read_bytes())["figures"]
     assert {name: row[name] for name in figures} == pytest.approx(figures)
     assert Path(folder, "cells", cell.name).read_bytes() == cell.read_bytes()
+
+
+def test_released_leaderboard_rows_open_whole():
+    for path in sorted((RELEASES[1] / "leaderboard-rows").iterdir()):
+        stored = json.loads(path.read_bytes())["row"]
+        reopened = json.loads(json.dumps(Standing.from_stored(stored).to_stored()))
+        assert stored.items() <= reopened.items()
+
+
+def test_a_released_leaderboard_folder_is_taken_up_again(tmp_path):
+    folder = shutil.copytree(RELEASES[1] / "leaderboard-rows", tmp_path / "rows")
+    board = ads_gym.leaderboard(agents=["adaptive"], scenarios=["single"], out=folder)
+    for row in board.standings:
+        path = RELEASES[1] / "leaderboard-rows" / f"single.{row.agent}.json"
+        released = Standing.from_stored(json.loads(path.read_bytes())["row"]).regret
+        assert abs(row.regret.mean - released.mean) < 4 * released.stderr
