@@ -16,14 +16,14 @@ from ads_gym.scenario import (
 )
 
 if TYPE_CHECKING:
-    from ads_gym.evaluation.checking import check
+    from ads_gym.evaluation.checks.checking import check
     from ads_gym.evaluation.rollout import evaluate
     from ads_gym.evaluation.tuning import tune_epsilon
     from ads_gym.experiments.ranking import leaderboard
     from ads_gym.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
     from ads_gym.sweeping.grid import sweep
-    from ads_gym.theory.optimum import offline_optimum
+    from ads_gym.theory.offline.optimum import offline_optimum
 
 __version__ = "0.1.0"
 
@@ -54,12 +54,12 @@ _ON_DEMAND = {
     "theory": "theory",
     "leaderboard": "experiments.ranking",
     "sweep": "sweeping.grid",
-    "check": "evaluation.checking",
+    "check": "evaluation.checks.checking",
     "evaluate": "evaluation.rollout",
     "tune_epsilon": "evaluation.tuning",
     "save_scenario": "scenario.saving",
     "import_scenario": "importers",
-    "offline_optimum": "theory.optimum",
+    "offline_optimum": "theory.offline.optimum",
 }
 __getattr__ = on_demand(__name__, _ON_DEMAND)
 

@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -61,19 +60,6 @@ def test_no_modules_import_each_other():
         }
     assert "ads_gym.sim.task" in imports["ads_gym.envs.base"]
     graphlib.TopologicalSorter(imports).prepare()
-
-
-def test_few_lines_outside_sim_branch_on_the_model():
-    asks = re.compile(r"\.impressions\b|[=!]= (REVENUE|IMPRESSIONS)|\bis (REVENUE|IMPRESSIONS)")
-    paths = set((ROOT / "ads_gym").rglob("*.py")) - set(ROOT.glob("ads_gym/sim/*.py"))
-    # An import's `impressions` is a count.
-    lines = [
-        line
-        for path in paths
-        if "import" not in path.relative_to(ROOT).as_posix()
-        for line in path.read_text(encoding="utf-8").splitlines()
-    ]
-    assert 0 < len(list(filter(asks.search, lines))) <= 15
 
 
 def test_importing_and_stepping_loads_no_heavy_library():

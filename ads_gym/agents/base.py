@@ -133,7 +133,7 @@ class OfferAgent(Agent):
         if self.scenario.short_term:
             offers = offers * (task.members(observations) > 0)
         room = None
-        if task.budget_rule == "hard":
+        if task.rule.caps_spend:
             room = np.rint(unspent_budget(task, observations) * task.units_per_money)
         return self._matcher.clients(offers, task.keywords(observations), room)
 

@@ -1,23 +1,23 @@
 """From an agent's name or folder to the agent."""
 
 import os
+import re
 from collections.abc import Iterable
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from ads_gym._checks import suggestion
-from ads_gym.agents.adaptive import Adaptive
-from ads_gym.agents.adwords import MSVV, Balance
 from ads_gym.agents.base import Agent
-from ads_gym.agents.foreign import is_foreign
-from ads_gym.agents.lottery import Lottery
-from ads_gym.agents.max_weight import MaxWeight
-from ads_gym.agents.one_client import ExactBest, Threshold
-from ads_gym.agents.pacing import DualDescent, PIControl, Resolve, Throttle
-from ads_gym.agents.place_holder import LearningAided, PlaceHolder
-from ads_gym.agents.simple import Greedy, Random
-from ads_gym.agents.storage import DESCRIPTION, read_agent
+from ads_gym.agents.learned.storage import DESCRIPTION, read_agent
+from ads_gym.agents.rules.adaptive import Adaptive
+from ads_gym.agents.rules.adwords import MSVV, Balance
+from ads_gym.agents.rules.lottery import Lottery
+from ads_gym.agents.rules.max_weight import MaxWeight
+from ads_gym.agents.rules.one_client import ExactBest, Threshold
+from ads_gym.agents.rules.pacing import DualDescent, PIControl, Resolve, Throttle
+from ads_gym.agents.rules.place_holder import LearningAided, PlaceHolder
+from ads_gym.agents.rules.simple import Greedy, Random
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 
@@ -40,6 +40,7 @@ BASELINES: dict[str, type[Agent]] = {
 }
 SHIPPED = ("pretrained", "generalist")
 AgentName = str | os.PathLike[str]
+CODE_NAME = re.compile(r"(?P<source>.+\.py|[\w.]{2,}):(?P<name>[\w.]+)")
 
 
 def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
@@ -68,6 +69,13 @@ def baseline_named(name: Any) -> type[Agent] | None:
         return None
     plain = name.lower().replace("_", "").replace("-", "")
     return next((kind for key, kind in BASELINES.items() if key.replace("-", "") == plain), None)
+
+
+def is_foreign(name: Any) -> bool:
+    """Whether `name` is model.zip, package.module:name or file.py:name."""
+    if not isinstance(name, str) or Path(name).expanduser().is_dir():
+        return False
+    return name.lower().endswith((".zip", ".py")) or bool(CODE_NAME.fullmatch(name))
 
 
 def agent_folder(name_or_path: AgentName) -> Path:

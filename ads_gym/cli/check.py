@@ -17,11 +17,11 @@ def run(
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Check agents against the lower bounds and the regret floors. A violation exits with 1."""
-    from ads_gym.evaluation.checking import check
-    from ads_gym.evaluation.verdict import VIOLATED
+    from ads_gym.evaluation.checks.checking import check
+    from ads_gym.evaluation.checks.verdict import VIOLATED
 
     if plot:
-        from ads_gym.evaluation.plots import require_picture_path
+        from ads_gym.evaluation.plots.reports import require_picture_path
 
         require_picture_path(plot)
     results = []
@@ -38,7 +38,7 @@ def run(
     if as_json:
         setup.print_json(results)
     if plot:
-        from ads_gym.evaluation.frontier import plot_frontier
+        from ads_gym.evaluation.plots.frontier import plot_frontier
 
         with progress_bar("Drawing the frontier") as advance:
             plot_frontier(setup.env, plot, series, on_progress=advance)

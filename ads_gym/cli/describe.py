@@ -11,9 +11,9 @@ from ads_gym.errors import InputError
 from ads_gym.scenario import Provenance, Scenario, load_scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.sim.model import MODELS, REVENUE
-from ads_gym.theory.ceiling import optimum_or_bound
-from ads_gym.theory.gains import budget_gains, contested
-from ads_gym.theory.optimum import Optimum, optimum_of
+from ads_gym.theory.offline.ceiling import optimum_or_bound
+from ads_gym.theory.offline.gains import budget_gains, contested
+from ads_gym.theory.offline.optimum import Optimum, optimum_of
 
 _MOST_NAMES = 5
 # A platform that paces a budget seldom spends more of it than this.

@@ -28,7 +28,8 @@ def run(
 ) -> None:
     """Run agents on the same traffic, and report their means with standard errors."""
     if pictures := [path for path in (plot, plot_pacing, plot_recovery) if path]:
-        from ads_gym.evaluation import plots, traffic_plots
+        from ads_gym.evaluation.plots import reports as plots
+        from ads_gym.evaluation.plots import traffic as traffic_plots
 
         for path in pictures:
             plots.require_picture_path(path)
@@ -59,7 +60,7 @@ def run(
         rows = [{"scenario": market, "agent": name, **report_row(r)} for name, r in reports.items()]
         write_csv(csv, rows)
     if plot:
-        from ads_gym.evaluation.verdict import floor_of
+        from ads_gym.evaluation.checks.verdict import floor_of
 
         with progress_bar("Proving the floor") as advance:
             floor, name = floor_of(setup.task, advance)[0] or (None, "")

@@ -34,7 +34,7 @@ def run(
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Score agents on the frozen benchmark."""
-    from ads_gym.evaluation.plots import require_picture_path
+    from ads_gym.evaluation.plots.reports import require_picture_path
     from ads_gym.experiments.picture import plot_leaderboard
     from ads_gym.experiments.ranking import leaderboard
 

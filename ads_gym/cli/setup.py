@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from ads_gym._checks import whole_number
-from ads_gym.agents.foreign import SavedModel, agent_for, is_foreign, load_foreign
-from ads_gym.agents.loading import require_known, settings_of
+from ads_gym.agents.loading import is_foreign, require_known, settings_of
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, progress_bar, say
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
+from ads_gym.evaluation.outside.loading import SavedModel, agent_for, load_foreign
 from ads_gym.experiments.options import as_told, ready_agent, task_for, training_conditions
 
 _MOST_REPLICAS = 1024

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 from typer import Option
 
 from ads_gym import learning
-from ads_gym.agents.max_weight import WITHOUT_EPSILON
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_reports, progress_bar, say
 from ads_gym.envs.arguments import arguments_of
@@ -69,8 +68,8 @@ def run(
     elif training.conclusion:
         print_reports(training.conclusion.reports, service=False)
         print(training.conclusion.check)
-        rule = training.conclusion.reports["max-weight"].task.budget_rule
-        tuning = WITHOUT_EPSILON.get(rule) or f"tuned to ε={training.conclusion.epsilon:g}"
+        rule = training.conclusion.reports["max-weight"].task.rule
+        tuning = rule.why_no_epsilon or f"tuned to ε={training.conclusion.epsilon:g}"
         say(f"Max-weight: {tuning}. Plots: {folder / PLOT} and {PRICE_PLOT} beside it")
     say(f"The agent is in {folder}; its curves: tensorboard --logdir {shlex.quote(str(folder))}")
 

@@ -29,7 +29,7 @@ def observation_space(task: Task) -> spaces.Box:
     low, high = np.zeros((2, task.observation_size), np.float32)
     for name, place in task.blocks.items():
         high[place] = BLOCKS[name].most
-        if BLOCKS[name].can_be_credit and task.budget_rule == "underdraft":
+        if BLOCKS[name].can_be_credit and task.rule.keeps_credit:
             low[place] = -BLOCKS[name].most
     return spaces.Box(low, high, dtype=np.float32)
 

@@ -14,8 +14,8 @@ from ads_gym.scenario.derived import on_average
 from ads_gym.scenario.money import to_units
 from ads_gym.sim.model import MODELS, Model
 from ads_gym.sim.task import SETTINGS, Task, settings_of
-from ads_gym.theory.feasibility import require_feasible
-from ads_gym.theory.underdraft import paper_credit_limits
+from ads_gym.theory.bounds.underdraft import paper_credit_limits
+from ads_gym.theory.offline.feasibility import require_feasible
 
 UNDERDRAFT_EPSILON = 0.02
 """The step size that the default credit limits stand for."""
@@ -66,7 +66,7 @@ def arguments_of(task: Task) -> dict[str, Any]:
     arguments = {name: getattr(task, name) for name in settings_of(task.model)}
     del arguments["scenario"]
     if (limits := arguments.pop("credit_limits", None)) is not None:
-        arguments["credit_limits"] = limits.tolist() if task.budget_rule == "underdraft" else None
+        arguments["credit_limits"] = limits.tolist() if task.rule.keeps_credit else None
     return arguments | ({"steps_per_cycle": 1} if task.assigns else {})
 
 
@@ -102,7 +102,7 @@ def _traffic(task: Task) -> Any:
 
 def _credit(task: Task) -> np.ndarray:
     given: Any = task.credit_limits
-    if task.budget_rule != "underdraft":
+    if not task.rule.keeps_credit:
         if given is not None:
             raise InputError(
                 f"credit_limits needs budget_rule='underdraft', got {task.budget_rule!r}"
@@ -118,7 +118,7 @@ def _require_coherent(task: Task) -> None:
     market = task.scenario
     if task.fast_queue_update and task.steps_per_cycle == 1:
         raise InputError("fast_queue_update needs steps_per_cycle above 1, got 1")
-    if task.budget_rule == "hard":
+    if task.rule.caps_spend:
         if task.fast_queue_update:
             raise InputError("fast_queue_update needs queues, and budget_rule='hard' has none")
         for name in ("overdraft_penalty", "revenue"):
@@ -133,7 +133,7 @@ def _require_coherent(task: Task) -> None:
         require_feasible(on_average(market))
     most_members = max((len(kind.count_probabilities) for kind in market.short_term), default=1)
     queries = task.queries_per_step * task.steps_per_cycle
-    per_cycle = task.model.click_worth(market).max(initial=0) * queries
+    per_cycle = task.model.click_values(market).max(initial=0) * queries
     most = task.cycles * (per_cycle + most_members * task.contracts.max())
     if (most + task.credit_limits.max()) / task.unit > _MOST_LEDGER_UNITS:
         raise InputError(

@@ -57,7 +57,7 @@ class Recorder:
     @cached_property
     def _ceiling(self) -> dict[str, float]:
         """The optimum or its upper bound, by label; nothing if the requirements cannot be met."""
-        from ads_gym.theory.ceiling import optimum_or_bound
+        from ads_gym.theory.offline.ceiling import optimum_or_bound
 
         try:
             ceiling = optimum_or_bound(self._task.scenario, self._task.model)

@@ -16,7 +16,7 @@ class ClientTally:
 
     def __init__(self, task: Task, replicas: int, warmup: int, wanted: int) -> None:
         market, steps = task.scenario, task.steps_per_cycle
-        self.names, self.is_hard = market.client_names, task.budget_rule == "hard"
+        self.names, self.is_hard = market.client_names, task.rule.caps_spend
         self.warmup, self._wanted = warmup, np.arange(replicas) < wanted
         marks = np.unique(np.ceil(np.arange(1, _MOST_TIMES + 1) * steps / _MOST_TIMES))
         self._mark_of, self.times = {int(step): i for i, step in enumerate(marks)}, marks / steps

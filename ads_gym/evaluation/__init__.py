@@ -9,13 +9,13 @@ _MODULES = {
     "evaluate": "rollout",
     "tune_epsilon": "tuning",
     "tuned_agent": "tuning",
-    "evaluate_exactly": "exact",
-    "check": "checking",
-    "check_figures": "checking",
-    "plot_reports": "plots",
-    "plot_pacing": "traffic_plots",
-    "plot_recovery": "traffic_plots",
-    "plot_frontier": "frontier",
+    "evaluate_exactly": "checks.exact",
+    "check": "checks.checking",
+    "check_figures": "checks.checking",
+    "plot_reports": "plots.reports",
+    "plot_pacing": "plots.traffic",
+    "plot_recovery": "plots.traffic",
+    "plot_frontier": "plots.frontier",
     "leaderboard": ".experiments.ranking",  # its first name; now also ads_gym.leaderboard
 }
 __all__ = list(_MODULES)

@@ -16,4 +16,4 @@ def affordable_episodes(task: Task) -> int:
 
 def default_warmup(task: Task) -> int:
     """A fifth of the episode; none under hard budgets, where every cycle starts afresh."""
-    return 0 if task.budget_rule == "hard" else task.cycles // 5
+    return 0 if task.rule.caps_spend else task.cycles // 5

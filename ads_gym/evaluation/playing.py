@@ -12,10 +12,10 @@ from ads_gym.agents.base import Agent, AgentLike, RandomisedAgent
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.tally import MEASURES, Tally
 from ads_gym.errors import InputError, no_effect
-from ads_gym.evaluation.arrays import each_array, is_tensor, to_numpy
-from ads_gym.evaluation.caller import Caller, Exchange, owner_of, same_actions
-from ads_gym.evaluation.driver import Driver
-from ads_gym.evaluation.sb3 import normaliser_of
+from ads_gym.evaluation.outside.arrays import each_array, is_tensor, to_numpy
+from ads_gym.evaluation.outside.caller import Caller, Exchange, owner_of, same_actions
+from ads_gym.evaluation.outside.driver import Driver
+from ads_gym.evaluation.outside.sb3 import normaliser_of
 from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.sim.task import Task
 

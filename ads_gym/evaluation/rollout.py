@@ -14,8 +14,8 @@ from ads_gym.evaluation.playing import Rollout
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.statistics import Estimate
 from ads_gym.scenario.derived import on_average
-from ads_gym.theory.ceiling import optimum_or_bound
-from ads_gym.theory.optimum import hindsight_optimum
+from ads_gym.theory.offline.ceiling import optimum_or_bound
+from ads_gym.theory.offline.optimum import hindsight_optimum
 
 
 def evaluate(

@@ -6,7 +6,7 @@ from typing import Any
 
 from ads_gym.agents.base import Agent
 from ads_gym.agents.loading import AgentName, baseline_named, load_agent
-from ads_gym.agents.max_weight import WITHOUT_EPSILON, MaxWeight
+from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.envs.vector import vector_env
@@ -30,8 +30,8 @@ def tune_epsilon(
     plays. `warmup` defaults to a fifth of the episode.
     """
     task = task_of(env)
-    if task.budget_rule in WITHOUT_EPSILON:
-        no_effect("tuning ε", WITHOUT_EPSILON[task.budget_rule])
+    if task.rule.why_no_epsilon:
+        no_effect("tuning ε", task.rule.why_no_epsilon)
         return UNDERDRAFT_EPSILON
     return tune(MaxWeight, task, episodes=episodes, warmup=warmup, seed=seed)["epsilon"]
 

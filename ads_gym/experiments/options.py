@@ -15,7 +15,7 @@ from ads_gym.scenario import load_scenario, misestimate_ctr
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.model import MODELS, REVENUE, model_for
 from ads_gym.sim.task import Task
-from ads_gym.theory.underdraft import paper_credit_limits
+from ads_gym.theory.bounds.underdraft import paper_credit_limits
 
 OTHER_OPTIONS: dict[str, tuple[type, str]] = {
     "env": (str, "AdAllocation-v0 (default, if the market has budgets) or AdImpressions-v0."),
@@ -93,16 +93,16 @@ def ready_agent(
     name: str, task: Task, settings: Mapping[str, Any] = {}, warmup: int | None = None
 ) -> tuple[Agent, dict[str, Any]]:
     """The agent, and those of its settings, given or tuned, that have an effect."""
-    if baseline_named(name) is not MaxWeight or task.budget_rule == "overdraft":
+    if baseline_named(name) is not MaxWeight or task.rule.is_plain_overdraft:
         return tuned_agent(name, task, warmup=warmup, **settings)
     rest = {key: value for key, value in settings.items() if key != "epsilon"}
-    if task.budget_rule == "hard":
+    if task.rule.caps_spend:
         return load_agent(name, task, **settings), rest
     return load_agent(name, task, **rest), dict(settings)  # ε has set the credit limits
 
 
 def label(name: str, settings: Mapping[str, Any], task: Task) -> str:
-    if baseline_named(name) is MaxWeight and task.budget_rule == "hard":
+    if baseline_named(name) is MaxWeight and task.rule.caps_spend:
         return f"{name} (greedy under hard budgets)"
     return f"{name} (ε={settings['epsilon']:g})" if "epsilon" in settings else name
 
@@ -110,7 +110,7 @@ def label(name: str, settings: Mapping[str, Any], task: Task) -> str:
 def _default_cycles(task: Task) -> int:
     """One pass over a log under hard budgets; else the env's default, or fewer if costly."""
     market, steps = task.scenario, task.steps_per_cycle
-    if market.query_log is not None and task.traffic != "rates" and task.budget_rule == "hard":
+    if market.query_log is not None and task.traffic != "rates" and task.rule.caps_spend:
         return max(len(market.query_log) // market.cycle_length, 1)
     most = min(
         _MOST_DEFAULT_STEPS // steps, _MOST_DEFAULT_QUERIES // (steps * task.queries_per_step)

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ads_gym._text import plot_text
-from ads_gym.evaluation.plots import save_figure
+from ads_gym.evaluation.plots.reports import save_figure
 from ads_gym.experiments.standings import Leaderboard
 
 _COLUMNS = 3

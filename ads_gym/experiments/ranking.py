@@ -12,14 +12,14 @@ from typing import Any
 from ads_gym._checks import one_of
 from ads_gym._stored import code_digest, read_json, write_json
 from ads_gym.agents import MaxWeight
-from ads_gym.agents.foreign import agent_for
 from ads_gym.agents.loading import SHIPPED, baseline_named, load_agent, require_known
 from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError, describe
-from ads_gym.evaluation.caller import fresh_copy
-from ads_gym.evaluation.checking import check_exactly, check_report
+from ads_gym.evaluation.checks.checking import check_exactly, check_report
+from ads_gym.evaluation.outside.caller import fresh_copy
+from ads_gym.evaluation.outside.loading import agent_for
+from ads_gym.evaluation.outside.sb3 import is_sb3
 from ads_gym.evaluation.rollout import evaluate
-from ads_gym.evaluation.sb3 import is_sb3
 from ads_gym.evaluation.tuning import tuned_agent
 from ads_gym.experiments.benchmark import ALL_PROBLEMS, PROBLEMS, SEED
 from ads_gym.experiments.options import as_told, env_needs
@@ -115,7 +115,7 @@ def _our_standing(scenario: str, name: str, reference: Standing | None) -> Stand
     settings = dict(_tuned_settings(name, scenario)) if kind else {}
     agent = load_agent(name, env, **settings)
     told = "tuned here" if settings else "nothing" if kind else _SHIPPED_TOLD.get(name, "trained")
-    if kind is MaxWeight and env.task.budget_rule == "hard":
+    if kind is MaxWeight and env.task.rule.caps_spend:
         told += "; it is greedy here"
     told += "; past queries" * env.task.observe_traffic
     return _standing(scenario, name, agent, env, settings, told, reference)

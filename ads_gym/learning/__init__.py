@@ -4,7 +4,7 @@ from ads_gym._lazy import on_demand
 
 _MODULES = {
     "Training": "training",
-    "make_sb3_env": "vec_env",
+    "make_sb3_env": ".envs.sb3",
     "resume": "training",
     "train": "training",
 }

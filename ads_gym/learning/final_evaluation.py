@@ -6,11 +6,11 @@ from typing import Any
 
 from ads_gym._stored import write_json
 from ads_gym.agents.base import Agent, OfferAgent
-from ads_gym.agents.max_weight import MaxWeight
+from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import vector_env
-from ads_gym.evaluation.checking import Check, check_exactly, check_report
+from ads_gym.evaluation.checks.checking import Check, check_exactly, check_report
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
-from ads_gym.evaluation.plots import plot_reports
+from ads_gym.evaluation.plots.reports import plot_reports
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.learning.price_plot import plot_prices

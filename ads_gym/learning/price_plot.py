@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ads_gym._text import plot_text
 from ads_gym.agents.base import OfferAgent
 from ads_gym.envs.vector import vector_env
-from ads_gym.evaluation.plots import save_figure
+from ads_gym.evaluation.plots.reports import save_figure
 
 _MOST_CLIENTS = 10  # as many as there are colours
 _REPLICAS, _MOST_STEPS, _POINTS = 4, 500, 48
@@ -25,7 +25,7 @@ def plot_prices(agent: OfferAgent, reference: OfferAgent, path: Path) -> None:
     labels = [plot_text(task.scenario.client_names[client]) for client in curves]
     # Its line is the same for every client, but under underdraft.
     longest = sorted(curves.values(), key=lambda curve: curve[0, -1])
-    for amounts, _, straight in longest if task.budget_rule == "underdraft" else longest[-1:]:
+    for amounts, _, straight in longest if task.rule.keeps_credit else longest[-1:]:
         dashed = axes.plot(amounts, straight, color="black", linestyle="--", linewidth=1)
     highest = max(prices.max() for _, prices, _ in longest)
     if highest > 0:  # max-weight's line may go far higher
@@ -70,7 +70,7 @@ def price_curves(agent: OfferAgent, reference: OfferAgent) -> dict[int, np.ndarr
 
 
 def _varied_block(agent: OfferAgent) -> str:
-    if agent.task.budget_rule != "hard":
+    if not agent.task.rule.caps_spend:
         return "queues"
     return "spend" if "spend" in agent.task.blocks else "budget"
 

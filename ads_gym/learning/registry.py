@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from ads_gym._checks import one_of
 from ads_gym._settings import checked
 from ads_gym.agents.base import Agent
-from ads_gym.agents.storage import Arrays
+from ads_gym.agents.learned.storage import Arrays
 from ads_gym.errors import require_extra
 from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.sim.task import Task
@@ -64,11 +64,13 @@ class Entry(NamedTuple):
 
 
 LEARNERS = {
-    "ppo": Entry("gradient", "PPOLearner", "proximal policy optimisation", True),
-    "sac": Entry("gradient", "SACLearner", "soft actor-critic", True),
-    "cem": Entry("cross_entropy", "CrossEntropyLearner", "the cross-entropy method", False),
+    "ppo": Entry("networks.gradient", "PPOLearner", "proximal policy optimisation", True),
+    "sac": Entry("networks.gradient", "SACLearner", "soft actor-critic", True),
+    "cem": Entry(
+        "networks.cross_entropy", "CrossEntropyLearner", "the cross-entropy method", False
+    ),
     "td": Entry(
-        "temporal_difference",
+        "td.learner",
         "TemporalDifferenceLearner",
         "temporal-difference learning of the prices, in seconds",
         False,

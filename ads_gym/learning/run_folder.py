@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym._stored import read_arrays, read_json, require_version, write_arrays, write_json
-from ads_gym.agents.storage import Arrays, prefixed
+from ads_gym.agents.learned.storage import Arrays, prefixed
 from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.errors import InputError
 from ads_gym.scenario.saving import save_scenario

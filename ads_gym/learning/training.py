@@ -11,16 +11,16 @@ from typing import Any, Literal, get_args
 from threadpoolctl import threadpool_limits
 
 from ads_gym._checks import one_of, whole_number
-from ads_gym.agents.max_weight import MaxWeight
-from ads_gym.agents.storage import save_agent, shared_settings
+from ads_gym.agents.learned.storage import save_agent, shared_settings
+from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.evaluation.tuning import tune
 from ads_gym.learning import run_folder
-from ads_gym.learning.board import board
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
 from ads_gym.learning.registry import Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
+from ads_gym.learning.tensorboard_log import board
 from ads_gym.learning.validation import Validation
 
 Start = Literal["place-holder", "max-weight"]

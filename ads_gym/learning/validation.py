@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ads_gym.agents.base import Agent
-from ads_gym.agents.max_weight import MaxWeight
+from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import vector_env
 from ads_gym.evaluation.defaults import default_warmup
 from ads_gym.evaluation.report import Report

@@ -70,9 +70,18 @@ class Model:
         """Each client's service, from what a step of the simulator returns."""
         return amounts[records.CHARGED] if self == REVENUE else tallies[records.IMPRESSIONS]
 
-    def click_worth(self, scenario: Scenario) -> np.ndarray:
+    def click_values(self, scenario: Scenario) -> np.ndarray:
         """What a click earns, for each pair."""
         return scenario.pairs.bids if self == REVENUE else np.ones(len(scenario.pairs.bids))
+
+    def placement_values(self, scenario: Scenario) -> np.ndarray:
+        """(pairs, slots): the mean value of showing an ad once, by the true click rates."""
+        return scenario.pairs.ctr * self.click_values(scenario)[:, None]
+
+    def placement_usages(self, scenario: Scenario) -> np.ndarray:
+        """(pairs, slots): the mean amount of its client's contract that showing it once uses."""
+        pairs = scenario.pairs
+        return pairs.ctr * pairs.bids[:, None] if self == REVENUE else 1.0 * (pairs.ctr > 0)
 
 
 REVENUE = Model(

@@ -37,7 +37,7 @@ class Block(NamedTuple):
 
 def _budget_matters(task: Any) -> bool:
     short_term = task.impressions and bool(task.scenario.short_term)
-    return task.budget_rule == "hard" or task.fast_queue_update or short_term
+    return task.rule.caps_spend or task.fast_queue_update or short_term
 
 
 BLOCKS = {

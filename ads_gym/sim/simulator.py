@@ -174,7 +174,7 @@ class Simulator:
         task, scenario = self.task, self.task.scenario
         derived = {
             "periods": len(scenario.period_rates),
-            "hard": task.budget_rule == "hard",
+            "hard": task.rule.caps_spend,
             "reward_billed": task.revenue == "billed",
             "traffic": _TRAFFIC[task.traffic or "rates"],
             "observed_per_unit": 1 / (task.scale * task.units_per_money),
@@ -239,7 +239,7 @@ class Simulator:
         units = np.rint(task.to_units(amounts))
         for wrong, reason in (
             (units < -self._credit, "below the lowest queue that this env allows"),
-            ((units != 0) & (task.budget_rule == "hard"), "but hard budgets have no overdraft"),
+            ((units != 0) & (task.rule.caps_spend), "but hard budgets have no overdraft"),
         ):
             if wrong.any():
                 place, value = first_entry("queues", amounts, wrong)

@@ -13,6 +13,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_forecast
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
+from ads_gym.sim.budget_rules import BUDGET_RULES, BudgetRule
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
 from ads_gym.sim.observing import BLOCKS
@@ -64,6 +65,11 @@ class Task:
     @cached_property
     def impressions(self) -> bool:
         return self.model == IMPRESSIONS
+
+    @cached_property
+    def rule(self) -> BudgetRule:
+        """The object for the `budget_rule` setting."""
+        return BUDGET_RULES[self.budget_rule]
 
     @cached_property
     def penalty(self) -> float:

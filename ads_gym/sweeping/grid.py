@@ -11,15 +11,16 @@ from typing import Any
 from ads_gym._atomic import atomic_path
 from ads_gym._checks import number, one_of, whole_number
 from ads_gym._stored import plain, read_json, write_json
+from ads_gym.agents.learned.storage import DESCRIPTION, NUMBERS
 from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
-from ads_gym.agents.max_weight import WITHOUT_EPSILON, MaxWeight
-from ads_gym.agents.storage import DESCRIPTION, NUMBERS
+from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.tables import write_csv
 from ads_gym.experiments.options import OTHER_OPTIONS
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.scenario import load_scenario
 from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.sim.budget_rules import HARD
 from ads_gym.sim.task import SETTINGS
 from ads_gym.sweeping.cells import Cell, Outcome
 from ads_gym.sweeping.plot import plot_sweep
@@ -93,7 +94,7 @@ def sweep(
         and options.get("budget_rule") == "hard"
         and MaxWeight in map(baseline_named, agents)
     ):
-        no_effect("epsilon", WITHOUT_EPSILON["hard"])
+        no_effect("epsilon", str(HARD.why_no_epsilon))
     by_penalty = [options | {"penalty": number("penalty", each)} for each in penalties]
     by_epsilon: list[float | None] = [number("epsilon", each, above=True) for each in epsilons]
     files = {agent: _agent_files(agent) for agent in agents}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ads_gym._text import plot_text
-from ads_gym.evaluation.plots import save_figure
+from ads_gym.evaluation.plots.reports import save_figure
 
 
 def plot_sweep(rows: list[dict[str, Any]], path: Path) -> None:

@@ -7,8 +7,8 @@ import pytest
 import ads_gym
 from ads_gym import InputError, generate_scenario
 from ads_gym.agents import MaxWeight, load_agent
+from ads_gym.agents.learned.price_table import PriceAgent
 from ads_gym.agents.loading import agent_folder
-from ads_gym.agents.price_table import PriceAgent
 from tests.markets import BOTH, IMPRESSIONS, PAPER, make, make_vec, one_client
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from ads_gym import load_scenario, save_scenario
-from ads_gym.evaluation import checking
+from ads_gym.evaluation.checks import checking
 from tests.markets import AWKWARD_NAMES, PAPER
 
 QUICK = "--cycles", 100, "--episodes", 8

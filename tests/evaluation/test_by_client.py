@@ -7,7 +7,7 @@ import pytest
 
 from ads_gym import Drift, Scenario, evaluate, save_scenario
 from ads_gym.agents import Greedy, MaxWeight
-from ads_gym.evaluation import traffic_plots
+from ads_gym.evaluation.plots import traffic as traffic_plots
 from ads_gym.evaluation.statistics import spread_seed
 from tests.markets import AWKWARD_NAMES, PAPER, ROOT, assert_near, make, make_vec
 

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from ads_gym import Scenario, check
 from ads_gym.agents import Greedy, Lottery, MaxWeight, Threshold
-from ads_gym.agents.max_weight import first_guess
+from ads_gym.agents.rules.max_weight import first_guess
 from ads_gym.envs import adapter
 from ads_gym.envs.adapter import task_of
-from ads_gym.evaluation import Estimate, check_figures, frontier, plot_frontier
+from ads_gym.evaluation import Estimate, check_figures, plot_frontier
+from ads_gym.evaluation.plots import frontier
 from ads_gym.evaluation.statistics import rounded_down
 from tests.markets import BOTH, IMPRESSIONS, LOGGED, make, make_vec, one_client
 from tests.theory.test_floors import ONE_CAMPAIGN

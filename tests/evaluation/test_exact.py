@@ -7,7 +7,7 @@ import ads_gym
 from ads_gym import InputError, Scenario, TooLargeError, generate_scenario, misestimate_ctr, theory
 from ads_gym.agents import MSVV, Greedy, Lottery, MaxWeight, OfferAgent, Random, Threshold
 from ads_gym.evaluation import evaluate_exactly
-from ads_gym.theory.laws import Law
+from ads_gym.theory.exact.laws import Law
 from tests.markets import assert_near, make, make_vec, one_client, random_market
 
 TWO = Scenario(

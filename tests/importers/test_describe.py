@@ -6,7 +6,7 @@ import pytest
 
 from ads_gym import Scenario, generate_scenario, offline_optimum, save_scenario
 from ads_gym.scenario import Provenance
-from ads_gym.theory import gains
+from ads_gym.theory.offline import gains
 
 
 @pytest.fixture

@@ -15,18 +15,19 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ads_gym
 from ads_gym import InputError, generate_scenario, misestimate_ctr
 from ads_gym.agents import MaxWeight, load_agent
-from ads_gym.agents.features import closest_rivals, service_sizes
-from ads_gym.agents.price_table import PriceAgent
+from ads_gym.agents.learned.features import closest_rivals, service_sizes
+from ads_gym.agents.learned.price_table import PriceAgent
 from ads_gym.evaluation import Estimate
-from ads_gym.learning import resume, temporal_difference, train, training
+from ads_gym.learning import resume, train, training
 from ads_gym.learning.price_plot import price_curves
-from ads_gym.learning.price_start import Trial, build_start, practice_task
 from ads_gym.learning.registry import hyperparameters_of
 from ads_gym.learning.run_folder import Plan, Progress
-from ads_gym.learning.temporal_difference import TemporalDifferenceLearner
-from ads_gym.learning.twins import Twins
+from ads_gym.learning.td import learner as temporal_difference
+from ads_gym.learning.td.learner import TemporalDifferenceLearner
+from ads_gym.learning.td.start import Trial, build_start, practice_task
+from ads_gym.learning.td.twins import Twins
 from ads_gym.learning.validation import Validation
-from ads_gym.theory import program
+from ads_gym.theory.offline import program
 from tests.markets import (
     IMPRESSIONS,
     OPTIONS,

@@ -12,12 +12,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ads_gym
 from ads_gym import InputError, generate_scenario
 from ads_gym.agents import load_agent
-from ads_gym.agents.features import build_profile
-from ads_gym.agents.learned import LearnedAgent
+from ads_gym.agents.learned.features import build_profile
+from ads_gym.agents.learned.network import LearnedAgent
 from ads_gym.evaluation import Estimate
 from ads_gym.learning import resume, train
+from ads_gym.learning.networks.residual_env import ResidualEnv
 from ads_gym.learning.registry import LEARNERS
-from ads_gym.learning.residual_env import ResidualEnv
 from ads_gym.learning.run_folder import read_checkpoint
 from tests.markets import OPTIONS, ROOT, assert_near, make, make_vec
 

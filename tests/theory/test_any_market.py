@@ -11,7 +11,7 @@ import pytest
 
 from ads_gym import InputError, ShortTermType, generate_scenario, offline_optimum, theory
 from ads_gym.sim.model import IMPRESSIONS, REVENUE
-from ads_gym.theory.ceiling import dual_bound
+from ads_gym.theory.offline.ceiling import dual_bound
 
 SEEDS = range(int(os.environ.get("ADS_GYM_MARKETS", 6)))
 # Here all prices must rise together for the bound to close.

@@ -15,11 +15,12 @@ from ads_gym import (
     misestimate_ctr,
     theory,
 )
-from ads_gym.theory import floor, slot_client, threshold
-from ads_gym.theory.laws import Grid, Law
-from ads_gym.theory.newsvendor import newsvendor_floor
-from ads_gym.theory.shortfall import best_pages
-from ads_gym.theory.slot_floor import slot_floor
+from ads_gym.theory.exact import threshold
+from ads_gym.theory.exact.laws import Grid, Law
+from ads_gym.theory.floors import floor, slot_client
+from ads_gym.theory.floors.newsvendor import newsvendor_floor
+from ads_gym.theory.floors.slot_floor import slot_floor
+from ads_gym.theory.offline.shortfall import best_pages
 from ads_gym.theory.work import Work
 from tests.markets import PAPER, SHORT_TERM, one_client
 from tests.theory.brute_force import best_policy

@@ -9,9 +9,9 @@ from ads_gym import InputError, ShortTermType, generate_scenario, misestimate_ct
 from ads_gym.scenario.derived import cycle_queries
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import IMPRESSIONS, REVENUE
-from ads_gym.theory import optimum, program
-from ads_gym.theory.ceiling import dual_bound, optimum_or_bound
-from ads_gym.theory.optimum import optimum_of
+from ads_gym.theory.offline import optimum, program
+from ads_gym.theory.offline.ceiling import dual_bound, optimum_or_bound
+from ads_gym.theory.offline.optimum import optimum_of
 from tests.markets import BOTH, PAPER, SHORT_TERM, make
 
 MEDIUM = generate_scenario(keywords=120, clients=30, seed=3)

@@ -1,0 +1,1 @@
+"""Trained agents: what they see, how they act, and how they are stored."""

@@ -1,0 +1,46 @@
+"""A trained network as an agent. It runs on NumPy alone, so using one needs no torch."""
+
+import numpy as np
+
+from ads_gym.agents.base import OfferAgent, opening_queues
+from ads_gym.agents.learned.features import Profile
+from ads_gym.agents.rules.max_weight import waived_shares
+from ads_gym.envs.adapter import EnvLike
+
+Layers = list[tuple[np.ndarray, np.ndarray]]
+"""Each layer's (inputs, outputs) weights and its biases. A tanh follows every layer."""
+
+
+def forward(layers: Layers, features: np.ndarray) -> np.ndarray:
+    """The correction for each client, from -1 to 1. One network serves every client."""
+    for weights, biases in layers:
+        features = features @ weights
+        features += biases
+        np.tanh(features, out=features)
+    return features[..., 0]
+
+
+class LearnedAgent(OfferAgent):
+    """A starting rule plus a learned correction for each client.
+
+    The rule's price grows with the queue and the correction is bounded, so a client with a long
+    enough overdraft is never shown, whatever the weights are.
+    """
+
+    knows_rates = True
+
+    def __init__(self, env: EnvLike, profile: Profile, layers: Layers) -> None:
+        super().__init__(env)
+        self.profile, self.layers = profile, layers
+
+    def offers(self, observations: np.ndarray) -> np.ndarray:
+        features, prices = self.profile.features(self.task, observations)
+        corrections = forward(self.layers, features.reshape(-1, features.shape[-1]))
+        return self.corrected(prices, corrections.reshape(prices.shape))
+
+    def corrected(self, prices: np.ndarray, corrections: np.ndarray) -> np.ndarray:
+        return self.task.model.offers(prices) + self.task.model.correction_reach * corrections
+
+    def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        prices = self.profile.start_prices(opening_queues(self.task, observations))
+        return waived_shares(self.task, observations, prices)

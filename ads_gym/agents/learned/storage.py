@@ -1,0 +1,162 @@
+"""Saved agents: `agent.json` says what an agent fits, and `agent.npz` holds its numbers."""
+
+import json
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ads_gym._stored import read_arrays, read_json, write_arrays, write_json
+from ads_gym.agents.base import Agent
+from ads_gym.agents.learned.features import FEATURES, FIXED, Profile, build_profile
+from ads_gym.agents.learned.network import Layers, LearnedAgent
+from ads_gym.agents.learned.price_inputs import PriceInputs
+from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
+from ads_gym.agents.rules.max_weight import MaxWeight
+from ads_gym.errors import InputError, no_effect
+from ads_gym.sim.task import Task
+
+NETWORK_FORMAT, FORMAT_VERSION = 1, 2
+"""Format 1 holds a network. Format 2 holds a table of prices, or the max-weight that beat it."""
+DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
+TRANSFER = "transfer."
+"""A table fits one set of clients. Arrays with this prefix are a network for other markets."""
+Arrays = dict[str, np.ndarray]
+
+
+def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
+    """With one task, the agent is for that market; with several, for any market."""
+    scenario, penalties = tasks[0].as_forecast().scenario, [task.penalty for task in tasks]
+    market = {"name": scenario.name, "fingerprint": scenario.fingerprint}
+    description = {
+        "format_version": NETWORK_FORMAT if "weights_0" in arrays else FORMAT_VERSION,
+        "settings": shared_settings(tasks[0]),
+        "scenario": market if len(tasks) == 1 else None,
+        "penalties": [min(penalties), max(penalties)],
+    }
+    # Within a run the description never changes, so a crash between the two leaves them matched.
+    write_arrays(folder / NUMBERS, arrays)
+    write_json(folder / DESCRIPTION, description)
+
+
+def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
+    description = read_json(folder / DESCRIPTION, FORMAT_VERSION)
+    arrays, task = read_arrays(folder / NUMBERS), task.as_forecast()
+    try:
+        market, (least, most) = description["scenario"], map(float, description["penalties"])
+        own_market = market is not None and market["fingerprint"] == task.scenario.fingerprint
+        for setting, value in shared_settings(task).items():
+            trained = description["settings"][setting]
+            if trained != value:
+                raise InputError(
+                    f"agent {folder.name!r} was trained with {setting}={json.dumps(trained)}, "
+                    f"and this env has {setting}={json.dumps(value)}"
+                )
+        if transfer and market is None:
+            no_effect("transfer", f"agent {folder.name!r} serves any market as it is")
+        if market is not None and not (own_market or transfer):
+            raise InputError(
+                f"agent {folder.name!r} was trained on scenario {market['name']!r}, a different "
+                f"market from this env's {task.scenario.name!r}; use 'generalist', or train one"
+            )
+        if description["format_version"] != NETWORK_FORMAT:
+            if own_market or not prefixed(arrays, TRANSFER):
+                return unpack_prices(arrays, task)
+            arrays = prefixed(arrays, TRANSFER)
+        layers = unpack_layers(arrays)
+        if own_market:
+            return LearnedAgent(task, _stored_profile(arrays, task.scenario.num_clients), layers)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
+    return LearnedAgent(task, build_profile(task, min(max(task.penalty, least), most)), layers)
+
+
+def prefixed(arrays: Arrays, prefix: str) -> Arrays:
+    """The arrays whose names have `prefix`, by the rest of their names."""
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def pack_layers(layers: Layers) -> Arrays:
+    arrays: Arrays = {}
+    for index, (weights, biases) in enumerate(layers):
+        arrays |= {f"weights_{index}": weights, f"biases_{index}": biases}
+    return arrays
+
+
+def unpack_layers(arrays: Arrays) -> Layers:
+    layers: Layers = []
+    width = FEATURES
+    while f"weights_{len(layers)}" in arrays:
+        weights, biases = (
+            arrays[f"{part}_{len(layers)}"].astype(np.float32) for part in ("weights", "biases")
+        )
+        if weights.shape != (width, len(biases)) or not np.isfinite(weights + biases).all():
+            raise ValueError(f"layer {len(layers)} is misshapen or not finite")
+        layers.append((weights, biases))
+        width = len(biases)
+    if width != 1:
+        raise ValueError("the last layer is missing")
+    return layers
+
+
+def pack_prices(rule: PriceTable | float | None) -> Arrays:
+    """A table; or max-weight, by its ε, which is None where it has no effect."""
+    if not isinstance(rule, PriceTable):
+        return {"max_weight": np.array([] if rule is None else [rule])}
+    parts = asdict(rule)
+    return parts.pop("inputs") | parts
+
+
+def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
+    if "max_weight" in arrays:
+        return MaxWeight(task, *arrays["max_weight"].tolist())
+    inputs = PriceInputs(**{part.name: arrays[part.name] for part in fields(PriceInputs)})
+    clients = len(inputs.spread)
+    if clients != task.scenario.num_clients:
+        raise InputError(
+            f"this agent is a table of prices for {clients} clients, and this env has "
+            f"{task.scenario.num_clients}; use 'generalist', or train one"
+        )
+    if inputs.rivals.dtype.kind != "i" or not np.isin(inputs.rivals, np.arange(clients)).all():
+        raise ValueError("rivals must name clients")
+    shapes = {
+        "spread": (clients,),
+        "knots": (max(len(inputs.knots), 2),),
+        "phases": (max(len(inputs.phases), 1),),
+        "pace": (max(len(inputs.pace), 2), clients),
+        "rivals": (clients, inputs.rivalry.size // clients),
+        "rivalry": inputs.rivals.shape,
+        "coefficients": (clients, inputs.size(task)),
+        "resolution": (),
+        "slope": (clients,),
+    }
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} is misshapen for this env, or not finite")
+    if (inputs.spread <= 0).any() or (np.diff(inputs.knots) <= 0).any():
+        raise ValueError("spread must be above 0, and knots must rise")
+    coefficients = arrays["coefficients"].astype(np.float32)
+    return PriceAgent(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
+
+
+def _stored_profile(arrays: Arrays, clients: int) -> Profile:
+    parts = {part.name: arrays[part.name] for part in fields(Profile)}
+    for name, array in parts.items():
+        if len(array) != clients or not np.isfinite(array).all():
+            raise ValueError(f"{name} is misshapen or not finite")
+    if parts["fixed_features"].shape != (clients, len(FIXED)):
+        raise ValueError("fixed_features is misshapen")
+    return Profile(**parts)
+
+
+def shared_settings(task: Task) -> dict[str, Any]:
+    """What must be as it was in training for an agent's inputs to mean the same."""
+    return {
+        "env": task.model.env_id,
+        "budget_rule": task.budget_rule,
+        "steps_per_cycle": task.steps_per_cycle,
+        "fast_queue_update": task.fast_queue_update,
+    }

@@ -1,0 +1,1 @@
+"""Agents that follow a fixed rule: max-weight, its refinements, and the baselines."""

@@ -1,0 +1,1 @@
+"""Exact evaluation, and the check of a result against the proven limits."""

@@ -1,0 +1,167 @@
+"""Exact steady states on small markets: ask the agent what it does in each state, then solve."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ads_gym.agents.base import AgentLike
+from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.errors import InputError, TooLargeError, no_effect
+from ads_gym.evaluation.checks.stationary import StationaryPolicy
+from ads_gym.evaluation.checks.transition_kernel import TransitionKernel
+from ads_gym.evaluation.outside.driver import Driver
+from ads_gym.evaluation.playing import require_fit
+from ads_gym.sim.task import Task
+from ads_gym.theory.coverage import EXACT_CHAIN, uncovered
+from ads_gym.theory.exact.chains import stationary_law
+from ads_gym.theory.offline.optimum import optimum_of
+from ads_gym.theory.work import MOST_WORK, Progress, Work, stretch
+
+MOST_CLIENTS = 3
+MOST_STATES = 40_000
+MOST_TRANSITIONS = 5_000_000
+MOST_TRANSITIONS_OF_ONE_CLIENT = 50_000_000
+_STATES_BEFORE_SUSPICION = 2000
+_BRANCHES_AT_A_TIME = 1_000_000
+_WORTH_A_STATE = 1e-11
+# In observed units: far past any sensible threshold, yet steps of a hundredth survive in float32.
+_FAR_QUEUE = 2**16
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """Long-run means per cycle. An unstable policy has infinite overdraft and regret."""
+
+    stable: bool
+    revenue: float
+    gap: float
+    overdraft: float
+    regret: float
+    states: int
+
+
+class _Solved(NamedTuple):
+    gap: float
+    queues: np.ndarray
+    overflow: np.ndarray
+    """What the cut-off drops from each queue, per cycle."""
+    drift: np.ndarray
+    states: int
+
+
+def evaluate_exactly(
+    agent: AgentLike, env: EnvLike, *, on_progress: Progress | None = None
+) -> SteadyState:
+    """`agent`'s steady state from empty queues, for `env`'s settings; its wrappers play no part.
+
+    Queues are cut off at a length that grows until what it drops is negligible. If it never does,
+    and a queue still drifts upward when it is very long, the policy is unstable. Raises
+    `TooLargeError` past 3 clients or 40,000 states, or as soon as the work can be seen to pass
+    about a minute. `on_progress` is called now and then with the share that is done.
+    """
+    return steady_state(agent, env, Work(MOST_WORK, stretch(on_progress, 0, 1)))
+
+
+def steady_state(agent: AgentLike, env: EnvLike, work: Work) -> SteadyState:
+    task = task_of(env)
+    require_fit(agent, task)
+    _require_a_chain(agent, task)
+    if env is not task and (wrappers := Driver(env).wrappers):
+        no_effect(" or ".join(wrappers), "exact evaluation reads only the env's settings")
+    cycle = TransitionKernel(StationaryPolicy(agent, task), task, work)
+    cuts = np.array([law.values.max() for law in cycle.grid.budgets]) + cycle.top_bids + 6
+    first_cuts, solved = cuts, _solve(cycle, cuts)
+    least_cuts = _least_cuts(cycle)
+    # Gaps below 1e-12 of a money unit are beyond what is promised.
+    while (short := solved.overflow > 1e-11 * max(solved.gap, 1e-10 * task.unit)).any():
+        longer = np.maximum(cuts * (2 if len(cuts) == 1 else 1.5), least_cuts)
+        cuts = np.where(short, longer, cuts).astype(int)
+        if math.prod(cuts.tolist()) > _STATES_BEFORE_SUSPICION and _escapes(
+            cycle, first_cuts, short
+        ):
+            return SteadyState(False, math.nan, math.nan, math.inf, math.inf, solved.states)
+        solved = _solve(cycle, cuts)
+    overdraft, optimum = float(solved.queues.sum()), optimum_of(task.scenario).value
+    regret = solved.gap + task.penalty * overdraft
+    return SteadyState(True, optimum - solved.gap, solved.gap, overdraft, regret, solved.states)
+
+
+def _require_a_chain(agent: AgentLike, task: Task) -> None:
+    memory = None if getattr(agent, "stationary", True) else "an agent with a memory"
+    if what := uncovered(task, EXACT_CHAIN) or memory:
+        raise InputError(f"exact evaluation does not cover {what}")
+    if task.scenario.num_clients > MOST_CLIENTS:
+        raise TooLargeError(
+            f"an exact chain has at most {MOST_CLIENTS} clients, got {task.scenario.num_clients}"
+        )
+
+
+def _least_cuts(cycle: TransitionKernel) -> np.ndarray:
+    """How far one cycle can take empty queues. Creeping up on that would only delay a refusal."""
+    branches, _ = cycle.from_queues(np.zeros((1, len(cycle.top_bids)), np.int64))
+    likely = cycle.charges(branches)[branches.chance > _WORTH_A_STATE]
+    return likely.max(axis=0, initial=0) - [law.values.max() for law in cycle.grid.budgets]
+
+
+def _escapes(cycle: TransitionKernel, cuts: np.ndarray, suspects: np.ndarray) -> bool:
+    """Whether charges match or pass a budget when the agent sees the suspects' queues as huge."""
+    far = _solve(
+        cycle, cuts, suspects * (_FAR_QUEUE * cycle.task.scale // cycle.grid.money).astype(int)
+    )
+    return bool((far.drift >= -1e-7 * cycle.grid.money)[suspects].any())
+
+
+def _solve(cycle: TransitionKernel, cuts: np.ndarray, offsets: Any = 0) -> _Solved:
+    shape = tuple((cuts + 1).tolist())
+    count = math.prod(shape)
+    if count > MOST_STATES:
+        raise TooLargeError(f"the chain has {count:,} states or more, past {MOST_STATES:,}")
+    queues = np.indices(shape).reshape(len(shape), -1).T
+    most = MOST_TRANSITIONS if len(shape) > 1 else MOST_TRANSITIONS_OF_ONE_CLIENT
+    parts, done, transitions, batch = [], 0, 0, 8
+    while done < count:
+        before = cycle.branch_work
+        moves, *means, branches = _rows(cycle, queues[done : done + batch], cuts, offsets)
+        # Longer queues get fewer ads, so the states to come are taken at half the cost of these.
+        to_come = (cycle.branch_work - before) / batch * max(count - done - batch, 0)
+        cycle.work.require(to_come / 2, "the chain")
+        parts.append((moves, *means))
+        done, transitions = done + batch, transitions + moves.nnz
+        batch = min(max(batch * _BRANCHES_AT_A_TIME // branches, 1), batch * 16)
+        if transitions > most:
+            raise TooLargeError(f"the chain has more than {most:,} transitions")
+    rows, *columns = zip(*parts, strict=True)
+    law, money = stationary_law(sparse.vstack(rows, format="csr"), cycle.work), cycle.grid.money
+    unused, overflow, loss = (law @ np.concatenate(column) for column in columns)
+    return _Solved(
+        gap=float(cycle.shortfall.prices @ (unused * money) + loss),
+        queues=law @ queues * money,
+        overflow=overflow * money,
+        drift=(overflow - unused) * money,
+        states=int(np.count_nonzero(law)),
+    )
+
+
+def _rows(
+    cycle: TransitionKernel, queues: np.ndarray, cuts: np.ndarray, offsets: Any
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, int]:
+    """From each of `queues`: the transitions, and the mean unused budget, overflow and loss."""
+    branches, losses = cycle.from_queues(queues + offsets)
+    owed = queues[branches.state] + cycle.charges(branches)
+    shape, count = tuple(cuts + 1), len(branches.state)
+    moves = sparse.csr_array((len(queues), math.prod(shape)))
+    mean = sparse.csr_array(
+        (branches.chance, (branches.state, np.arange(count))), (len(queues), count)
+    )
+    unused, overflow = np.zeros((2, *queues.shape))
+    for budget, chance in cycle.grid.budget_draws():
+        following = np.ravel_multi_index(tuple((owed - budget).T), shape, mode="clip")
+        moves += sparse.csr_array(
+            (branches.chance * chance, (branches.state, following)), moves.shape
+        )
+        unused += chance * (mean @ np.maximum(budget - owed, 0))
+        overflow += chance * (mean @ np.maximum(owed - budget - cuts, 0))
+    return moves, unused, overflow, losses, count

@@ -1,0 +1,1 @@
+"""Working with other people's agents, wrappers and libraries."""

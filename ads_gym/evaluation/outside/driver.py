@@ -1,0 +1,142 @@
+"""One way to step a single env, a vector env and an SB3 `VecEnv`, under any wrappers."""
+
+import copy
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from ads_gym.envs.base import SimulatedEnv
+from ads_gym.errors import InputError
+from ads_gym.evaluation.outside.arrays import each_array, is_tensor, to_numpy, to_tensor
+
+_ONLOOKERS = {"OrderEnforcing", "PassiveEnvChecker", "Monitor", "VecMonitor"}
+"""Wrappers that come with `gym.make` and SB3's `make_vec_env`, and change nothing."""
+_STATISTICS = ("obs_rms", "return_rms", "ret_rms")
+"""Where Gymnasium's and SB3's normalisers keep their running statistics."""
+
+
+class Driver:
+    """Observations and actions have one row for each replica, whatever the env's kind."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self._is_sb3 = env, hasattr(env, "env_method")
+        if not (isinstance(env, gym.Env | VectorEnv) or self._is_sb3):
+            raise InputError(
+                f"env must come from gym.make, gym.make_vec or Stable-Baselines3, got {env!r}"
+            )
+        self.single = isinstance(env, gym.Env)
+        self.batch: int = 1 if self.single else env.num_envs
+        self.observation_space = getattr(env, "single_observation_space", env.observation_space)
+        self.action_space = getattr(env, "single_action_space", env.action_space)
+        self.layers = [env]
+        """The wrappers from the outermost in, and last the env that they wrap."""
+        while self.layers[-1] is not env.unwrapped:
+            self.layers.append(getattr(self.layers[-1], "venv" if self._is_sb3 else "env"))
+        self._base = getattr(env.unwrapped, "vector_env", env.unwrapped)
+        self._has_sub_envs = not isinstance(self._base, SimulatedEnv)
+        self._mode = getattr(self._base, "autoreset_mode", None)
+        self.resets_in_last_step = self._is_sb3 or self._mode == AutoresetMode.SAME_STEP
+        self._wants_tensors = False
+
+    @cached_property
+    def wrappers(self) -> list[str]:
+        """The names of the wrappers that the user added, those of sub-envs included."""
+        names = [type(layer).__name__ for layer in self.layers[:-1]]
+        for text in self.ask("__str__") if self._has_sub_envs else ():
+            names += re.findall(r"<(?!Ad\w+Env\b)(\w+)(?=<)", text)
+        return [name for name in dict.fromkeys(names) if name not in _ONLOOKERS]
+
+    def reset(self, seed: int) -> Any:
+        if self._is_sb3:
+            self._env.seed(seed)
+            return self._batched(self._env.reset())
+        return self._batched(self._env.reset(seed=seed)[0])
+
+    def step(self, actions: np.ndarray, running: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The next observations, and which episodes have just ended."""
+        given = to_tensor(actions) if self._wants_tensors else actions
+        observations, _, *endings, _ = self._env.step(given[0] if self.single else given)
+        ended = np.atleast_1d(np.logical_or(to_numpy(endings[0]), to_numpy(endings[-1])))
+        if self._mode == AutoresetMode.DISABLED and ended.any() and (running & ~ended).any():
+            observations, _ = self._env.reset(options={"reset_mask": ended.copy()})
+        return self._batched(observations), ended
+
+    def ask(self, method: str, *arguments: Any) -> list[Any]:
+        """Call a method of each sub-env, or of the one env that there is."""
+        if self._has_sub_envs:
+            return list(
+                getattr(self._base, "env_method" if self._is_sb3 else "call")(method, *arguments)
+            )
+        owner = self._env.get_wrapper_attr if self.single else partial(getattr, self._base)
+        return [owner(method)(*arguments)]
+
+    def rows(self, method: str) -> np.ndarray:
+        """A method's result, with one row for each replica."""
+        return np.reshape(self.ask(method), (self.batch, -1))
+
+    @contextmanager
+    def frozen(self, normaliser: Any = None) -> Iterator[Any]:
+        """Hold every normaliser's statistics still, and put them back afterwards.
+
+        A model's own `normaliser` stands in for the env's `VecNormalize`. If the env has none,
+        it is yielded, for the caller to apply.
+        """
+        with ExitStack() as undo:
+
+            def swap(layer: Any, name: str, value: Any) -> None:
+                undo.callback(setattr, layer, name, vars(layer).get(name))
+                setattr(layer, name, value)
+
+            for layer in self.layers[:-1]:
+                if normaliser is not None and "norm_obs" in vars(layer):
+                    for name in ("norm_obs", "obs_rms", "clip_obs", "epsilon"):
+                        swap(layer, name, vars(normaliser).get(name))
+                    normaliser = None
+                for name in _STATISTICS:
+                    if vars(layer).get(name) is not None:
+                        in_use = name == "obs_rms" and vars(layer).get("norm_obs", True)
+                        swap(layer, name, self._still(vars(layer)[name], in_use))
+            for name in _STATISTICS if self._has_sub_envs and self.wrappers else ():
+                if any(present := self.ask("has_wrapper_attr", name)):
+                    if not all(present):
+                        raise InputError("only some sub-envs have a normaliser; wrap them alike")
+                    moving = self.ask("get_wrapper_attr", name)
+                    still = [self._still(each, name == "obs_rms") for each in moving]
+                    undo.callback(self._set_in_sub_envs, name, moving)
+                    self._set_in_sub_envs(name, still)
+            yield normaliser
+
+    def _still(self, statistics: Any, must_be_fitted: bool) -> Any:
+        if isinstance(statistics, dict):
+            return {key: self._still(each, must_be_fitted) for key, each in statistics.items()}
+        if must_be_fitted and not np.any(statistics.mean) and np.all(statistics.var == 1):
+            raise InputError(
+                f"the observation normaliser among {', '.join(self.wrappers)} has no statistics "
+                "yet; give the env that the agent was trained in, copy its obs_rms, or take the "
+                "wrapper off"
+            )
+        still = copy.copy(statistics)
+        still.update = _ignore
+        return still
+
+    def _set_in_sub_envs(self, name: str, values: list[Any]) -> None:
+        if not self._is_sb3:
+            self._base.set_attr(name, values)
+        for index, value in enumerate(values if self._is_sb3 else ()):
+            self._base.env_method("set_wrapper_attr", name, value, indices=index)
+
+    def _batched(self, observations: Any) -> Any:
+        self._wants_tensors = is_tensor(observations)
+        if not self.single:
+            return observations
+        return each_array(lambda a: (a if is_tensor(a) else np.asarray(a))[None], observations)
+
+
+def _ignore(*batch: Any) -> None:
+    """In place of a normaliser's update. Not a lambda, since it may go to another process."""

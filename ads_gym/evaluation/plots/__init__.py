@@ -1,0 +1,1 @@
+"""Pictures of results. Only these modules load Matplotlib."""

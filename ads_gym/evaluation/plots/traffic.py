@@ -1,0 +1,128 @@
+"""Pictures of how agents follow the traffic: through a day, and after a shock."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ads_gym._text import plot_text
+from ads_gym.errors import InputError
+from ads_gym.evaluation.plots.reports import save_figure
+from ads_gym.evaluation.report import Report
+from ads_gym.scenario.derived import as_believed, traffic_shares
+from ads_gym.sim.task import Task
+from ads_gym.theory.offline.optimum import optimum_of
+
+_MOST_CLIENTS, _COLUMNS = 6, 3
+_BEFORE, _AFTER = 20, 150  # cycles around a shock: max-weight takes about a hundred to settle
+_SMOOTHING = 5  # cycles in each point, since one cycle's revenue is mostly noise
+
+
+def require_steps(task: Task) -> None:
+    if task.steps_per_cycle == 1:
+        raise InputError("a plot of pacing needs steps_per_cycle above 1, got 1")
+
+
+def require_shocks(task: Task) -> None:
+    drift = task.scenario.drift
+    if not drift or len(drift.schedule) * len(drift.regimes) == 1:
+        raise InputError("a plot of recovery needs a schedule or regimes, as scenario 'shock' has")
+
+
+def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
+    """Mean spend through a cycle against the plan, for the six clients who use most of a budget.
+
+    The plan spends the budget in proportion to the client's forecast traffic.
+
+    Args:
+        reports: by the label that each is to have, from an env with several steps a cycle.
+        path: the picture's file.
+    """
+    first = next(iter(reports.values()))
+    require_steps(first.task)
+    results, model = first.by_client, first.task.model
+    used = results.spend / np.where(results.budget > 0, results.budget, np.inf)
+    shown = np.sort(np.argsort(-used, kind="stable")[:_MOST_CLIENTS])
+    times = np.append(0, results.times)
+    plan = traffic_shares(as_believed(first.task.scenario), times) * results.budget
+    lines, columns = -(-len(shown) // _COLUMNS), min(len(shown), _COLUMNS)
+    figure = Figure(figsize=(max(3.4 * columns, 6), 2.6 * lines + 0.9), layout="constrained")
+    for place, client in enumerate(shown, 1):
+        axes = figure.add_subplot(lines, columns, place)
+        handles = axes.plot(times, plan[:, client], "k--", linewidth=1)
+        for report in reports.values():
+            handles += axes.plot(times, np.append(0, report.by_client.spend_path[:, client]))
+        axes.set_title(plot_text(results.names[client]), fontsize="medium")
+    figure.supxlabel("share of the cycle gone", fontsize="medium")
+    figure.supylabel(f"mean {model.service} so far", fontsize="medium")
+    labels = ["plan", *map(plot_text, reports)]
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=min(len(labels), 4), frameon=False
+    )
+    save_figure(figure, path)
+
+
+def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
+    """Regret and overdraft around each change of traffic, averaged over the changes.
+
+    Regret is here against the optimum of the traffic in force. Changes that raise that optimum
+    and changes that lower it are drawn apart.
+
+    Args:
+        reports: by the label that each is to have, from a market with a schedule or regimes.
+        path: the picture's file.
+    """
+    task = next(iter(reports.values())).task
+    require_shocks(task)
+    market = task.scenario
+    assert market.drift
+    factors = market.drift.factors(market.num_keywords).reshape(-1, market.num_keywords)
+
+    @cache
+    def optimum(state: int) -> float:
+        held = market.replace(query_rates=market.period_rates * factors[state], drift=None)
+        return optimum_of(held, task.model).value
+
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    panels, handles = figure.subplots(2, 2, sharex=True, sharey="row"), {}
+    for color, (name, report) in enumerate(reports.items()):
+        assert report.paths
+        states = report.paths["traffic_state"]
+        distinct, index = np.unique(states, return_inverse=True)
+        best = np.array(list(map(optimum, distinct.tolist())))[index.reshape(states.shape)]
+        for column, sign in enumerate((1, -1)):
+            for row, values in enumerate(
+                (best - report.paths["reward"], report.paths["overdraft"])
+            ):
+                lags, means = _around_changes(values, states, sign * np.diff(best, axis=0) > 0)
+                handles[plot_text(name)] = panels[row, column].plot(lags, means, f"C{color}")[0]
+    for column, title in enumerate(("Traffic becomes worth more", "Traffic becomes worth less")):
+        panels[0, column].set_title(title, fontsize="medium")
+        panels[1, column].set_xlabel("cycles since the change")
+    for axes in panels.flat:
+        axes.axvline(0, color="0.7", linewidth=1)
+    panels[0, 0].set_ylabel("regret per cycle")
+    panels[1, 0].set_ylabel(f"total {task.model.queue}")
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
+    save_figure(figure, path)
+
+
+def _around_changes(
+    values: np.ndarray, states: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of `values` by the time since a `chosen` change, up to the changes beside it."""
+    cycles, episodes = (each[:, None] for each in np.nonzero(chosen))
+    lags, spells = (
+        np.arange(-_BEFORE, _AFTER),
+        np.cumsum(np.diff(states, axis=0, prepend=0) != 0, 0),
+    )
+    when = (cycles + 1 + lags).clip(0, len(values) - 1)
+    inside = spells[when, episodes] == spells[cycles, episodes] + (lags >= 0)
+    inside &= (when == cycles + 1 + lags) & np.isfinite(values[when, episodes])
+    sums, counts = (
+        each.sum(axis=0).reshape(-1, _SMOOTHING).sum(axis=1)
+        for each in (np.where(inside, values[when, episodes], 0), inside)
+    )
+    return lags.reshape(-1, _SMOOTHING).mean(axis=1), sums / np.where(counts, counts, np.nan)

@@ -1,0 +1,113 @@
+"""Policies whose weights are shared between clients, so that they serve any number of them."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.sac.policies import SACPolicy
+from torch import nn
+
+from ads_gym.agents.learned.features import FEATURES
+from ads_gym.agents.learned.network import Layers
+
+HIDDEN = (32, 32)
+
+
+def _tanh_layers(*widths: int) -> list[nn.Module]:
+    """Ends with zero weights, so that training starts from the starting rule itself."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        linear = nn.Linear(inputs, outputs)
+        nn.init.orthogonal_(linear.weight, gain=0.0 if outputs == 1 else 1.0)
+        nn.init.zeros_(linear.bias)
+        layers += [linear, nn.Tanh()]
+    return layers[:-1]
+
+
+class ClientNetwork(nn.Module):
+    """One number for each client, from its features and `extra` more inputs; 0 for padding."""
+
+    def __init__(self, extra: int = 0) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*_tanh_layers(FEATURES + extra, *HIDDEN, 1))
+
+    def forward(self, flat: torch.Tensor) -> torch.Tensor:
+        features = flat.view(len(flat), -1, FEATURES)
+        return self.layers(features)[..., 0] * features[..., -1]
+
+    def export(self) -> Layers:
+        linears = [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+        return [
+            (each.weight.detach().numpy().T.copy(), each.bias.detach().numpy().copy())
+            for each in linears
+        ]
+
+
+class _TotalValue(ClientNetwork):
+    """A market's value is close to a sum over its clients."""
+
+    def forward(self, flat: torch.Tensor) -> torch.Tensor:
+        return super().forward(flat).sum(dim=1, keepdim=True)
+
+
+class _TotalActionValue(ClientNetwork):
+    # Useful corrections are about a tenth of the action box.
+    _ACTION_GAIN = 5.0
+
+    def __init__(self) -> None:
+        super().__init__(extra=2)
+
+    def forward(self, flat: torch.Tensor) -> torch.Tensor:
+        clients = flat.shape[1] // (FEATURES + 1)
+        features = flat[:, :-clients].reshape(len(flat), clients, FEATURES)
+        present, own = features[..., -1:], self._ACTION_GAIN * flat[:, -clients:, None]
+        # A weight wins slots only against the others', so each client also sees the mean.
+        mean = (own * present).sum(dim=1, keepdim=True) / present.sum(dim=1, keepdim=True)
+        inputs = torch.cat([features, own, mean.expand_as(own)], dim=2)
+        # A queue's cost keeps growing with its length, where a tanh network alone would level off.
+        growth = 1 + torch.expm1(features[..., :1])
+        return (self.layers(inputs) * growth * present).sum(dim=1)
+
+
+class _OneLogStd(nn.Module):
+    def __init__(self, initial: Any) -> None:
+        super().__init__()
+        self.value = nn.Parameter(torch.tensor([initial]))
+
+    def forward(self, flat: torch.Tensor) -> torch.Tensor:
+        return self.value.expand(len(flat), flat.shape[1] // FEATURES)
+
+
+class SharedActorCritic(ActorCriticPolicy):
+    """For PPO: SB3's own heads would tie the weights to one number of clients."""
+
+    def __init__(self, *positional: Any, **arguments: Any) -> None:
+        arguments["net_arch"] = []
+        super().__init__(*positional, **arguments)
+
+    def _build(self, lr_schedule: Any) -> None:
+        self._build_mlp_extractor()
+        self.actor = ClientNetwork()
+        self.action_net = nn.Sequential(self.actor, nn.Tanh())
+        self.value_net = _TotalValue()  # type: ignore[assignment]
+        self.log_std = nn.Parameter(torch.tensor([self.log_std_init]))
+        self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5)
+
+
+class SharedSoftActorCritic(SACPolicy):
+    def __init__(self, *positional: Any, **arguments: Any) -> None:
+        arguments["net_arch"] = []
+        super().__init__(*positional, **arguments)
+
+    def make_actor(self, features_extractor: Any = None) -> Any:
+        actor: Any = super().make_actor(features_extractor)
+        actor.mu, actor.log_std = ClientNetwork(), _OneLogStd(self.actor_kwargs["log_std_init"])
+        return actor
+
+    def make_critic(self, features_extractor: Any = None) -> Any:
+        critic = super().make_critic(features_extractor)
+        critic.q_networks = [_TotalActionValue() for _ in critic.q_networks]
+        for index, network in enumerate(critic.q_networks):
+            critic.add_module(f"qf{index}", network)
+        return critic

@@ -1,0 +1,40 @@
+"""All that differs between the budget rules, outside the kernels."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class BudgetRule:
+    """What happens when a cycle's charges differ from its budget.
+
+    Code asks a rule for the property that it needs, and never compares names.
+    """
+
+    name: str
+    """The value of the env's `budget_rule` setting."""
+    caps_spend: bool = False
+    """Whether an ad is shown only while the cycle's budget can pay for its click.
+
+    There is then no overdraft, so the queues stay empty and every cycle starts afresh.
+    """
+    keeps_credit: bool = False
+    """Whether unused budget is kept, up to a credit limit, as a queue below 0."""
+    why_no_epsilon: str | None = None
+    """Why max-weight's step size ε has no effect under this rule; None where it has one."""
+
+    @property
+    def is_plain_overdraft(self) -> bool:
+        """Whether it is the paper's rule: excess charges queue up, and unused budget is lost."""
+        return not (self.caps_spend or self.keeps_credit)
+
+
+OVERDRAFT = BudgetRule("overdraft")
+HARD = BudgetRule(
+    "hard", caps_spend=True, why_no_epsilon="hard budgets leave no queues, so max-weight is greedy"
+)
+UNDERDRAFT = BudgetRule(
+    "underdraft",
+    keeps_credit=True,
+    why_no_epsilon="under underdraft, the env's credit_limits take the place of ε",
+)
+BUDGET_RULES = {rule.name: rule for rule in (OVERDRAFT, HARD, UNDERDRAFT)}

@@ -1,0 +1,1 @@
+"""Exact solutions of small markets, as Markov chains and Markov decision processes."""

@@ -1,0 +1,1 @@
+"""Floors: certified lower limits on the long-run regret of every policy."""

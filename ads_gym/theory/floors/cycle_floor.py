@@ -1,0 +1,181 @@
+"""The per-cycle floor: a floor under the regret of every policy that decides once a cycle.
+
+Let each (keyword, slot) be used at most once on average, instead of every time. The clients then
+separate into one-dimensional decision processes, tied only by those capacities. Charge a rent for
+each seat: the clients' least costs, less the rents, are a floor whatever the rents are, and column
+generation finds the best ones. Each least cost is certified for queues of any length, so neither
+the cut-off nor a solver's tolerance can make the floor too high.
+"""
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from ads_gym.errors import TooLargeError
+from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import cycle_queries
+from ads_gym.theory.exact.laws import Extent, Grid
+from ads_gym.theory.exact.queue_model import (
+    Charges,
+    Effort,
+    QueueModel,
+    charges_of,
+    first_cut,
+    require_affordable,
+)
+from ads_gym.theory.offline.shortfall import Shortfall
+from ads_gym.theory.work import Work
+
+MOST_ACTIONS = 2000
+LONGEST_CUT = 1000
+_MOST_ROUNDS = 300
+# Policy improvements for each client in a usual search, and the operations of one master program.
+_USUAL_IMPROVEMENTS, _PER_PROGRAM = 80, 4e6
+
+
+class _Actions(NamedTuple):
+    """A client's choices of a slot, or none, for each of its keywords."""
+
+    charges: list[Charges]
+    worth: np.ndarray
+    seats: np.ndarray
+    """(keywords x slots, actions): which seats each action takes."""
+
+
+class _Column(NamedTuple):
+    """One policy of one client, in its steady state."""
+
+    client: int
+    cost: float
+    seats: np.ndarray
+    at_cut: float
+    unproven: float
+    """How far the certified least cost fell short of this policy's."""
+
+
+def cycle_floor(
+    scenario: Scenario, penalty: float, work: Work, cut: int | None = None
+) -> tuple[float, bool]:
+    """The floor, and whether more work could not have raised it.
+
+    Queues are cut off at a length that is doubled while it matters and is affordable, or at `cut`
+    grid steps. Raises `TooLargeError`, before any long work, if even the first is not.
+    """
+    choices = np.log(1 + np.count_nonzero(scenario.pairs.ctr, axis=1))
+    counts = np.exp(np.bincount(scenario.pairs.clients, choices, scenario.num_clients).clip(max=99))
+    if counts.sum() > MOST_ACTIONS + 0.5:
+        raise TooLargeError(
+            f"the clients have more than {MOST_ACTIONS} ways to choose slots for their keywords"
+        )
+    grid, clients = Grid(scenario), range(scenario.num_clients)
+    plans = [_plans(scenario, client) for client in clients]
+    # A client's last plan is its busiest, and stands for them all.
+    extents = [[grid.extent(own[-1], scenario.cycle_length)] * len(own) for own in plans]
+    cuts = np.array([cut or first_cut(grid, client, extents[client]) for client in clients])
+    listing = sum(extent.work for own in extents for extent in own)
+    _announce(grid, extents, cuts, work, listing)
+    shortfall = Shortfall(scenario)
+    actions = [_actions(grid, shortfall, client, plans[client]) for client in clients]
+    work.spend(listing)
+    floor = 0.0
+    while True:
+        try:
+            efforts = _announce(grid, extents, cuts, work)
+        except TooLargeError:
+            return floor, False
+        value, short = _certified(grid, shortfall, actions, cuts, penalty, efforts, work)
+        floor = max(floor, value)
+        if cut or short is None or not short.any():
+            return floor, short is not None
+        cuts[short] *= 2
+
+
+def _announce(
+    grid: Grid, extents: list[list[Extent]], cuts: np.ndarray, work: Work, more: float = 0
+) -> list[Effort]:
+    if cuts.max() > LONGEST_CUT:
+        raise TooLargeError(
+            f"a queue needs {cuts.max():,} lengths, past the limit of {LONGEST_CUT:,}"
+        )
+    efforts = [Effort.of(grid, [i], own, cuts[[i]]) for i, own in enumerate(extents)]
+    require_affordable(sum(effort.transitions for effort in efforts))
+    needed = sum(effort.to_build + _USUAL_IMPROVEMENTS * effort.to_improve for effort in efforts)
+    work.require(more + needed, "the per-cycle floor")
+    return efforts
+
+
+def _plans(scenario: Scenario, client: int) -> np.ndarray:
+    """(actions, keywords, slots): the client's pair or -1, from no ads to its best slots."""
+    pairs = scenario.pairs
+    own = np.flatnonzero(pairs.clients == client)
+    ranked = (
+        np.argsort(ctr, kind="stable")[np.count_nonzero(ctr == 0) :] for ctr in pairs.ctr[own]
+    )
+    choices = list(product(*([None, *slots] for slots in ranked)))
+    plans = np.full((len(choices), scenario.num_keywords, scenario.num_slots), -1)
+    for plan, slots in zip(plans, choices, strict=True):
+        for pair, slot in zip(own, slots, strict=True):
+            if slot is not None:
+                plan[pairs.keywords[pair], slot] = pair
+    return plans
+
+
+def _actions(grid: Grid, shortfall: Shortfall, client: int, plans: np.ndarray) -> _Actions:
+    return _Actions(
+        charges=[charges_of(grid, [client], plan) for plan in plans],
+        worth=shortfall.worth(plans) @ cycle_queries(grid.scenario),
+        seats=(plans >= 0).reshape(len(plans), -1).T.astype(float),
+    )
+
+
+def _certified(
+    grid: Grid,
+    shortfall: Shortfall,
+    actions: list[_Actions],
+    cuts: np.ndarray,
+    penalty: float,
+    efforts: list[Effort],
+    work: Work,
+) -> tuple[float, np.ndarray | None]:
+    """The floor at these cuts, and the clients whose cut weakens it; None if work ran out."""
+    clients = range(len(actions))
+    models = [QueueModel.build(grid, [i], actions[i].charges, cuts[[i]]) for i in clients]
+    work.spend(sum(effort.to_build for effort in efforts))
+    costs = [
+        price * model.unused[:, :, 0] - own.worth[:, None] + penalty * model.overdraft
+        for price, model, own in zip(shortfall.prices, models, actions, strict=True)
+    ]
+    ceiling = shortfall.best[:-1] @ cycle_queries(grid.scenario)
+    seats = len(actions[0].seats)
+    # Never showing anyone makes the first program feasible.
+    columns = [_Column(client, costs[client][0, 0], np.zeros(seats), 0, 0) for client in clients]
+    policies = [np.zeros(cut + 1, int) for cut in cuts]
+    rents = best_rents = np.zeros(seats)
+    floor = best = -math.inf
+    for _ in range(_MOST_ROUNDS):
+        proven = reached = ceiling - rents.sum()
+        for client, (model, own) in enumerate(zip(models, actions, strict=True)):
+            rented = costs[client] + (rents @ own.seats)[:, None]
+            policies[client], law, least, improvements = model.solve(rented, policies[client])
+            work.spend(improvements * efforts[client].to_improve)
+            use = own.seats[:, policies[client]] @ law
+            mean = law @ rented[policies[client], np.arange(len(law))]
+            columns.append(_Column(client, mean - rents @ use, use, law[-1], mean - least))
+            proven, reached = proven + least, reached + mean
+        floor = max(floor, proven)
+        if reached > best:
+            best, best_rents = reached, rents
+        owners, means, uses, at_cut, unproven = map(np.array, zip(*columns, strict=True))
+        one_each = np.equal.outer(clients, owners).astype(float)
+        mix = linprog(means, uses.T, np.ones(seats), one_each, np.ones(len(cuts)))
+        work.spend(_PER_PROGRAM)
+        if not mix.success or work.spent > work.limit:  # the floor so far is still a floor
+            return float(floor), None
+        if ceiling + mix.fun - best <= 1e-5 * abs(best) + 1e-9 * grid.money.max():
+            break
+        # Halfway to the best rents so far: the program's own swing wildly from round to round.
+        rents = (best_rents + np.maximum(-mix.ineqlin.marginals, 0)) / 2
+    return float(floor), one_each @ (mix.x * (at_cut + unproven / grid.money[owners])) > 1e-7

@@ -1,0 +1,146 @@
+"""The best floor under regret that holds for some settings, and that the work allows."""
+
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
+
+from ads_gym._checks import number, one_of, whole_number
+from ads_gym.errors import InputError, TooLargeError
+from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import budgets_of
+from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.exact import trade_off
+from ads_gym.theory.floors.cycle_floor import cycle_floor
+from ads_gym.theory.floors.newsvendor import newsvendor_floor
+from ads_gym.theory.floors.slot_floor import slot_floor
+from ads_gym.theory.offline.program import require_solvable
+from ads_gym.theory.work import Progress, Work, stretch
+
+EXACT, PER_CYCLE, PER_SLOT, NEWSVENDOR = "exact", "per-cycle", "per-slot", "newsvendor"
+# Enough for a hundred clients. Larger markets get more in proportion, up to the largest multiple.
+USUAL_WORK = 8e9
+_USUAL_CLIENTS, _LARGEST_MULTIPLE = 100, 4
+
+
+class Floor(NamedTuple):
+    """A proven lower limit: its `value`, and the `name` of the argument that proves it."""
+
+    value: float
+    name: str
+
+
+def regret_floor(
+    scenario: ScenarioLike,
+    penalty: float = 0.01,
+    *,
+    cut: int | None = None,
+    steps_per_cycle: int = 1,
+    budget_rule: str = "overdraft",
+    effort: float = 1.0,
+    on_progress: Progress | None = None,
+) -> float:
+    """The value of `best_floor`: a regret that no policy can get below.
+
+    `scenario`, `penalty`, `steps_per_cycle`, `budget_rule`, `effort` and `on_progress` are passed
+    on to it.
+
+    `cut` asks for the per-cycle floor alone, with queues cut off at that many grid steps. A short
+    cut gives a lower floor, never a wrong one. It raises `TooLargeError` on a large market.
+    """
+    if cut is None:
+        return best_floor(
+            scenario,
+            penalty,
+            steps_per_cycle=steps_per_cycle,
+            budget_rule=budget_rule,
+            effort=effort,
+            on_progress=on_progress,
+        ).value
+    if (steps_per_cycle, budget_rule) != (1, "overdraft"):
+        raise InputError(
+            "cut belongs to the per-cycle floor, which needs steps_per_cycle=1 and "
+            f"budget_rule='overdraft', got {steps_per_cycle!r} and {budget_rule!r}"
+        )
+    market, cut = covered(scenario), whole_number("cut", cut)
+    if number("penalty", penalty) < trade_off.SMALLEST_PENALTY:
+        return 0.0
+    work = Work(_LARGEST_MULTIPLE * USUAL_WORK * checked_effort(effort), stretch(on_progress, 0, 1))
+    return cycle_floor(market, float(penalty), work, cut)[0]
+
+
+def best_floor(
+    scenario: ScenarioLike,
+    penalty: float = 0.01,
+    *,
+    steps_per_cycle: int = 1,
+    budget_rule: str = "overdraft",
+    effort: float = 1.0,
+    on_progress: Progress | None = None,
+) -> Floor:
+    """A proven floor under every policy's long-run regret with random traffic, and its name.
+
+    The name is "exact", "per-cycle", "per-slot" or "newsvendor". A market that is too large for
+    one method gets a cheaper one; only one whose offline optimum is too large is refused.
+
+    Args:
+        scenario: a market with budgets and no short-term clients.
+        penalty: the cost of a unit of overdraft; it plays no part under hard budgets.
+        steps_per_cycle: how often the policy may decide. Any number above 1 covers policies that
+            assign each query, and the fast queue update.
+        budget_rule: "overdraft" or "hard".
+        effort: a multiple of the usual work, which is some seconds. It is counted in operations,
+            so the result does not depend on the machine's speed.
+        on_progress: called now and then with the share of the work that is done.
+    """
+    market, penalty = covered(scenario), number("penalty", penalty)
+    hard = one_of("budget_rule", budget_rule, ("overdraft", "hard")) == "hard"
+    once = whole_number("steps_per_cycle", steps_per_cycle) == 1
+    multiple = min(max(market.num_clients / _USUAL_CLIENTS, 1), _LARGEST_MULTIPLE)
+    work = Work(USUAL_WORK * multiple * checked_effort(effort), stretch(on_progress, 0, 1))
+    return floor_within(market, penalty, once, hard, work)[0]
+
+
+def covered(scenario: ScenarioLike) -> Scenario:
+    market = steady_market(scenario)
+    budgets_of(market)
+    if market.short_term:
+        raise InputError("the regret floor does not cover short_term clients")
+    require_solvable(market)
+    return market
+
+
+def checked_effort(effort: float) -> float:
+    return number("effort", effort, above=True)
+
+
+def floor_within(
+    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work
+) -> tuple[Floor, float]:
+    """The floor, and the operations that it takes, whether or not it was cached."""
+    if hard:
+        return _search(scenario, 0.0, False, True, work)
+    if penalty < trade_off.SMALLEST_PENALTY:
+        return Floor(0.0, PER_SLOT), 0.0
+    return _search(scenario, float(penalty), once, False, work)
+
+
+@lru_cache(maxsize=512)
+def _search(
+    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work
+) -> tuple[Floor, float]:
+    floors = [Floor(0.0, PER_SLOT)]
+    if once:
+        floors.append(Floor(newsvendor_floor(scenario, penalty), NEWSVENDOR))
+        with suppress(TooLargeError):
+            if scenario.num_clients == 1:
+                return Floor(trade_off.solve(scenario, penalty, work).floor, EXACT), work.spent
+            value, complete = cycle_floor(scenario, penalty, work)
+            floors.append(Floor(value, PER_CYCLE))
+            # The per-slot floor relaxes this one further, unless its rents can follow the periods.
+            if complete and len(scenario.period_rates) == 1:
+                return floors[-1], work.spent
+    with suppress(TooLargeError):
+        rival = max(floor.value for floor in floors)
+        floors.append(Floor(slot_floor(scenario, penalty, hard, work, rival), PER_SLOT))
+    return max(floors, key=lambda floor: floor.value), work.spent

@@ -1,0 +1,72 @@
+"""Whether a market's impression requirements can be met at all."""
+
+import numpy as np
+
+from ads_gym.errors import InputError, TooLargeError
+from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import cycle_queries
+
+_TOLERANCE = 1e-7
+_CLIENTS_NAMED = 10
+_TURNS = 300
+
+
+def firm_requirements(scenario: Scenario) -> np.ndarray:
+    """The requirements that may not be waived: those of long-term clients."""
+    if scenario.requirements is None:
+        raise InputError(f"scenario {scenario.name!r} has no requirements")
+    firm = scenario.requirements.copy()
+    firm[[kind.client for kind in scenario.short_term]] = 0
+    return firm
+
+
+def require_feasible(scenario: Scenario) -> None:
+    """Raise an error that names the clients who ask for too much, and the shortfall."""
+    feasible_requirements(scenario)
+
+
+def feasible_requirements(scenario: Scenario) -> np.ndarray:
+    """The firm requirements, less any shortfall so small that the envs let it pass.
+
+    A solver is stricter than they are, so every program must be given these.
+    """
+    needed = firm_requirements(scenario)
+    if _met_by_taking_turns(scenario, needed):
+        return needed
+    # Loaded only now, so that making an env with comfortable requirements needs no solver.
+    from ads_gym.theory.offline.program import UnsolvedError, least_shortfall, placements
+
+    try:
+        served, is_crowded = least_shortfall(placements(scenario, any_slot=True), needed)
+    except (TooLargeError, UnsolvedError):
+        return needed  # undecided: the queues will show it
+    shortfall, crowded = (needed - served).sum(), np.flatnonzero(is_crowded)
+    if shortfall > _TOLERANCE * max(needed.sum(), 1):
+        names = ", ".join(repr(scenario.client_names[i]) for i in crowded[:_CLIENTS_NAMED])
+        more = f" and {len(crowded) - _CLIENTS_NAMED} more" * (len(crowded) > _CLIENTS_NAMED)
+        asked = needed[crowded].sum()
+        raise InputError(
+            f"requirements cannot be met: {names}{more} ask for {asked:.6g} impressions a cycle "
+            f"and can get at most {asked - shortfall:.6g}, a shortfall of {shortfall:.6g}; "
+            "lower them, or use theory.fair_requirements"
+        )
+    return served
+
+
+def _met_by_taking_turns(scenario: Scenario, needed: np.ndarray) -> bool:
+    """Look for a proof by example: slots shared in proportion to claims that grow with need."""
+    pairs = scenario.pairs
+    queries = cycle_queries(scenario)
+    eligible, claims = pairs.ctr > 0, needed.copy()
+    for _ in range(min(_TURNS, 1 + 10**7 // (eligible.size + 1))):
+        shares = eligible * claims[pairs.clients, None]
+        for slot in range(scenario.num_slots):
+            rivals = np.bincount(pairs.keywords, shares[:, slot])[pairs.keywords]
+            shares[:, slot] /= np.maximum(rivals, 1e-300)
+        shown = queries[pairs.keywords] * np.minimum(shares.sum(axis=1), 1)
+        served = np.bincount(pairs.clients, shown, scenario.num_clients)
+        if (served >= needed).all():
+            return True
+        claims *= np.clip(needed / np.maximum(served, 1e-300), 0.5, 2)
+        claims /= claims.max()
+    return False
