@@ -34,21 +34,6 @@ class Model:
     """The weight or bonus of a client whose price is 0."""
     stopping_price: float
     """The price at which a client is no longer shown."""
-    epsilon: float
-    backlog_epsilon: float
-    """With `epsilon`, good step sizes on the default market, without and with a backlog."""
-    correction_reach: float
-    """The most that a network adds to an offer. Click rates differ by less than weights do."""
-    start: str
-    """The rule that training corrects by default. An untuned backlog is weak for impressions."""
-    threshold_growth: float
-    """Near the stopping price a backlog rule is a threshold: this times log(1 / penalty)."""
-    offer_resolution: float
-    """Offers smaller than this are on an even scale in a table of prices, and not a log one."""
-    offer_damping: float
-    """Service answers to a weight's logarithm, and the price to the service, so an undamped step
-    of `td` would overshoot for a weight near 0. A bonus can move a whole keyword, and needs more.
-    """
 
     def __repr__(self) -> str:
         return self.env_id
@@ -98,13 +83,6 @@ REVENUE = Model(
     sign=1,
     free_offer=1.0,
     stopping_price=1.0,
-    epsilon=0.03,
-    backlog_epsilon=0.011,
-    correction_reach=1.0,
-    start="place-holder",
-    threshold_growth=0.6,
-    offer_resolution=0.03,
-    offer_damping=0.1,
 )
 IMPRESSIONS = Model(
     name="impressions",
@@ -120,13 +98,6 @@ IMPRESSIONS = Model(
     sign=-1,
     free_offer=0.0,
     stopping_price=np.inf,
-    epsilon=1e-4,
-    backlog_epsilon=1e-4,
-    correction_reach=0.25,
-    start="max-weight",
-    threshold_growth=0.0,
-    offer_resolution=0.2,
-    offer_damping=0.5,
 )
 MODELS = {model.env_id: model for model in (REVENUE, IMPRESSIONS)}
 

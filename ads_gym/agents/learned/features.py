@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym.agents.base import cycle_budget
+from ads_gym.agents.model_constants import agent_constants
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.matcher import Matcher
@@ -154,7 +155,9 @@ def starting_rule(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The slope and the backlog of an untuned place-holder rule around the dual `prices`."""
     slope = _SLOPE * np.sqrt(penalty) / spread
-    threshold = task.model.threshold_growth * max(-np.log(penalty), 0) * prices**_NEAR_ONE
+    threshold = (
+        agent_constants(task.model).threshold_growth * max(-np.log(penalty), 0) * prices**_NEAR_ONE
+    )
     return slope, np.maximum(prices - slope * spread * (_MARGIN + threshold), 0)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.learned.features import Profile
+from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.rules.max_weight import waived_shares
 from ads_gym.envs.adapter import EnvLike
 
@@ -39,7 +40,10 @@ class LearnedAgent(OfferAgent):
         return self.corrected(prices, corrections.reshape(prices.shape))
 
     def corrected(self, prices: np.ndarray, corrections: np.ndarray) -> np.ndarray:
-        return self.task.model.offers(prices) + self.task.model.correction_reach * corrections
+        return (
+            self.task.model.offers(prices)
+            + agent_constants(self.task.model).correction_reach * corrections
+        )
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
         prices = self.profile.start_prices(opening_queues(self.task, observations))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ads_gym._checks import number, per_client
 from ads_gym.agents.base import OfferAgent, opening_queues
+from ads_gym.agents.model_constants import agent_constants
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError, no_effect
 from ads_gym.sim.task import Task
@@ -38,7 +39,7 @@ class MaxWeight(OfferAgent):
         task = self.task
         if task.rule.why_no_epsilon and (epsilon is not None or scale_free):
             no_effect("scale_free" if epsilon is None else "epsilon", task.rule.why_no_epsilon)
-        epsilon = task.model.epsilon if epsilon is None else epsilon
+        epsilon = agent_constants(task.model).epsilon if epsilon is None else epsilon
         self.epsilon = number("epsilon", epsilon, above=True)
         if scale_free:
             self._require_revenue_model()

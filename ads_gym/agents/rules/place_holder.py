@@ -11,6 +11,7 @@ import numpy as np
 from ads_gym._checks import number
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
+from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.rules.max_weight import first_guess, waived_shares
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
@@ -30,7 +31,7 @@ class _Backlogged(OfferAgent):
                 f"{type(self).__name__} shortens overdraft, so budget_rule='underdraft' has no "
                 "use for it; use MaxWeight"
             )
-        epsilon = self.task.model.backlog_epsilon if epsilon is None else epsilon
+        epsilon = agent_constants(self.task.model).backlog_epsilon if epsilon is None else epsilon
         self.epsilon = number("epsilon", epsilon, above=True)
         self.margin = number("margin", margin)
 

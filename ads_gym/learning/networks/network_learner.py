@@ -8,6 +8,7 @@ from ads_gym.agents.learned.features import Profile, build_profile
 from ads_gym.agents.learned.network import Layers, LearnedAgent
 from ads_gym.agents.learned.storage import Arrays, pack_layers, unpack_layers
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
+from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.sim.task import Task
 from ads_gym.theory.offline.program import require_solvable
@@ -28,7 +29,9 @@ class NetworkLearner(ABC):
         for task in tasks:
             require_solvable(task.scenario)
         clients = max(_USUAL_CLIENTS, *(task.scenario.num_clients for task in tasks))
-        start = tasks[0].model.start if len(tasks) == 1 else "place-holder"
+        start = (
+            learner_constants(tasks[0].model).network_start if len(tasks) == 1 else "place-holder"
+        )
         return cls.default_steps * _USUAL_CLIENTS // clients, start
 
     @classmethod

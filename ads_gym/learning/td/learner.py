@@ -17,6 +17,7 @@ from ads_gym.agents.learned.storage import Arrays, pack_prices, unpack_prices
 from ads_gym.errors import InputError
 from ads_gym.evaluation.defaults import affordable_episodes
 from ads_gym.evaluation.statistics import spread_seed
+from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.registry import Metrics
 from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.learning.td.regression import Regression, keep_rising
@@ -176,7 +177,7 @@ class TemporalDifferenceLearner:
         errors = np.empty((self._steps, clients, 2, pairs), np.float32)
         weights, carried = np.empty((2, self._steps, clients, pairs), np.float32)
         resolution = float(table.resolution)
-        damping = self._start.worth * task.model.offer_damping
+        damping = self._start.worth * learner_constants(task.model).offer_damping
 
         now = table.inputs.encode(task, twins.observations[:pairs])
         prices, scores = (models @ now).swapaxes(0, 1)

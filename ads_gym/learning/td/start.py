@@ -9,6 +9,7 @@ from ads_gym.agents.learned.features import closest_rivals, service_sizes, start
 from ads_gym.agents.learned.price_inputs import FINEST, PriceInputs
 from ads_gym.agents.learned.price_table import PriceTable
 from ads_gym.agents.rules.max_weight import MaxWeight, first_guess
+from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.td.twins import Twins
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_believed, traffic_shares
@@ -111,7 +112,7 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
         highest = task.model.stopping_price + slope[:, None] * positions
         rule = np.minimum(epsilon * positions, highest)
     rule = np.maximum(rule, 0)
-    resolution = worth * task.model.offer_resolution
+    resolution = worth * learner_constants(task.model).offer_resolution
     prices, scores = np.zeros((2, market.num_clients, inputs.size(task)), np.float32)
     prices[:, : inputs.hats] = np.tile(rule, len(inputs.phases))
     scores[:, : inputs.hats] = np.arcsinh(task.model.offers(prices[:, : inputs.hats]) / resolution)

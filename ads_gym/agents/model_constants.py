@@ -1,0 +1,37 @@
+"""The agents' tuned constants that differ between the models."""
+
+from dataclasses import dataclass
+
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
+
+
+@dataclass(frozen=True)
+class AgentConstants:
+    """Saved networks depend on the last two, so changing either is a new agent format version."""
+
+    epsilon: float
+    """Max-weight's default step size ε, which is a good one on the model's default market."""
+    backlog_epsilon: float
+    """The default ε of max-weight with a place-holder backlog."""
+    correction_reach: float
+    """The most that a network adds to an offer. Click rates differ by less than weights do."""
+    threshold_growth: float
+    """Near the stopping price, a place-holder rule acts as a threshold on the queue.
+
+    That threshold, in spreads of a cycle's service, is this times log(1 / penalty).
+    """
+
+
+_BY_MODEL = {
+    REVENUE.name: AgentConstants(
+        epsilon=0.03, backlog_epsilon=0.011, correction_reach=1.0, threshold_growth=0.6
+    ),
+    IMPRESSIONS.name: AgentConstants(
+        epsilon=1e-4, backlog_epsilon=1e-4, correction_reach=0.25, threshold_growth=0.0
+    ),
+}
+
+
+def agent_constants(model: Model) -> AgentConstants:
+    """Return the constants that were tuned for `model`."""
+    return _BY_MODEL[model.name]
