@@ -1,9 +1,17 @@
-"""`Scenario`: one market, validated and immutable."""
+"""`Scenario`: one market, validated and immutable.
+
+The constructor's signature is the one list of a market's fields. `from_pairs`, `replace` and the
+fingerprint read it, so a new argument reaches them all. Give it None as its default: None stays out
+of the fingerprint, so that older markets keep theirs. A table by keyword and client is kept in
+`Pairs`, where one annotation gives its shape and range.
+"""
 
 import hashlib
+import inspect
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -14,14 +22,13 @@ from ads_gym._limits import require_within
 from ads_gym.errors import InputError
 from ads_gym.scenario import money
 from ads_gym.scenario.drift import Drift, checked_drift
-from ads_gym.scenario.pairs import Pairs, from_dense, from_rows
+from ads_gym.scenario.pairs import TABLES, Pairs, from_dense, from_rows
 from ads_gym.scenario.provenance import Provenance, checked_provenance
 from ads_gym.scenario.short_term import ShortTermType
 from ads_gym.scenario.traffic import checked_traffic
 
-# What says nothing of how a market behaves, and so stays out of its fingerprint.
+# These do not affect how a market behaves, so they stay out of its fingerprint.
 _LABELS = ("name", "provenance")
-_TABLES = ("ctr", "bids", "estimated_ctr")
 
 
 class Scenario:
@@ -47,9 +54,12 @@ class Scenario:
         provenance: the currency, the logged spend and what was assumed, for an imported market.
     """
 
-    name: str
     pairs: Pairs
+    """The tables in sparse form, with one row for each eligible (keyword, client) pair."""
     period_rates: np.ndarray
+    """The query rates with shape (periods, keywords), even where there is one period."""
+    # For type checkers: what the arguments of the same names are, once they have been checked.
+    name: str
     budgets: np.ndarray | None
     requirements: np.ndarray | None
     query_log: np.ndarray | None
@@ -82,9 +92,9 @@ class Scenario:
         provenance: Provenance | None = None,
         drift: Drift | None = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name not in ("self", *_TABLES)}
-        _require_contracts(bids, budgets, requirements)
-        self._build(*from_dense(ctr, bids, estimated_ctr), **given)
+        arguments = {field: value for field, value in locals().items() if field != "self"}
+        _require_contracts(arguments)
+        self._check_and_store(arguments, *from_dense(arguments))
 
     @classmethod
     def from_pairs(
@@ -97,31 +107,34 @@ class Scenario:
         estimated_ctr: ArrayLike | None = None,
         **rest: Any,
     ) -> Self:
-        """A sparse market, from one row for each eligible pair.
+        """Return a sparse market, from one row for each eligible pair.
 
         `keywords` and `clients` are indexes, `ctr` and `estimated_ctr` have shape (pairs, slots)
         and `bids` (pairs,). The other arguments are the constructor's.
         """
-        budgets, requirements = rest.get("budgets"), rest.get("requirements")
-        _require_contracts(bids, budgets, requirements)
-        contracts = ("requirements", requirements) if budgets is None else ("budgets", budgets)
-        num_clients = numbers(*contracts).size
-        pairs = from_rows(keywords, clients, ctr, bids, estimated_ctr, num_clients)
-        num_keywords = None
-        if rest.get("query_rates") is None:
-            names = rest.get("keyword_names")
+        bound = _SIGNATURE.bind(ctr=ctr, bids=bids, estimated_ctr=estimated_ctr, **rest)
+        bound.apply_defaults()
+        arguments = bound.arguments
+        _require_contracts(arguments)
+        contracts = "requirements" if arguments["budgets"] is None else "budgets"
+        num_clients = numbers(contracts, arguments[contracts]).size
+        pairs = from_rows(keywords, clients, arguments, num_clients)
+        num_keywords = None  # the query rates say how many there are
+        if arguments["query_rates"] is None:
+            names = arguments["keyword_names"]
             num_keywords = int(np.max(keywords, initial=0)) + 1 if names is None else len(names)
         scenario = cls.__new__(cls)
-        scenario._build(pairs, num_keywords, num_clients, **rest)
+        scenario._check_and_store(arguments, pairs, num_keywords, num_clients)
         return scenario
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some of the constructor's arguments changed."""
+        """Return a copy with some of the constructor's arguments changed."""
+        known = _SIGNATURE.parameters
+        for field in changes:
+            if field not in known:
+                raise InputError(f"a scenario has no field {field!r}{suggestion(field, known)}")
         arguments = self._arguments()
-        tables = set(_TABLES)
-        for field in changes.keys() - arguments.keys() - tables:
-            known = [*arguments, *tables]
-            raise InputError(f"a scenario has no field {field!r}{suggestion(field, known)}")
+        # What was derived from a changed field is derived again.
         if "query_log" in changes and changes["query_log"] is not None:
             arguments["query_rates"] = None
         elif "query_rates" in changes:
@@ -131,13 +144,15 @@ class Scenario:
         if self.provenance != Provenance():
             same_clients = changes.get("client_names", self.client_names) is self.client_names
             arguments["provenance"] = self.provenance.after(changes, same_clients)
-        if tables.isdisjoint(changes):
+        if TABLES.keys().isdisjoint(changes):
             return self.from_pairs(**self.pairs._asdict(), **(arguments | changes))
-        dense = {field: getattr(self, field) for field in tables}
-        return type(self)(**(arguments | dense | changes))
+        for field in TABLES:
+            if (rows := getattr(self.pairs, field)) is not None:
+                arguments[field] = self._dense(rows)
+        return type(self)(**(arguments | changes))
 
     def replace_pairs(self, **columns: Any) -> Self:
-        """A copy with some columns of `pairs` changed, without ever building the full tables."""
+        """Return a copy with some columns of `pairs` changed. No full table is built."""
         return self.from_pairs(**(self.pairs._asdict() | columns), **self._arguments())
 
     @property
@@ -150,6 +165,7 @@ class Scenario:
 
     @property
     def num_slots(self) -> int:
+        """The number of ad slots on a page."""
         return self.pairs.ctr.shape[1]
 
     @cached_property
@@ -159,7 +175,7 @@ class Scenario:
 
     @cached_property
     def mean_counts(self) -> np.ndarray:
-        """How many clients each client stands for on average: 1, but for short-term types."""
+        """The mean number of members of each client: 1, except for short-term types."""
         counts = np.ones(self.num_clients)
         for kind in self.short_term:
             counts[kind.client] = kind.mean_count
@@ -167,7 +183,7 @@ class Scenario:
 
     @property
     def ctr(self) -> np.ndarray:
-        """The full table, built on each use; `pairs` is the sparse form."""
+        """The full (keywords, clients, slots) table, built on each use from `pairs`."""
         return self._dense(self.pairs.ctr)
 
     @property
@@ -177,6 +193,7 @@ class Scenario:
 
     @property
     def estimated_ctr(self) -> np.ndarray | None:
+        """The full table of believed click rates, or None if the true ones are known."""
         estimates = self.pairs.estimated_ctr
         return None if estimates is None else self._dense(estimates)
 
@@ -188,6 +205,7 @@ class Scenario:
         for field, value in fields:
             if isinstance(value, np.ndarray):
                 digest.update(f"{field}{value.shape}".encode())
+                # Adding 0.0 turns -0.0 into 0.0, so that equal arrays have equal bytes.
                 digest.update((value + 0.0).astype("<f8").tobytes())
             elif field not in _LABELS and value is not None:
                 digest.update(f"{field}={value!a}".encode())
@@ -215,86 +233,70 @@ class Scenario:
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Unpickling makes arrays writeable again.
         for value in (*state.values(), *state["pairs"]):
             if isinstance(value, np.ndarray):
                 _frozen(value)
         self.__dict__.update(state)
 
-    def _build(
-        self,
-        pairs: Pairs,
-        num_keywords: int | None,
-        num_clients: int,
-        *,
-        cycle_length: int,
-        query_rates: ArrayLike | None = None,
-        budgets: ArrayLike | None = None,
-        requirements: ArrayLike | None = None,
-        queries_per_arrival: int = 1,
-        money_unit: float | None = None,
-        query_log: ArrayLike | None = None,
-        short_term: Sequence[ShortTermType] = (),
-        name: str = "custom",
-        keyword_names: Sequence[str] | None = None,
-        client_names: Sequence[str] | None = None,
-        provenance: Provenance | None = None,
-        drift: Drift | None = None,
+    def _check_and_store(
+        self, arguments: dict[str, Any], pairs: Pairs, num_keywords: int | None, num_clients: int
     ) -> None:
+        """Set the attributes from the constructor's `arguments`, whose tables are in `pairs`."""
+        given = SimpleNamespace(**arguments)
         require_within("clients", whole_number("the number of clients", num_clients))
-        cycle_length = whole_number("cycle_length", cycle_length)
-        queries_per_arrival = whole_number("queries_per_arrival", queries_per_arrival)
+        cycle_length = whole_number("cycle_length", given.cycle_length)
+        queries_per_arrival = whole_number("queries_per_arrival", given.queries_per_arrival)
         require_within("queries in a cycle", cycle_length * queries_per_arrival)
-        rates, log = checked_traffic(query_rates, query_log, cycle_length, num_keywords)
-        if pairs.keywords.max(initial=0) >= rates.shape[1]:
+        rates, log = checked_traffic(given.query_rates, given.query_log, cycle_length, num_keywords)
+        num_keywords = rates.shape[1]
+        if pairs.keywords.max(initial=0) >= num_keywords:
             raise InputError(
                 f"keywords holds the index {pairs.keywords.max()}, "
-                f"but there are {rates.shape[1]} keywords"
+                f"but there are {num_keywords} keywords"
             )
-        unit = money.choose_unit(pairs.bids, money_unit)
+        unit = money.choose_unit(pairs.bids, given.money_unit)
         money.require_countable("bids", pairs.bids, unit)
-        bids = np.rint(money.to_units(pairs.bids, unit)) / money.units_per_money(unit)
-        self.__setstate__(
-            {
-                "name": str(name),
-                "pairs": pairs._replace(bids=bids),
-                "period_rates": rates,
-                "budgets": _checked_contracts("budgets", budgets, num_clients, unit),
-                "requirements": _checked_contracts("requirements", requirements, num_clients, 1),
-                "query_log": log,
-                "short_term": _checked_types(short_term, num_clients),
-                "keyword_names": _checked_names("keyword", keyword_names, rates.shape[1]),
-                "client_names": _checked_names("client", client_names, num_clients),
-                "cycle_length": cycle_length,
-                "queries_per_arrival": queries_per_arrival,
-                "money_unit": unit,
-                "drift": checked_drift(drift, rates, log is not None),
-                "provenance": checked_provenance(provenance, num_clients),
-            }
-        )
+        rounded_bids = np.rint(money.to_units(pairs.bids, unit)) / money.units_per_money(unit)
+        checked = {
+            "name": str(given.name),
+            "pairs": pairs._replace(bids=rounded_bids),
+            "period_rates": rates,
+            "budgets": _checked_contracts("budgets", given.budgets, num_clients, unit),
+            "requirements": _checked_contracts("requirements", given.requirements, num_clients, 1),
+            "query_log": log,
+            "short_term": _checked_short_term(given.short_term, num_clients),
+            "keyword_names": _checked_names("keyword", given.keyword_names, num_keywords),
+            "client_names": _checked_names("client", given.client_names, num_clients),
+            "cycle_length": cycle_length,
+            "queries_per_arrival": queries_per_arrival,
+            "money_unit": unit,
+            "drift": checked_drift(given.drift, rates, has_log=log is not None),
+            "provenance": checked_provenance(given.provenance, num_clients),
+        }
+        as_given = {attribute: arguments[field] for field, attribute in _ATTRIBUTES.items()}
+        self.__setstate__(as_given | checked)
 
     def _arguments(self) -> dict[str, Any]:
-        """What rebuilds this scenario, beside its pairs."""
-        return {
-            "query_rates": self.period_rates,
-            "budgets": self.budgets,
-            "cycle_length": self.cycle_length,
-            "requirements": self.requirements,
-            "queries_per_arrival": self.queries_per_arrival,
-            "money_unit": self.money_unit,
-            "query_log": self.query_log,
-            "short_term": self.short_term,
-            "name": self.name,
-            "keyword_names": self.keyword_names,
-            "client_names": self.client_names,
-            "provenance": self.provenance,
-            "drift": self.drift,
-        }
+        """Return the arguments that rebuild this scenario, apart from its tables."""
+        return {field: getattr(self, attribute) for field, attribute in _ATTRIBUTES.items()}
 
     def _dense(self, rows: np.ndarray) -> np.ndarray:
+        """Return the full (keywords, clients, ...) table of a column of `pairs`."""
         require_within("click rates", self.num_keywords * self.num_clients * self.num_slots)
         table = np.zeros((self.num_keywords, self.num_clients, *rows.shape[1:]))
         table[self.pairs.keywords, self.pairs.clients] = rows
         return _frozen(table)
+
+
+_SIGNATURE = inspect.signature(Scenario)
+# The attribute that holds each argument, apart from the tables. The order is the signature's, and
+# fingerprints depend on it.
+_ATTRIBUTES = {
+    field: "period_rates" if field == "query_rates" else field
+    for field in _SIGNATURE.parameters
+    if field not in TABLES
+}
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -302,14 +304,15 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _require_contracts(bids: Any, budgets: Any, requirements: Any) -> None:
-    if budgets is None and requirements is None:
+def _require_contracts(arguments: dict[str, Any]) -> None:
+    if arguments["budgets"] is None and arguments["requirements"] is None:
         raise InputError("a scenario needs budgets or requirements, got neither")
-    if budgets is not None and bids is None:
+    if arguments["budgets"] is not None and arguments["bids"] is None:
         raise InputError("a scenario with budgets needs bids, got None")
 
 
 def _checked_contracts(field: str, values: Any, clients: int, unit: float) -> np.ndarray | None:
+    """Return each client's budget or requirement as an array, or None if none were given."""
     if values is None:
         return None
     amounts = numbers(field, values)
@@ -319,6 +322,7 @@ def _checked_contracts(field: str, values: Any, clients: int, unit: float) -> np
 
 
 def _checked_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """Return `count` distinct names, numbered ones if none were given."""
     if names is None:
         return tuple(f"{kind} {index}" for index in range(count))
     if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
@@ -331,7 +335,8 @@ def _checked_names(kind: str, names: Sequence[str] | None, count: int) -> tuple[
     return texts
 
 
-def _checked_types(kinds: Any, clients: int) -> tuple[ShortTermType, ...]:
+def _checked_short_term(kinds: Any, clients: int) -> tuple[ShortTermType, ...]:
+    """Return the short-term types in the order of their clients."""
     if not isinstance(kinds, Sequence) or not all(isinstance(k, ShortTermType) for k in kinds):
         raise InputError(f"short_term must be a list of ShortTermType, got {brief(kinds)}")
     chosen = [kind.client for kind in kinds]
