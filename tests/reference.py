@@ -80,20 +80,30 @@ class Reference:
         matched = zip(*linear_sum_assignment(gains, maximize=True), strict=True)
         return [(client, slot) for client, slot in matched if gains[client, slot] > 0]
 
+    def luck(self, keyword_weights, click_weights):
+        """The last step's luck. `click_weights` is by keyword and client."""
+        return sum(keyword_weights[keyword] for keyword in self.asked) + sum(
+            click_weights[keyword, client] * (click - math.ceil(ctr * 2**32) / 2**32)
+            for keyword, client, ctr, click in self.ads
+        )
+
     def step(self, action):
         task, action = self.task, np.asarray(action, float)
         cycle, phase = divmod(self.steps, task.steps_per_cycle)
         unhappiness = self.open_cycle(cycle, action) if phase == 0 else 0
         shown, clicks, charged = ([0 for _ in self.clients] for _ in range(3))
+        self.asked, self.ads = [], []
         for query in range(
             self.steps * task.queries_per_step, (self.steps + 1) * task.queries_per_step
         ):
             keyword = self.keywords[query]
             if keyword == self.market.num_keywords:
                 continue
+            self.asked.append(keyword)
             bids = [round(bid / self.unit) for bid in self.market.bids[keyword]]
             for i, slot in self.page(keyword, action, bids):
                 click = self.clicked(query, slot, self.market.ctr[keyword, i, slot])
+                self.ads.append((keyword, i, self.market.ctr[keyword, i, slot], click))
                 shown[i] += 1
                 clicks[i] += click
                 charged[i] += click * bids[i]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ads_gym.sim import draws
-from ads_gym.sim.compiling import subroutine
+from ads_gym.sim.compiling import inlined, subroutine
 from ads_gym.sim.records import Arrivals, Rules
 
 ENTRIES, LASTS, REPEATS, REGIMES, REDRAW, FIRST_LEVEL = range(6)
@@ -25,12 +25,18 @@ def traffic_state(drift: np.ndarray, key: np.uint64, cycle: int) -> int:
     return entry * regimes + int(draws.uniform(draws.bits(key, _REGIMES), drawn_at) * regimes)
 
 
+@inlined
+def level_index(drift: np.ndarray, key: np.uint64, cycle: int) -> int:
+    """The cycle's level of traffic, as an index into `Drift.levels`."""
+    return int(draws.uniform(draws.bits(key, _LEVELS), cycle) * (len(drift) - FIRST_LEVEL))
+
+
 @subroutine
 def thin(arrivals: Arrivals, rules: Rules, key: np.uint64, first: int, batch: np.ndarray) -> None:
     """Drop arrivals from a `batch` within one cycle, down to that cycle's level."""
     levels, per_arrival = arrivals.drift[FIRST_LEVEL:], rules.queries_per_arrival
     cycle, stream = first // (rules.cycle_length * per_arrival), draws.bits(key, _THINNING)
-    level = levels[int(draws.uniform(draws.bits(key, _LEVELS), cycle) * len(levels))]
+    level = levels[level_index(arrivals.drift, key, cycle)]
     for index in range(len(batch) if level < 1 else 0):
         kept = draws.uniform(stream, (first + index) // per_arrival) < level
         batch[index] = batch[index] if kept else np.uint32(arrivals.keep.shape[1] - 1)

@@ -8,7 +8,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries
 from ads_gym.sim import tables
 from ads_gym.sim.compiling import inlined, kernel
-from ads_gym.sim.matching import PAIR, ROOM, column, match
+from ads_gym.sim.matching import LARGEST_OFFER, PAIR, ROOM, WEIGHT_SCALE, column, match
 from ads_gym.sim.records import NOBODY, Bidders, Workspace
 
 
@@ -71,7 +71,7 @@ class Matcher:
             movers.ndim != 2
             or keywords.shape != movers.shape[:1]
             or ((keywords < 0) | (keywords > self._scenario.num_keywords)).any()
-            or ((movers < 0) | (movers >= len(offers)) | ~(moved < np.inf)).any()
+            or ((movers < 0) | (movers >= len(offers)) | ~(moved < LARGEST_OFFER)).any()
         ):
             raise ValueError(f"expected clients and finite offers for each keyword, got {movers}")
         chosen = np.empty((len(keywords), self._scenario.num_slots), np.int64)
@@ -103,7 +103,7 @@ class Matcher:
     def _checked(self, rows: np.ndarray) -> np.ndarray:
         """Kernels do not check their indexes, and a NaN would derail the matching."""
         rows = np.array(rows, np.float64, order="C")
-        if rows.shape[1:] != (self._scenario.num_clients,) or not (rows < np.inf).all():
+        if rows.shape[1:] != (self._scenario.num_clients,) or not (rows < LARGEST_OFFER).all():
             raise ValueError(f"expected a finite number for each client, got {rows}")
         return rows
 
@@ -116,7 +116,7 @@ def _offer(work: Workspace, impressions: bool, offers: np.ndarray) -> None:
 
 @inlined
 def _offer_one(work: Workspace, impressions: bool, client: int, offer: float) -> None:
-    work.offers[0, client] = 1.0 if impressions else offer
+    work.offers[0, client] = 1.0 if impressions else offer * WEIGHT_SCALE
     work.offers[1, client] = offer if impressions else 0.0
 
 

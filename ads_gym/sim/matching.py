@@ -8,6 +8,13 @@ import numpy as np
 from ads_gym.sim.compiling import inlined, subroutine
 from ads_gym.sim.records import NOBODY, Bidders, Workspace
 
+WEIGHT_SCALE = 2.0**600
+"""Weights are multiplied by this, so that even the least of them gives no gain that underflows.
+Such a weight would show its client for some keywords and not for others. A power of 2 changes no
+rounding, and so no other matching."""
+LARGEST_OFFER = 1e90
+"""Past this, a gain could overflow."""
+
 SHOWN, CLICKED, CHARGES, ROOM = range(4)
 """Rows of `Workspace.flows`."""
 KEYWORD, QUERIES, FIRST_SLOT = range(3)

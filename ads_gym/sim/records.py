@@ -18,7 +18,7 @@ LEDGER_ROWS = 5
 # Planes of a step's amounts, tallies and totals.
 QUEUES, CONTRACT, CHARGED, BILLED = range(4)
 IMPRESSIONS, CLICKS = range(2)
-REWARD, COST, REJECTED, UNHAPPINESS = range(4)
+REWARD, COST, REJECTED, UNHAPPINESS, LUCK = range(5)
 
 
 class Rules(NamedTuple):
@@ -53,6 +53,8 @@ class Bidders(NamedTuple):
     click_below: np.ndarray
     """(pairs, slots): a draw below this is a click."""
     bid: np.ndarray
+    luck_weights: np.ndarray
+    """A weight for each pair's clicks, then for each keyword. Empty unless luck is measured."""
 
 
 class Arrivals(NamedTuple):
@@ -97,6 +99,8 @@ class Workspace(NamedTuple):
     """(2, clients): a placement gains worth x offers[0] + offers[1]."""
     flows: np.ndarray
     """(4, clients): this step's impressions, clicks and charges, and the room for more."""
+    luck: np.ndarray
+    """One number: the weighted sum of clicks less their chances, where ads are shown one by one."""
     bits: np.ndarray
     batch: np.ndarray
     """The keywords, then the pages, of a run of queries."""

@@ -90,6 +90,23 @@ def serve_by_assignment(
     return rejected
 
 
+@subroutine
+def step_luck(bidders: Bidders, rules: Rules, work: Workspace, pages: int) -> float:
+    """The luck of the step that has just been served; see `Simulator.measure_luck`."""
+    luck, weights = work.luck[0], bidders.luck_weights
+    work.luck[0] = 0.0
+    for page in range(pages):
+        row = work.pages[page]
+        luck += weights[len(bidders.bid) + row[KEYWORD]] * row[QUERIES]
+        for slot in range(0 if rules.hard or rules.assigns else bidders.worth.shape[1]):
+            pair = row[column(slot, PAIR)]
+            if pair != NOBODY:
+                clicks = row[column(slot, OUTCOMES + 1)] + row[column(slot & ~1, OUTCOMES + 3)]
+                chance = bidders.click_below[pair, slot] / draws.CLICK_RESOLUTION
+                luck += weights[pair] * (clicks - row[QUERIES] * chance)
+    return luck
+
+
 @inlined
 def may_show(bidders: Bidders, pair: int, slot: int, room: int) -> bool:
     return bidders.click_below[pair, slot] > 0 and bidders.bid[pair] <= room
@@ -197,7 +214,11 @@ def _show(
     client = bidders.client[pair]
     upper, lower = draws.halves(draws.bits(draws.bits(key, draws.CLICKS + slot // 2), query))
     work.flows[SHOWN, client] += 1
-    if (lower if slot % 2 else upper) < bidders.click_below[pair, slot]:
+    clicked = (lower if slot % 2 else upper) < bidders.click_below[pair, slot]
+    if len(bidders.luck_weights):
+        chance = bidders.click_below[pair, slot] / draws.CLICK_RESOLUTION
+        work.luck[0] += bidders.luck_weights[pair] * (clicked - chance)
+    if clicked:
         work.flows[CLICKED, client] += 1
         work.flows[CHARGES, client] += bidders.bid[pair]
         work.flows[ROOM, client] -= bidders.bid[pair]

@@ -30,6 +30,8 @@ class Simulator:
         scenario, clients = task.scenario, task.scenario.num_clients
         self.task, self.replicas = task, replicas
         self.started = False
+        self.luck: np.ndarray | None = None
+        """(replicas,): the last step's luck, while `measure_luck` is on."""
         entropy = np.random.SeedSequence().generate_state(replicas, np.uint64)
         ledgers = np.zeros((replicas, records.LEDGER_ROWS, clients), np.int64)
         ledgers[:, records.MEMBERS] = 1
@@ -51,7 +53,7 @@ class Simulator:
             (replicas, task.observation_size),
             (4, replicas, clients),
             (2, replicas, clients),
-            (4, replicas),
+            (5, replicas),
         )
         self._link()
 
@@ -111,7 +113,26 @@ class Simulator:
         if not finite:
             place, value = first_entry("action", given, ~np.isfinite(given))
             raise InputError(f"{place} must be finite, got {value}")
+        if self.luck is not None:
+            self.luck = outcome[3][records.LUCK]
         return outcome
+
+    def measure_luck(self, keyword_weights: Any, click_weights: Any) -> None:
+        """Have each step leave its luck in `self.luck`, for control variates; two Nones stop it.
+
+        Luck is the sum of `keyword_weights[keyword]` over the step's queries, and of
+        `click_weights[pair]` x (clicked - the chance of that click) over the ads shown. The second
+        sum has mean 0 under every policy. A step that only starts a new episode has luck 0.
+        """
+        if keyword_weights is None and click_weights is None:
+            weights, self.luck = np.zeros(0), None
+        else:
+            keywords, pairs = self.task.scenario.num_keywords, len(self._bidders.bid)
+            by_keyword = _checked_weights("keyword_weights", keyword_weights, keywords)
+            by_pair = _checked_weights("click_weights", click_weights, pairs)
+            weights, self.luck = np.concatenate([by_pair, by_keyword, [0]]), np.zeros(self.replicas)
+        self._bidders = self._bidders._replace(luck_weights=weights)
+        self._link()
 
     def allowed(self) -> np.ndarray:
         """(replicas, slots x (clients + 1)): the choices that the coming query can honour."""
@@ -141,9 +162,17 @@ class Simulator:
 
     def traffic_states(self) -> np.ndarray:
         """(cycles, replicas): the hidden state of moving traffic, through the current episodes."""
-        states = np.empty((self.task.cycles, self.replicas), np.int64)
-        stepping.list_traffic_states(self._arrivals.drift, self._keys, states)
-        return states
+        return self._hidden_traffic()[0]
+
+    def traffic_levels(self) -> np.ndarray:
+        """(cycles, replicas): each cycle's index into `Drift.levels`, in the current episodes."""
+        return self._hidden_traffic()[1]
+
+    def _hidden_traffic(self) -> np.ndarray:
+        found = np.zeros((2, self.task.cycles, self.replicas), np.int64)
+        if self.task.scenario.drift:
+            stepping.list_traffic_states(self._arrivals.drift, self._keys, found)
+        return found
 
     def query_counts(self, replica: int, steps: int) -> np.ndarray:
         """How often each keyword is asked for in the current episode's first `steps` steps."""
@@ -245,3 +274,10 @@ class Simulator:
                 place, value = first_entry("queues", amounts, wrong)
                 raise InputError(f"{place} is {value}, {reason}")
         return np.broadcast_to(units.astype(np.int64), shape)
+
+
+def _checked_weights(name: str, given: Any, count: int) -> np.ndarray:
+    weights = numbers(name, given, -np.inf)
+    if weights.shape != (count,):
+        raise InputError(f"{name} must have shape {(count,)}, got {weights.shape}")
+    return weights

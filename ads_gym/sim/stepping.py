@@ -7,11 +7,11 @@ import numpy as np
 from ads_gym.sim import draws, matching, records
 from ads_gym.sim.arrivals import fill_keywords
 from ads_gym.sim.compiling import inlined, kernel
-from ads_gym.sim.drifting import traffic_state
+from ads_gym.sim.drifting import level_index, traffic_state
 from ads_gym.sim.ledger import open_cycle, post, room, waive_requirements
 from ads_gym.sim.observing import ABSENT, Layout, observe
 from ads_gym.sim.records import ALLOWANCE, MEMBERS, QUEUE, Outcome, Rules, Scales, Workspace, World
-from ads_gym.sim.serving import may_show, serve_by_assignment, serve_by_offers
+from ads_gym.sim.serving import may_show, serve_by_assignment, serve_by_offers, step_luck
 from ads_gym.sim.threads import fetch_add
 
 STEP, STEP_OR_RESTART, RESTART, WATCH = range(4)
@@ -112,11 +112,12 @@ def list_keywords(
 
 
 @kernel
-def list_traffic_states(drift: np.ndarray, keys: np.ndarray, states: np.ndarray) -> None:
-    """Fill `states[cycle, replica]`."""
-    for cycle in range(len(states)):
+def list_traffic_states(drift: np.ndarray, keys: np.ndarray, found: np.ndarray) -> None:
+    """Fill `found[:, cycle, replica]` with the traffic's state and the index of its level."""
+    for cycle in range(found.shape[1]):
         for replica in range(len(keys)):
-            states[cycle, replica] = traffic_state(drift, keys[replica], cycle)
+            found[0, cycle, replica] = traffic_state(drift, keys[replica], cycle)
+            found[1, cycle, replica] = level_index(drift, keys[replica], cycle)
 
 
 @kernel
@@ -202,6 +203,8 @@ def _step(world: World, work: Workspace, outcome: Outcome, replica: int, action:
     else:
         _make_offers(rules, scales, work, ledger, action)
         pages = serve_by_offers(bidders, arrivals, rules, work, key, step)
+    if len(bidders.luck_weights):
+        outcome.totals[records.LUCK, replica] = step_luck(bidders, rules, work, pages)
 
     _settle(world, work, outcome, replica, phase + 1)
     if phase + 1 == rules.steps_per_cycle:
@@ -221,7 +224,7 @@ def _make_offers(
             work.offers[0, client] = present
             work.offers[1, client] = math.sinh(scales.bonus_sharpness * clipped)
         else:
-            work.offers[0, client] = clipped
+            work.offers[0, client] = clipped * matching.WEIGHT_SCALE
 
 
 @inlined

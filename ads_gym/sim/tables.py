@@ -26,6 +26,7 @@ def bidder_tables(scenario: Scenario, impressions: bool) -> Bidders:
         worth=believed.copy() if impressions else believed * bids[:, None],
         click_below=np.ceil(pairs.ctr * CLICK_RESOLUTION).astype(np.int64),
         bid=bids.astype(np.int64),
+        luck_weights=np.zeros(0),
     )
 
 
@@ -74,6 +75,7 @@ def workspace(bidders: Bidders, clients: int, queries_per_step: int) -> Workspac
     return Workspace(
         offers=_padded((2, clients), np.float64),
         flows=_padded((4, clients), np.int64),
+        luck=_padded((1,), np.float64),
         bits=_padded((_BATCH,), np.uint64),
         batch=_padded((_BATCH,), np.uint32),
         page_of=_padded((keywords,), np.uint32, UNSEEN),

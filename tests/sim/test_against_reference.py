@@ -1,21 +1,28 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ads_gym import ShortTermType, misestimate_ctr
-from tests.markets import OPTIONS, PAPER, make, random_market
+from ads_gym import InputError, ShortTermType, misestimate_ctr
+from tests.markets import OPTIONS, PAPER, assert_same, make, make_vec, random_market
 from tests.reference import Reference
 
 
 def follow_reference(env, seed, steps):
-    task = env.unwrapped.task
+    task, simulator = env.unwrapped.task, env.unwrapped._simulator
+    rng, pairs = np.random.default_rng(seed), task.scenario.pairs
+    by_keyword = rng.normal(size=task.scenario.num_keywords)
+    by_click = rng.normal(size=task.scenario.bids.shape)
     observation, info = env.reset(seed=seed)
-    keywords = env.unwrapped._simulator.keywords(0, 0, steps * task.queries_per_step + 1)
+    keywords = simulator.keywords(0, 0, steps * task.queries_per_step + 1)
     reference = Reference(task, seed, keywords)
     env.action_space.seed(seed)
-    for _ in range(steps):
+    for step in range(steps):
+        if step == steps // 2:
+            simulator.measure_luck(by_keyword, by_click[pairs.keywords, pairs.clients])
         np.testing.assert_allclose(observation, reference.observe(), rtol=1e-6, atol=1e-9)
         action, before = env.action_space.sample(), info["queues"]
         if not task.assigns:
@@ -23,6 +30,9 @@ def follow_reference(env, seed, steps):
         observation, reward, _, _, info = env.step(action)
         expected_reward, expected = reference.step(action)
         assert reward == pytest.approx(expected_reward, abs=1e-9)
+        if step >= steps // 2:
+            luck = reference.luck(by_keyword, by_click)
+            assert simulator.luck[0] == pytest.approx(luck, abs=1e-11)
         for key, value in expected.items():
             np.testing.assert_allclose(info[key], value, rtol=0, atol=1e-9, err_msg=key)
         if not task.impressions:
@@ -69,3 +79,25 @@ def test_random_markets_follow_the_reference(seed, rule, stepping, fast, cents, 
 def test_steps_longer_than_one_batch_of_draws(rule):
     market = PAPER.replace(cycle_length=1300, budgets=PAPER.budgets * 40)
     follow_reference(make(market, budget_rule=rule), 1, 2)
+
+
+@pytest.mark.parametrize("rule", ["overdraft", "hard"])
+def test_luck_is_the_same_on_any_threads_and_survives_pickling(rule):
+    weights, found = (np.arange(5.0), np.arange(len(PAPER.pairs.bids))), []
+    for threads in (1, 2):
+        env = make_vec(256, budget_rule=rule, cycles=9, num_threads=threads)
+        env.reset(seed=0)
+        env._simulator.measure_luck(*weights)
+        if threads == 2:
+            env = pickle.loads(pickle.dumps(env))
+        found.append([])
+        for _ in range(30):
+            env.step(np.ones((256, 10)))
+            found[-1].append(env._simulator.luck)
+    assert_same(*found)
+    assert [step for step, luck in enumerate(found[0]) if not luck.any()] == [9, 19, 29]
+    with pytest.raises(InputError, match="click_weights must have shape"):
+        env._simulator.measure_luck(weights[0], weights[0])
+    env._simulator.measure_luck(None, None)
+    env.step(np.ones((256, 10)))
+    assert env._simulator.luck is None

@@ -178,3 +178,14 @@ def test_the_format_2_sample_opens_whole():
 def test_bad_drifts_are_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_traffic_levels_are_those_that_each_cycle_had():
+    drift, length = Drift(noise=0.14), 20_000
+    env = make_vec(2, PAPER.replace(drift=drift, cycle_length=length), cycles=20)
+    env.reset(seed=0)
+    chances = drift.levels[env._simulator.traffic_levels()] * PAPER.query_rates.sum()
+    for replica, chance in enumerate(chances.T):
+        keywords = env._simulator.keywords(replica, 0, 20 * length).reshape(20, length)
+        error = np.sqrt(chance * (1 - chance) / length)
+        assert (np.abs((keywords < 5).mean(axis=1) - chance) < 4 * error).all()

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ads_gym import Scenario
 from ads_gym.sim.matcher import Matcher
-from tests.markets import PAPER, random_market
+from tests.markets import PAPER, assert_same, make, random_market
 
 
 @pytest.mark.parametrize("slots", range(1, 9))
@@ -50,3 +50,18 @@ def test_one_slot_ties_go_to_the_lowest_client():
 def test_matcher_refuses_what_the_kernel_cannot_check(offers, keywords):
     with pytest.raises(ValueError, match="expected"):
         Matcher(PAPER).pairs(offers, keywords)
+
+
+@pytest.mark.parametrize("slots", [1, 2, 3])
+def test_only_the_ratios_of_weights_matter_however_small_they_are(slots):
+    """5e-324 x 0.3 rounds to 0, which would show a client for its richer keywords alone."""
+    market = random_market(np.random.default_rng(slots), clients=4, slots=slots, most_bid=1)
+    weights, keywords = np.array([1, 4, 2, 3]) / 4, np.arange(market.num_keywords)
+    steps, pages = [], []
+    for scaled in (weights, weights * 4 * 5e-324):
+        env = make(market)
+        env.reset(seed=0)
+        steps.append([env.step(scaled) for _ in range(20)])
+        pages.append(Matcher(market).pairs(np.tile(scaled, (len(keywords), 1)), keywords))
+    assert_same(*steps)
+    assert_same(*pages)
