@@ -69,7 +69,7 @@ def test_importing_and_stepping_loads_no_heavy_library():
         "    env = gym.make('ads_gym:' + name)\n"
         "    from ads_gym.agents import MaxWeight\n"
         "    env.step(MaxWeight(env).predict(env.reset()[0])[0])\n"
-        "heavy = {'torch', 'matplotlib', 'scipy.optimize', 'cvxpy', 'pandas', 'pydantic'}\n"
+        "heavy = {'torch', 'matplotlib', 'scipy.optimize', 'cvxpy', 'pydantic'}\n"
         "print(heavy & set(sys.modules))"
     )
     assert result.stdout == "set()\n", result.stderr

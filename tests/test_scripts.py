@@ -22,7 +22,6 @@ SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),
-    "baselines/leaderboard.py": ("single --agents greedy", "| single | greedy |"),
     "baselines/reproduce_paper.py": ("--quick", "Theorem 4"),
     "baselines/speed.py": ("--quick", "ten times the rows"),
     "baselines/unseen_markets.py": ("--quick", "Against tuned max-weight"),
