@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ads_gym.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
     from ads_gym.sweeping.grid import sweep
+    from ads_gym.theory.offline.description import describe_scenario
     from ads_gym.theory.offline.optimum import offline_optimum
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "ShortTermType",
     "TooLargeError",
     "check",
+    "describe_scenario",
     "evaluate",
     "generate_scenario",
     "import_scenario",
@@ -59,6 +61,7 @@ _ON_DEMAND = {
     "tune_epsilon": "evaluation.tuning",
     "save_scenario": "scenario.saving",
     "import_scenario": "importers",
+    "describe_scenario": "theory.offline.description",
     "offline_optimum": "theory.offline.optimum",
 }
 __getattr__ = on_demand(__name__, _ON_DEMAND)

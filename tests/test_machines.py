@@ -9,7 +9,7 @@ import tomllib
 
 import pytest
 
-from ads_gym.cli import describe, main
+from ads_gym.cli import main
 from tests.markets import ROOT
 
 # One small kernel, compiled and cached as the simulator's are.
@@ -59,13 +59,14 @@ def test_disabling_numba_changes_nothing(script):
         assert disabled[:-1] == python(*program)[:-1] != []
 
 
-def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(monkeypatch):
-    def read(name):
+def test_a_file_that_ends_early_is_not_taken_for_ctrl_c(monkeypatch, tmp_path):
+    def end_early(text):
         raise EOFError("Ran out of input")
 
-    monkeypatch.setattr(describe, "load_scenario", read)
+    (tmp_path / "market.toml").write_text("format_version = 1")
+    monkeypatch.setattr(tomllib, "loads", end_early)
     with pytest.raises(EOFError):
-        main(["describe"])
+        main(["describe", "--scenario", str(tmp_path / "market.toml")])
 
 
 @pytest.mark.parametrize(

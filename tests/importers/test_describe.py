@@ -2,11 +2,11 @@
 
 import json
 
+import numpy as np
 import pytest
 
-from ads_gym import Scenario, generate_scenario, offline_optimum, save_scenario
+from ads_gym import Scenario, describe_scenario, generate_scenario, offline_optimum, save_scenario
 from ads_gym.scenario import Provenance
-from ads_gym.theory.offline import gains
 
 
 @pytest.fixture
@@ -59,12 +59,32 @@ def test_one_more_unit_a_day_is_the_rise_in_the_optimum(described, bidders):
     assert any(each["binds"] for each in campaigns)
 
 
-def test_a_market_too_large_to_solve_again_gets_a_bound(described, monkeypatch):
-    for limit in ("_MOST_WORK", "_MOST_WORK_IF_IMPORTED"):
-        monkeypatch.setattr(gains, limit, 0)
-    campaigns, text = described(one_keyword([2, 1], [8, 20]))
+def test_a_market_too_large_to_solve_again_gets_a_bound(described):
+    keywords = 16_000
+    market = one_keyword([2, 1], [8, 20]).replace(
+        query_rates=np.full(keywords, 1 / keywords),
+        ctr=np.ones((keywords, 2, 1)),
+        bids=[2, 1],
+        keyword_names=None,
+    )
+    campaigns, text = described(market)
     assert [each["binds"] for each in campaigns] == [None, False]
     assert "at most 0.5000" in text
+
+
+def test_python_gets_the_figures_as_named_fields():
+    source = Provenance("EUR", cycles_per_day=2, logged_spend=[9, 5], assumed_budget=[8, None])
+    market = one_keyword([2, 1], [8, 20], provenance=source, client_names=["Ann", "Bo"])
+    description = describe_scenario(market)
+    ann, bo = description.campaigns
+    # Ann's budget buys four of the ten clicks, and each further one takes a click from Bo.
+    assert description.revenue.optimum.value == pytest.approx(8 + 6)
+    assert (ann.name, ann.budget, ann.budget_assumed, ann.logged_spend) == ("Ann", 16, True, 18)
+    assert (ann.binds, bo.binds, bo.has_rivals) == (True, False, True)
+    assert (ann.one_more_earns, bo.modelled_spend) == pytest.approx((0.5, 12))
+    assert "'Ann' was assumed" in description.caveats[0] and description.clicks.optimum is None
+    impressions = describe_scenario("paper-impressions")
+    assert impressions.campaigns == () and impressions.clicks.optimum.value > 0
 
 
 def test_findings_that_only_reflect_an_assumption_say_so(described):
