@@ -10,12 +10,13 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 
 # No kernel allocates, so reference counting is off: its atomic updates would cost more than the
 # arithmetic, and threads would fight over the counters of shared tables.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:12]
@@ -23,12 +24,12 @@ _SOURCE_DIGEST = hashlib.sha256(
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
-    return _jit(function, forceinline=True, **_HELPER_OPTIONS)
+    return _helper(function, forceinline=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a helper that is too large or too rarely used to copy into each caller."""
-    return _jit(function, **_HELPER_OPTIONS)
+    return _helper(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -47,6 +48,43 @@ def bound(dispatcher: Any, *examples: Any) -> Callable[..., Any]:
     Working out the types of some thirty arrays would be a quarter of a single env's step.
     """
     return dispatcher.compile(tuple(map(numba.typeof, examples)))
+
+
+def _helper(function: Callable[..., Any], **options: Any) -> Any:
+    options |= _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+    dispatcher = _jit(function, **options)
+    # Numba would compile the helper again for every constant that it is called with.
+    compile_for = dispatcher.compile
+    dispatcher.compile = lambda types: compile_for(tuple(map(numba.types.unliteral, types)))
+    return dispatcher
+
+
+class _HelperCompiler(Compiler):
+    """Numba's compiler, with its output going to a `_HelperLibrary`."""
+
+    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any) -> None:
+        library = _HelperLibrary(context.codegen(), "helper")
+        super().__init__(typing_context, context, library, *rest)
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """A helper's LLVM code, which is linked into kernels and never runs by itself.
+
+    Numba optimises each function and makes machine code for it, with all that it calls, so code
+    that is five calls deep would be compiled five times. Here that is left to the kernel. Should
+    Numba rename these two methods, compiling is merely slow again.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # keeps a copy for the callers
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # for which LLVM makes no machine code
+        super()._finalize_specific()
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
