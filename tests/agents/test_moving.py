@@ -9,6 +9,7 @@ import pytest
 from ads_gym import InputError, Scenario, evaluate, load_scenario, theory
 from ads_gym.agents import Adaptive, DualDescent, Greedy, MaxWeight, PIControl, Resolve, Throttle
 from ads_gym.scenario.derived import cycle_queries, traffic_shares
+from ads_gym.theory.offline import program
 from tests.markets import PAPER, make, make_vec
 
 HARD = {"budget_rule": "hard", "steps_per_cycle": 4}
@@ -75,6 +76,14 @@ def test_the_pacing_rules_follow_their_equations():
     )
     assert offers(Throttle(env, 0.6, 0), [0, 9, 9, 9]) == [1, 0, 1, 0]
     assert offers(Throttle(env, 0.6, 0), [0, 1, 2, 3]) == [1, 1, 1, 1]
+
+
+def test_throttling_needs_no_offline_optimum(monkeypatch):
+    monkeypatch.setattr(program, "MOST_PLACEMENTS", 0)
+    env = make(DAY, **HARD)
+    with pytest.raises(InputError, match="past the limit"):
+        DualDescent(env)
+    assert offers(Throttle(env, 0.6, 0), [0, 9, 9, 9]) == [1, 0, 1, 0]
 
 
 def test_re_solving_comes_close_to_the_program_for_what_is_left():

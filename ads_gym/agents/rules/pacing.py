@@ -3,6 +3,8 @@
 Each follows a plan: the budget, spent in proportion to the client's forecast traffic.
 """
 
+import math
+
 import numpy as np
 
 from ads_gym._checks import number
@@ -13,19 +15,20 @@ from ads_gym.errors import InputError
 from ads_gym.scenario.derived import as_believed, traffic_shares
 from ads_gym.sim.task import Task
 
-_LEAST_SHARE = 0.01  # so that a throttled client can recover
+_LEAST_PARTICIPATION = 0.01  # so that a throttled client can recover
 _LEAST_WEIGHT = 1e-3  # a client whose price is 1 still takes the slots that nobody else wants
-_MOST_SOLVES = 24
-# Steps on the dual program, from the last solution, and the first one's length in log weight.
-_ITERATIONS, _FIRST_STRIDE = 10, 1.0
+_MOST_SOLVES_A_CYCLE = 24
+# Each solve takes this many subgradient steps on the dual program, from the last solution. The
+# first has this size, in the logarithm of a weight, and later ones shrink.
+_SUBGRADIENT_STEPS, _FIRST_STEP_SIZE = 10, 1.0
 
 
 class _Pacer(MemoryAgent):
+    """A rule that compares each client's spend with its plan."""
+
     knows_rates = True
 
-    def __init__(self, env: EnvLike, haste: float, shade: float = 0.0) -> None:
-        from ads_gym.theory.offline.optimum import optimum_of
-
+    def __init__(self, env: EnvLike, haste: float) -> None:
         super().__init__(env)
         steps = self.task.steps_per_cycle
         if not self.task.rule.caps_spend or steps == 1:
@@ -33,20 +36,35 @@ class _Pacer(MemoryAgent):
                 f"{type(self).__name__} paces a budget through a cycle, so it needs "
                 "budget_rule='hard' and steps_per_cycle above 1"
             )
-        self.haste, self._kept = number("haste", haste), max(1 - number("shade", shade), 0)
+        self.haste = number("haste", haste)
         self._market = as_believed(self.scenario)
-        self._prices = optimum_of(self._market).prices
         shares = traffic_shares(self._market, np.arange(steps) / steps)
         self._plan = np.minimum(shares * (1 + self.haste), 1)
+        """(steps, clients): the share of the budget that should be spent before each step."""
 
     def lead(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far spend is ahead of the plan, in budgets; and the rows whose cycle is under way."""
+        """Return how far spend is ahead of the plan, and whether the cycle is past its first step.
+
+        The first is (batch, clients), as a share of the budget. The second is (batch, 1).
+        """
         task, step = self.task, self.step_in_cycle(observations)
         budget = np.maximum(cycle_budget(task, observations), task.unit)
         return task.read(observations, "spend") / budget - self._plan[step], step[:, None] > 0
 
 
-class DualDescent(_Pacer):
+class _PricePacer(_Pacer):
+    """A pacer that sets prices, starting from the dual prices of the forecast's optimum."""
+
+    def __init__(self, env: EnvLike, haste: float, shade: float) -> None:
+        from ads_gym.theory.offline.optimum import optimum_of
+
+        super().__init__(env, haste)
+        self._price_factor = max(1 - number("shade", shade), 0)
+        self._dual_prices = optimum_of(self._market, self.task.model).prices
+        self._shaded_prices = self._price_factor * self._dual_prices
+
+
+class DualDescent(_PricePacer):
     """Dual mirror descent, after Balseiro, Lu and Mirrokni, in its Euclidean form.
 
     After each step, price ← max(price + `step` x (spend - planned spend) / budget, 0).
@@ -65,25 +83,30 @@ class DualDescent(_Pacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
+        """Return the default settings, from which tuning starts."""
         return {"step": 1.0, "shade": 0.2, "haste": 0.05}
 
     def first_memory(self) -> Memory:
-        return self._kept * self._prices, np.zeros(len(self._prices))
+        """Return the prices, and the lead of spend over the plan at the last step."""
+        return self._shaded_prices.copy(), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        (prices, last_lead), (lead, under_way) = memory, self.lead(observations)
-        moved = np.maximum(prices + self.step * (lead - last_lead), 0)
-        prices[:], last_lead[:] = np.where(under_way, moved, self._kept * self._prices), lead
-        return 1 - prices
+        """Move the prices by the last step's overspend, and return the weights."""
+        prices, last_lead = memory
+        lead, mid_cycle = self.lead(observations)
+        updated = np.maximum(prices + self.step * (lead - last_lead), 0)
+        prices[:] = np.where(mid_cycle, updated, self._shaded_prices)
+        last_lead[:] = lead
+        return self.task.model.offers(prices)
 
 
-class PIControl(_Pacer):
+class PIControl(_PricePacer):
     """Proportional-integral control of each price, on the lead of spend over the plan.
 
     Args:
         env: needs hard budgets, and more than one step a cycle.
-        proportional: the price of a lead of one budget.
-        integral: the price of such a lead that has lasted for a whole cycle.
+        proportional: the rise in price when spend is a whole budget ahead of the plan.
+        integral: the further rise when such a lead has lasted for a whole cycle.
         shade: the control is added to the forecast's dual prices, less this share of them.
         haste: the plan runs ahead of the forecast by this share, so that it ends early.
     """
@@ -102,22 +125,27 @@ class PIControl(_Pacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
+        """Return the default settings, from which tuning starts."""
         return {"proportional": 1.0, "integral": 0.5, "shade": 0.2, "haste": 0.05}
 
     def first_memory(self) -> Memory:
-        return (np.zeros(len(self._prices)),)
+        """Return the integral of each client's lead over this cycle so far."""
+        return (np.zeros(self.scenario.num_clients),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        (total,), (lead, under_way) = memory, self.lead(observations)
-        total[:] = (total + lead / self.task.steps_per_cycle) * under_way
-        return 1 - self._kept * self._prices - self.proportional * lead - self.integral * total
+        """Add this step's lead to the integral, and return the weights."""
+        (lead_integral,) = memory
+        lead, mid_cycle = self.lead(observations)
+        lead_integral[:] = np.where(mid_cycle, lead_integral + lead / self.task.steps_per_cycle, 0)
+        base_weights = self.task.model.offers(self._shaded_prices)
+        return base_weights - self.proportional * lead - self.integral * lead_integral
 
 
 class Throttle(_Pacer):
     """Throttling, after Agarwal, Ghosh, Wei and You: a client takes part in a share of the steps.
 
     The share shrinks by `rate` after a step in which spend leads the plan, and otherwise grows by
-    it. Turns are spaced evenly and not drawn, since a cycle has few steps.
+    it. A client's turns are spaced evenly, and not drawn at random, since a cycle has few steps.
 
     Args:
         env: needs hard budgets, and more than one step a cycle.
@@ -130,25 +158,32 @@ class Throttle(_Pacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
+        """Return the default settings, from which tuning starts."""
         return {"rate": 0.1, "haste": 0.1}
 
     def first_memory(self) -> Memory:
-        return np.ones(len(self._prices)), np.zeros(len(self._prices))
+        """Return each client's participation rate, and the fraction of a turn that it is owed."""
+        return np.ones(self.scenario.num_clients), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        (share, owed), (lead, under_way) = memory, self.lead(observations)
-        share *= 1 + np.where(lead > 0, -self.rate, self.rate) * under_way
-        owed += share.clip(_LEAST_SHARE, 1, out=share)
-        takes_part = owed >= 0.5
-        owed -= takes_part
+        """Update the participation rates; return a weight of 1 for who takes part, and else 0."""
+        participation, turns_owed = memory
+        lead, mid_cycle = self.lead(observations)
+        change = np.where(lead > 0, -self.rate, self.rate)
+        participation *= np.where(mid_cycle, 1 + change, 1)
+        participation.clip(_LEAST_PARTICIPATION, 1, out=participation)
+        turns_owed += participation
+        takes_part = turns_owed >= 0.5
+        turns_owed[takes_part] -= 1
         return takes_part.astype(float)
 
 
-class Resolve(_Pacer):
+class Resolve(_PricePacer):
     """Re-solving, after Jasin and Kumar: the offline program for the budgets and traffic left.
 
-    They follow its allocation at random. An action is a weight, so here its prices are used. Up to
-    24 times a cycle, a few subgradient steps on the dual move every replica's prices at once.
+    Their policy draws from the program's allocation. An action here is a weight, so this one uses
+    the program's prices. Up to 24 times a cycle, a few subgradient steps on the dual move every
+    replica's prices at once.
 
     Args:
         env: needs hard budgets, and more than one step a cycle.
@@ -159,33 +194,43 @@ class Resolve(_Pacer):
     def __init__(self, env: EnvLike, shade: float = 0.1, haste: float = 0.1) -> None:
         super().__init__(env, haste, shade)
         steps, rates = self.task.steps_per_cycle, self._market.period_rates
-        spacing, ends = -(-steps // _MOST_SOLVES), np.arange(1, len(rates) + 1)
+        periods = len(rates)
+        period_ends = np.arange(1, periods + 1)
         self._matchers = {}
-        for step in range(0, steps, spacing):
-            left = np.clip(ends - step / steps * len(rates), 0, 1) @ rates / len(rates)
-            market = self._market.replace(query_rates=left / (1 + self.haste))
+        """For each step that has a solve, the matching on the traffic that is forecast after it."""
+        for step in range(0, steps, math.ceil(steps / _MOST_SOLVES_A_CYCLE)):
+            share_of_period_left = np.clip(period_ends - step / steps * periods, 0, 1)
+            rates_left = share_of_period_left @ rates / periods
+            market = self._market.replace(query_rates=rates_left / (1 + self.haste))
             self._matchers[step] = self.task.matcher(market)
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
+        """Return the default settings, from which tuning starts."""
         return {"shade": 0.1, "haste": 0.1}
 
     def first_memory(self) -> Memory:
-        return (np.maximum(1 - self._prices, _LEAST_WEIGHT),)
+        """Return the weights of the last solve, which start from the forecast's optimum."""
+        return (np.maximum(self.task.model.offers(self._dual_prices), _LEAST_WEIGHT),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        (weights,), steps = memory, self.step_in_cycle(observations)
+        """Solve again for the replicas at a step that has a solve; return the shaded weights."""
+        (weights,) = memory
+        steps = self.step_in_cycle(observations)
         unspent = unspent_budget(self.task, observations)
         for step in self._matchers.keys() & set(steps.tolist()):
             rows = steps == step
-            start = weights[rows] if step else self.first_memory()[0][None].repeat(rows.sum(), 0)
-            weights[rows] = self._solve(step, start, unspent[rows])
-        return 1 - self._kept * (1 - weights)
+            if step == 0:
+                (weights[rows],) = self.first_memory()
+            weights[rows] = self._solve(step, weights[rows], unspent[rows])
+        prices = 1 - weights
+        return self.task.model.offers(self._price_factor * prices)
 
     def _solve(self, step: int, weights: np.ndarray, unspent: np.ndarray) -> np.ndarray:
-        for iteration in range(_ITERATIONS):
-            spend = self._matchers[step].expected(weights)[0]
-            excess = (spend - unspent) / np.maximum(spend + unspent, self.task.unit)
-            weights = weights * np.exp(-_FIRST_STRIDE / (1 + iteration / 2) * excess)
-            weights = weights.clip(_LEAST_WEIGHT, 1)
+        """Move `weights` towards those whose expected spend from `step` on is what is `unspent`."""
+        for iteration in range(_SUBGRADIENT_STEPS):
+            spend, _ = self._matchers[step].expected(weights)
+            relative_overspend = (spend - unspent) / np.maximum(spend + unspent, self.task.unit)
+            step_size = _FIRST_STEP_SIZE / (1 + iteration / 2)
+            weights = (weights * np.exp(-step_size * relative_overspend)).clip(_LEAST_WEIGHT, 1)
         return weights
