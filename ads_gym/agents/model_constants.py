@@ -7,7 +7,11 @@ from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
 
 @dataclass(frozen=True)
 class AgentConstants:
-    """Saved networks depend on the last two, so changing either is a new agent format version."""
+    """One model's constants.
+
+    Saved networks depend on `correction_reach` and `threshold_growth`, so a change to either is a
+    new agent format version.
+    """
 
     epsilon: float
     """Max-weight's default step size ε, which is a good one on the model's default market."""

@@ -14,52 +14,70 @@ from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.sim.task import Task
 
 Metrics = dict[str, float]
+"""Figures to log, by their TensorBoard tags."""
+
+
+class RunDefaults(NamedTuple):
+    """What a run uses where the user does not say."""
+
+    steps: int
+    start: str
+    """The name of the starting rule."""
 
 
 class Learner(Protocol):
+    """What the training loop needs from a learning algorithm."""
+
     validations: ClassVar[int]
-    """About how many a run has."""
+    """About how many times a run is validated."""
     leeway: ClassVar[float]
     """By how many standard errors a later checkpoint may trail the best, and still be kept."""
     Hyperparameters: ClassVar[Any]
     """A dataclass of `setting` fields."""
 
     @classmethod
-    def defaults(cls, tasks: list[Task]) -> tuple[int, str]:
-        """A run's steps and starting rule. Markets that it cannot train on are refused."""
+    def defaults(cls, tasks: list[Task]) -> RunDefaults:
+        """Return a run's defaults for `tasks`. Markets that it cannot train on are refused."""
 
     @classmethod
     def validation_episodes(cls, task: Task) -> int:
-        """How many a validation can afford, if `task` is the run's only one."""
+        """Return how many episodes a validation can afford, if `task` is the run's only one."""
 
-    def __init__(self, plan: Plan, progress: Progress, chosen: Any) -> None:
-        """Ready to carry out `plan`, from the `progress` made before a resume."""
+    def __init__(self, plan: Plan, progress: Progress, hyperparameters: Any) -> None:
+        """Get ready to carry out `plan`, from the `progress` made before a resume."""
 
     def learn(self, progress: float, metrics: Metrics) -> int:
-        """Train for one round, `progress` of the way through the run; return its steps."""
+        """Train for one round, add its figures to `metrics`, and return the env steps it took.
+
+        `progress` is the share of the run that is done, from 0 to 1.
+        """
 
     def parameters(self) -> Arrays:
-        """The policy as it stands. Later rounds leave these arrays alone."""
+        """Return the policy's arrays as they stand. Later rounds leave these arrays alone."""
 
     def agent(self, parameters: Arrays, market: int) -> Agent:
-        """The policy of `parameters`, for one of the plan's markets."""
+        """Return the policy of `parameters`, for the plan's task with the index `market`."""
 
     def untrained(self) -> Agent | None:
-        """The policy before any learning; None if that is just tuned max-weight."""
+        """Return the policy before any learning, or None if that is just tuned max-weight."""
 
     def saved(self, parameters: Arrays) -> Arrays:
-        """What a saved agent holds: `parameters`, and any more that it needs to act."""
+        """Return what a saved agent holds: `parameters`, and any more that it needs to act."""
 
     def state(self) -> Arrays:
-        """All that `restore` needs to go on."""
+        """Return all that a checkpoint must hold. The arrays' names are a stored format."""
 
-    def restore(self, state: Arrays) -> None: ...
+    def restore(self, state: Arrays) -> None:
+        """Go on from a checkpoint's `state`."""
 
 
 class Entry(NamedTuple):
+    """Where to find a learner's class, which is imported only when it is used."""
+
     module: str
-    name: str
+    class_name: str
     summary: str
+    """For the help texts."""
     needs_torch: bool
 
 
@@ -79,15 +97,17 @@ LEARNERS = {
 
 
 def learner_named(algo: str) -> type[Learner]:
+    """Return the learner's class. An unknown name, or a missing extra, is refused."""
     entry = LEARNERS[one_of("algo", algo, LEARNERS)]
     if entry.needs_torch:
         require_extra(f"training with {algo}", "train", "torch", "stable_baselines3")
-    return getattr(import_module(f"ads_gym.learning.{entry.module}"), entry.name)
+    return getattr(import_module(f"ads_gym.learning.{entry.module}"), entry.class_name)
 
 
 def hyperparameters_of(algo: str, given: Mapping[str, Any]) -> Any:
-    """The learner's dataclass, with the `given` values checked and filled in."""
-    kind = learner_named(algo).Hyperparameters
-    known = {each.name: each for each in fields(kind)}
-    named = {one_of(f"a hyperparameter of {algo}", name, known): v for name, v in given.items()}
-    return kind(**{name: checked(known[name], value) for name, value in named.items()})
+    """Return the learner's `Hyperparameters`, with the `given` values checked and filled in."""
+    hyperparameters = learner_named(algo).Hyperparameters
+    known = {each.name: each for each in fields(hyperparameters)}
+    for name in given:
+        one_of(f"a hyperparameter of {algo}", name, known)
+    return hyperparameters(**{name: checked(known[name], value) for name, value in given.items()})

@@ -32,38 +32,49 @@ class Plan:
     steps: int
     seed: int
     start: str
+    """The name of the starting rule."""
     hyperparameters: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
 class Progress:
+    """How far a run has come. The fields' names are stored in its checkpoint."""
+
     steps: int = 0
     seconds: float = 0.0
     best_score: float = -np.inf
+    """The best validation so far: the share of max-weight's regret that was removed."""
     best_step: int = 0
+    """The step at which the policy that is kept was validated."""
     epsilons: list[float | None] = field(default_factory=list)
     """Tuned max-weight's ε in each validation market."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """All that is needed to resume a run."""
+
     progress: Progress
     learner: Arrays
+    """The learner's `state`."""
     best: Arrays
+    """The `parameters` of the best policy so far."""
 
 
 def require_unused(folder: Path) -> None:
+    """Refuse a `folder` that holds anything which a new run could overwrite."""
     if (folder / PLAN).exists():
         raise InputError(f"{folder} already holds a run; resume it, or choose another folder")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; a run needs a folder")
-    # A run that was killed before its plan was written leaves only these behind.
+    # A run that was killed before its plan was written leaves only its markets and hidden files.
     others = [p.name for p in folder.glob("*") if p.name != MARKETS and p.name[0] != "."]
     if others:
         raise InputError(f"{folder} already holds {others[0]}; choose a new or empty folder")
 
 
 def write_plan(folder: Path, plan: Plan) -> None:
+    """Write `plan`, and a copy of each of its scenarios, to `folder`."""
     envs = []
     for index, task in enumerate(plan.tasks):
         market = f"{MARKETS}/{index}.toml"
@@ -74,6 +85,7 @@ def write_plan(folder: Path, plan: Plan) -> None:
 
 
 def read_plan(folder: Path) -> Plan:
+    """Return the plan of the run in `folder`."""
     if not (folder / PLAN).is_file():
         raise InputError(f"{folder} holds no run to resume: it has no {PLAN}")
     stored = read_json(folder / PLAN, PLAN_VERSION)
@@ -90,6 +102,7 @@ def read_plan(folder: Path) -> Plan:
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    """Replace the checkpoint in `folder`."""
     arrays: dict[str, Any] = {f"learner.{name}": a for name, a in checkpoint.learner.items()}
     arrays |= {
         "format_version": FORMAT_VERSION,
@@ -100,6 +113,7 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(folder: Path) -> Checkpoint | None:
+    """Return the checkpoint in `folder`, or None if the run has not reached its first."""
     path = folder / CHECKPOINT
     if not path.exists():
         return None

@@ -11,8 +11,8 @@ from ads_gym.learning.registry import Metrics
 
 
 @contextmanager
-def board(folder: Path, hyperparameters: str) -> Iterator[Callable[[int, Metrics], None]]:
-    """Yield a function that logs metrics at a step."""
+def metrics_log(folder: Path, hyperparameters: str) -> Iterator[Callable[[int, Metrics], None]]:
+    """Yield a function that logs metrics at a step. Without TensorBoard, it does nothing."""
     if find_spec("tensorboard") is None:
         yield lambda step, metrics: None
         return
@@ -27,7 +27,9 @@ def board(folder: Path, hyperparameters: str) -> Iterator[Callable[[int, Metrics
             writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
             writer.flush()
 
+        def log(step: int, metrics: Metrics) -> None:
+            scalars = [{"tag": tag, "simple_value": value} for tag, value in metrics.items()]
+            write(step, Summary(value=scalars))
+
         write(0, text_pb("hyperparameters", hyperparameters))
-        yield lambda step, metrics: write(
-            step, Summary(value=[{"tag": tag, "simple_value": x} for tag, x in metrics.items()])
-        )
+        yield log

@@ -15,16 +15,17 @@ from ads_gym.agents.learned.storage import save_agent, shared_settings
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
+from ads_gym.evaluation.statistics import Estimate
 from ads_gym.evaluation.tuning import tune
 from ads_gym.learning import run_folder
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
-from ads_gym.learning.registry import Metrics, hyperparameters_of, learner_named
+from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
-from ads_gym.learning.tensorboard_log import board
+from ads_gym.learning.tensorboard_log import metrics_log
 from ads_gym.learning.validation import Validation
 
 Start = Literal["place-holder", "max-weight"]
-_STEPS_BETWEEN_VALIDATIONS = 20_000
+_LEAST_STEPS_BETWEEN_VALIDATIONS = 20_000
 _MOST_VALIDATION_MARKETS = 16
 _SECONDS_BETWEEN_CHECKPOINTS = 5
 
@@ -58,7 +59,7 @@ def train(
     on_progress: OnProgress | None = None,
     **hyperparameters: Any,
 ) -> Training:
-    """Train an agent for a market and its settings.
+    """Train an agent for a market and its settings, and return the finished run.
 
     Args:
         env: only its settings are read, not its wrappers or state. A list of envs trains one agent
@@ -73,21 +74,26 @@ def train(
         hyperparameters: changes to the learner's; a wrong name gets the list of them.
     """
     tasks = [task_of(each) for each in (env if isinstance(env, Sequence) else [env])]
-    learner, chosen = learner_named(algo), asdict(hyperparameters_of(algo, hyperparameters))
+    learner_class = learner_named(algo)
+    hyperparameters = asdict(hyperparameters_of(algo, hyperparameters))
     if not tasks or any(shared_settings(task) != shared_settings(tasks[0]) for task in tasks):
         raise InputError("env must be one env, or a list of envs with the same rules and steps")
-    usual_steps, usual_rule = learner.defaults(tasks)
-    rule = one_of("start", start or usual_rule, get_args(Start))
-    if len(tasks) > 1 and rule != "place-holder":
+    defaults = learner_class.defaults(tasks)
+    starting_rule = one_of("start", start or defaults.start, get_args(Start))
+    if len(tasks) > 1 and starting_rule != "place-holder":
         raise InputError(f"several markets need start='place-holder', got {start!r}")
-    steps = usual_steps if steps is None else steps
     plan = Plan(
-        tasks, algo, whole_number("steps", steps), whole_number("seed", seed, 0), rule, chosen
+        tasks=tasks,
+        algo=algo,
+        steps=whole_number("steps", defaults.steps if steps is None else steps),
+        seed=whole_number("seed", seed, 0),
+        start=starting_rule,
+        hyperparameters=hyperparameters,
     )
     folder = Path(out).expanduser()
     run_folder.require_unused(folder)
     run_folder.write_plan(folder, plan)
-    return _carry_out(plan, folder, on_progress)
+    return _run(plan, folder, on_progress)
 
 
 def resume(
@@ -95,65 +101,87 @@ def resume(
 ) -> Training:
     """Go on from the last checkpoint of the run in `out`, to its planned `steps` or a new total.
 
-    `on_progress` is as for `train`.
+    It returns the finished run. `on_progress` is as for `train`.
     """
     folder = Path(out).expanduser()
     plan = run_folder.read_plan(folder)
     if steps is not None and steps != plan.steps:
         plan = replace(plan, steps=whole_number("steps", steps))
         run_folder.write_plan(folder, plan)
-    return _carry_out(plan, folder, on_progress)
+    return _run(plan, folder, on_progress)
 
 
-def _carry_out(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
-    chosen = hyperparameters_of(plan.algo, plan.hyperparameters)
+def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
+    """Train from the folder's checkpoint, or from the start if it has none, and then evaluate."""
+    hyperparameters = hyperparameters_of(plan.algo, plan.hyperparameters)
     checkpoint = run_folder.read_checkpoint(folder)
     progress = checkpoint.progress if checkpoint else Progress()
-    began = time.monotonic() - progress.seconds
-    watched = plan.tasks[:_MOST_VALIDATION_MARKETS]
+    start_time = time.monotonic() - progress.seconds
+    validation_tasks = plan.tasks[:_MOST_VALIDATION_MARKETS]
     if not checkpoint:
         progress.epsilons = [
-            tune(MaxWeight, task, seed=plan.seed).get("epsilon") for task in watched
+            tune(MaxWeight, task, seed=plan.seed).get("epsilon") for task in validation_tasks
         ]
-    learner = learner_named(plan.algo)(plan, progress, chosen)
-    validation = Validation(watched, progress.epsilons, plan.seed, learner)
-    least = min(_STEPS_BETWEEN_VALIDATIONS, learner.defaults(plan.tasks)[0] // learner.validations)
-    spacing = max(plan.steps // learner.validations, least, 1)
+    learner = learner_named(plan.algo)(plan, progress, hyperparameters)
+    validation = Validation(validation_tasks, progress.epsilons, plan.seed, learner)
+    validation_interval = _validation_interval(plan, learner)
 
-    # The matrices are small, and BLAS threads spin while they wait: on a busy machine that made a
-    # run several times slower.
-    with board(folder / "tensorboard", repr(chosen)) as log, threadpool_limits(1, "blas"):
+    with (
+        metrics_log(folder / "tensorboard", repr(hyperparameters)) as log,
+        # The matrices are small, and BLAS threads spin while they wait: on a busy machine that made
+        # a run several times slower.
+        threadpool_limits(1, "blas"),
+    ):
         if checkpoint:
             learner.restore(checkpoint.learner)
         best = checkpoint.best if checkpoint else learner.parameters()
-        due, saved_at = progress.steps, -float("inf")
+        next_validation, last_saved = progress.steps, progress.seconds
         metrics: Metrics = {}
         while True:
             finished = progress.steps >= plan.steps
-            if progress.steps >= due or finished:
-                due = (progress.steps // spacing + 1) * spacing
+            validating = finished or progress.steps >= next_validation
+            if validating:
+                next_validation = (progress.steps // validation_interval + 1) * validation_interval
                 parameters = learner.parameters()
                 score = validation.score(partial(learner.agent, parameters), metrics)
-                leeway = learner.leeway * score.stderr if score.mean > 0 else 0
-                if score.mean + leeway > progress.best_score:
+                if _is_worth_keeping(score, progress.best_score, learner.leeway):
                     best, progress.best_step = parameters, progress.steps
                     progress.best_score = max(progress.best_score, score.mean)
-                saved_at = -float("inf")
-            progress.seconds = time.monotonic() - began
-            if progress.seconds - saved_at >= _SECONDS_BETWEEN_CHECKPOINTS:
+
+            progress.seconds = time.monotonic() - start_time
+            if validating or progress.seconds - last_saved >= _SECONDS_BETWEEN_CHECKPOINTS:
                 run_folder.write_checkpoint(folder, Checkpoint(progress, learner.state(), best))
                 save_agent(folder, learner.saved(best), plan.tasks)
-                saved_at = progress.seconds
+                last_saved = progress.seconds
+
             metrics["time/seconds"] = progress.seconds
             log(progress.steps, metrics)
             if on_progress:
                 on_progress(progress.steps, plan.steps, metrics)
             if finished:
                 break
-            progress.steps += learner.learn(progress.steps / plan.steps, metrics := {})
+            metrics = {}
+            progress.steps += learner.learn(progress.steps / plan.steps, metrics)
 
     conclusion = None
     if len(plan.tasks) == 1:
-        agents = learner.agent(best, 0), learner.untrained()
-        conclusion = evaluate_run(*agents, plan, progress, folder)
+        learned = learner.agent(best, 0)
+        conclusion = evaluate_run(learned, learner.untrained(), plan, progress, folder)
     return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
+
+
+def _validation_interval(plan: Plan, learner: Learner) -> int:
+    """The steps between validations. A short run has fewer of them, or they would be most of it."""
+    in_a_default_run = learner.defaults(plan.tasks).steps // learner.validations
+    shortest = min(_LEAST_STEPS_BETWEEN_VALIDATIONS, in_a_default_run)
+    return max(plan.steps // learner.validations, shortest, 1)
+
+
+def _is_worth_keeping(score: Estimate, best_score: float, leeway: float) -> bool:
+    """Whether a policy with this validation `score` replaces the one that was kept.
+
+    One that beats max-weight may trail the best by `leeway` standard errors.
+    """
+    if score.mean > 0:
+        return score.mean + leeway * score.stderr > best_score
+    return score.mean > best_score

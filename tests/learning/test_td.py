@@ -15,16 +15,16 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ads_gym
 from ads_gym import InputError, generate_scenario, misestimate_ctr
 from ads_gym.agents import MaxWeight, load_agent
-from ads_gym.agents.learned.features import closest_rivals, service_sizes
 from ads_gym.agents.learned.price_table import PriceAgent
+from ads_gym.agents.learned.rivals import closest_rivals
+from ads_gym.agents.spread import value_rates
 from ads_gym.evaluation import Estimate
 from ads_gym.learning import resume, train, training
 from ads_gym.learning.price_plot import price_curves
 from ads_gym.learning.registry import hyperparameters_of
 from ads_gym.learning.run_folder import Plan, Progress
-from ads_gym.learning.td import learner as temporal_difference
 from ads_gym.learning.td.learner import TemporalDifferenceLearner
-from ads_gym.learning.td.start import Trial, build_start, practice_task
+from ads_gym.learning.td.start import Trial, build_start, training_task
 from ads_gym.learning.td.twins import Twins
 from ads_gym.learning.validation import Validation
 from ads_gym.theory.offline import program
@@ -223,13 +223,16 @@ def test_the_true_click_rates_are_learned_only_by_playing():
     assert_same(*starts)
 
 
-def test_a_table_that_loses_gives_way_to_max_weight(tmp_path, monkeypatch):
-    def spoilt(learner):
-        return replace(learner._table, coefficients=-np.abs(learner._mean))
+def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
+    env, advantages = make(cycles=30), []
 
-    monkeypatch.setattr(temporal_difference.TemporalDifferenceLearner, "_result", spoilt)
-    env = make("single", cycles=30)
-    run = train(env, tmp_path, algo="td", steps=200)
+    def note(done, planned, metrics):
+        if "eval/advantage" in metrics:
+            advantages.append(metrics["eval/advantage"])
+
+    # A search with such long steps can only spoil the table.
+    run = train(env, tmp_path, algo="td", steps=200, search=1, search_rate=100, on_progress=note)
+    assert advantages[-1] < advantages[0] == 0
     agent, reports = load_agent(tmp_path, env), run.conclusion.reports
     assert type(agent) is MaxWeight and agent.epsilon == run.conclusion.epsilon
     assert run.best_step == 0 and reports["learned"].reward == reports["max-weight"].reward
@@ -247,7 +250,8 @@ def test_a_later_table_is_kept_unless_it_is_clearly_worse(scores, kept, tmp_path
         return Estimate(next(given), 0.01)
 
     def note(done, planned, metrics):
-        steps.extend([done] * ("scored" in metrics))
+        if "scored" in metrics:
+            steps.append(done)
 
     monkeypatch.setattr(Validation, "score", score)
     monkeypatch.setattr(training, "evaluate_run", lambda *_: None)
@@ -280,17 +284,17 @@ def test_the_plot_holds_the_agents_own_prices(run):
     queues, learned, straight = curves[5]
     np.testing.assert_allclose(straight, 0.03 * queues, atol=1e-6)
     # Client 5's dual price is 0.74, and client 6 has budget to spare.
-    assert learned[0] < 0.74 < learned[-1] and curves[6][1][0] < 0.05
+    assert learned[0] < 0.74 < learned[-1] and curves[6].prices[0] < 0.05
 
 
-def test_fine_steps_are_practised_more_coarsely():
+def test_fine_steps_are_trained_more_coarsely():
     task = make("daily", action_mode="assignment").unwrapped.task
-    assert (practice_task(task).steps_per_cycle, practice_task(task).assigns) == (24, False)
+    assert (training_task(task).steps_per_cycle, training_task(task).assigns) == (24, False)
 
 
-def test_a_crowded_keyword_gives_its_keenest_bidders_as_rivals():
+def test_a_crowded_keyword_gives_its_strongest_bidders_as_rivals():
     task = make(generate_scenario(clients=40, keywords=1, bidders=40)).unwrapped.task
-    given = task, service_sizes(task, task.scenario)[0], np.zeros(40), 3
+    given = task, value_rates(task.model, task.scenario), np.zeros(40), 3
     assert_same(closest_rivals(*given, most_bidders=4), closest_rivals(*given))
 
 

@@ -13,7 +13,7 @@ Layers = list[tuple[np.ndarray, np.ndarray]]
 
 
 def forward(layers: Layers, features: np.ndarray) -> np.ndarray:
-    """The correction for each client, from -1 to 1. One network serves every client."""
+    """Return a correction from -1 to 1 for each row of `features`, which is one client's."""
     for weights, biases in layers:
         features = features @ weights
         features += biases
@@ -22,7 +22,10 @@ def forward(layers: Layers, features: np.ndarray) -> np.ndarray:
 
 
 class LearnedAgent(OfferAgent):
-    """A starting rule plus a learned correction for each client.
+    """A residual policy: a starting rule plus a learned correction for each client.
+
+    One network, given by its `layers`, serves every client. `profile` holds the rule and the
+    clients' features.
 
     The rule's price grows with the queue and the correction is bounded, so a client with a long
     enough overdraft is never shown, whatever the weights are.
@@ -35,16 +38,17 @@ class LearnedAgent(OfferAgent):
         self.profile, self.layers = profile, layers
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
+        """Return the (batch, clients) weights, or bonuses."""
         features, prices = self.profile.features(self.task, observations)
         corrections = forward(self.layers, features.reshape(-1, features.shape[-1]))
         return self.corrected(prices, corrections.reshape(prices.shape))
 
     def corrected(self, prices: np.ndarray, corrections: np.ndarray) -> np.ndarray:
-        return (
-            self.task.model.offers(prices)
-            + agent_constants(self.task.model).correction_reach * corrections
-        )
+        """Return the offers at the starting rule's `prices`, moved by the `corrections`."""
+        model = self.task.model
+        return model.offers(prices) + agent_constants(model).correction_reach * corrections
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        """Return the share of each short-term requirement to waive, as the starting rule would."""
         prices = self.profile.start_prices(opening_queues(self.task, observations))
         return waived_shares(self.task, observations, prices)

@@ -10,28 +10,31 @@ from ads_gym.agents.rules.max_weight import waived_shares
 from ads_gym.envs.adapter import EnvLike
 
 _LARGEST_SCORE = 20  # far past any useful offer, and far short of overflow
-# Under hard budgets an ad costs its client nothing, so it may always have a slot that is empty.
+# A hard budget cannot be overdrawn, so a weight stays above 0: the client may always take a slot
+# that nobody else wants.
 _LEAST_HARD_WEIGHT = 1e-4
 
 
 @dataclass(frozen=True)
 class PriceTable:
-    """An offer is `resolution` x sinh(score), and a score is linear in the inputs.
+    """A linear model for each client: its offer is `resolution` x sinh(coefficients @ inputs).
 
-    Where budgets bind, weights are near 0, and only their signs and ratios matter. The sinh is a
-    log scale that passes through 0.
+    The linear part is called the *score*. Where budgets bind, weights are near 0, and only their
+    signs and ratios matter; the sinh puts them on a log scale that passes through 0.
+
+    The fields' names are the arrays' names in a saved agent.
     """
 
     inputs: PriceInputs
     coefficients: np.ndarray
-    """(clients, inputs)."""
+    """(clients, inputs): each client's linear model."""
     resolution: np.ndarray
-    """One number: offers smaller than this are on an even scale."""
+    """One number: offers smaller than this are on a linear scale, and larger ones on a log."""
     slope: np.ndarray
-    """How fast each client's price goes on rising past the last knot."""
+    """How fast each client's price goes on rising with its queue, past the last knot."""
 
     def scores(self, encoded: np.ndarray) -> np.ndarray:
-        """(clients, batch), from what `inputs.encode` gives."""
+        """Return the (clients, batch) scores, for inputs `encoded` by `inputs.encode`."""
         return (self.coefficients[:, None] @ encoded)[:, 0]
 
 
@@ -48,18 +51,21 @@ class PriceAgent(OfferAgent):
         self.table = table
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
+        """Return the (batch, clients) weights, or bonuses."""
         encoded = self.table.inputs.encode(self.task, observations)
         return self.offers_for(observations, self.table.scores(encoded))
 
     def offers_for(self, observations: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """(batch, clients), from `scores` of shape (clients, batch)."""
+        """Return the (batch, clients) offers that these (clients, batch) `scores` stand for."""
         task, table = self.task, self.table
-        growth = np.exp(scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
-        offers = (float(table.resolution) / 2 * (growth - 1 / growth)).T
+        exponentials = np.exp(scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
+        # This is resolution x sinh(score).
+        offers = (float(table.resolution) / 2 * (exponentials - 1 / exponentials)).T
         if task.rule.caps_spend:
             return np.maximum(offers, _LEAST_HARD_WEIGHT)
-        beyond = opening_queues(task, observations) - table.inputs.knot_positions[:, -1]
-        return offers - task.model.sign * table.slope * np.maximum(beyond, 0)
+        past_last_knot = opening_queues(task, observations) - table.inputs.knot_positions[:, -1]
+        return offers - task.model.sign * table.slope * np.maximum(past_last_knot, 0)
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
+        """Return the share of each short-term requirement to waive. A bonus is its own price."""
         return waived_shares(self.task, observations, self.offers(observations))

@@ -23,10 +23,14 @@ DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
 TRANSFER = "transfer."
 """A table fits one set of clients. Arrays with this prefix are a network for other markets."""
 Arrays = dict[str, np.ndarray]
+"""The content of an .npz file, by name."""
 
 
 def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
-    """With one task, the agent is for that market; with several, for any market."""
+    """Write an agent's `arrays` to `folder`, with a description of the `tasks` it was trained on.
+
+    With one task, the agent is for that market; with several, it is for any market.
+    """
     scenario, penalties = tasks[0].as_forecast().scenario, [task.penalty for task in tasks]
     market = {"name": scenario.name, "fingerprint": scenario.fingerprint}
     description = {
@@ -41,45 +45,58 @@ def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
 
 
 def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
+    """Return the agent saved in `folder`, set up for `task`. One that does not fit is refused.
+
+    `transfer` allows an agent that was trained on one market to be used on another.
+    """
     description = read_json(folder / DESCRIPTION, FORMAT_VERSION)
     arrays, task = read_arrays(folder / NUMBERS), task.as_forecast()
     try:
-        market, (least, most) = description["scenario"], map(float, description["penalties"])
-        own_market = market is not None and market["fingerprint"] == task.scenario.fingerprint
-        for setting, value in shared_settings(task).items():
-            trained = description["settings"][setting]
-            if trained != value:
-                raise InputError(
-                    f"agent {folder.name!r} was trained with {setting}={json.dumps(trained)}, "
-                    f"and this env has {setting}={json.dumps(value)}"
-                )
+        market = description["scenario"]
+        least_penalty, most_penalty = map(float, description["penalties"])
+        is_own_market = market is not None and market["fingerprint"] == task.scenario.fingerprint
+        _require_same_settings(folder, description["settings"], task)
         if transfer and market is None:
             no_effect("transfer", f"agent {folder.name!r} serves any market as it is")
-        if market is not None and not (own_market or transfer):
+        if market is not None and not (is_own_market or transfer):
             raise InputError(
                 f"agent {folder.name!r} was trained on scenario {market['name']!r}, a different "
                 f"market from this env's {task.scenario.name!r}; use 'generalist', or train one"
             )
         if description["format_version"] != NETWORK_FORMAT:
-            if own_market or not prefixed(arrays, TRANSFER):
+            transfer_network = prefixed(arrays, TRANSFER)
+            if is_own_market or not transfer_network:
                 return unpack_prices(arrays, task)
-            arrays = prefixed(arrays, TRANSFER)
+            arrays = transfer_network
         layers = unpack_layers(arrays)
-        if own_market:
+        if is_own_market:
             return LearnedAgent(task, _stored_profile(arrays, task.scenario.num_clients), layers)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
-    return LearnedAgent(task, build_profile(task, min(max(task.penalty, least), most)), layers)
+    # The penalty is one of the network's features, so it is kept within the range it was shown.
+    penalty = min(max(task.penalty, least_penalty), most_penalty)
+    return LearnedAgent(task, build_profile(task, penalty), layers)
+
+
+def _require_same_settings(folder: Path, trained_with: dict[str, Any], task: Task) -> None:
+    for setting, value in shared_settings(task).items():
+        trained = trained_with[setting]
+        if trained != value:
+            raise InputError(
+                f"agent {folder.name!r} was trained with {setting}={json.dumps(trained)}, "
+                f"and this env has {setting}={json.dumps(value)}"
+            )
 
 
 def prefixed(arrays: Arrays, prefix: str) -> Arrays:
-    """The arrays whose names have `prefix`, by the rest of their names."""
+    """Return the arrays whose names start with `prefix`, by the rest of their names."""
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
 def pack_layers(layers: Layers) -> Arrays:
+    """Return a network's arrays, named weights_0, biases_0, weights_1 and so on."""
     arrays: Arrays = {}
     for index, (weights, biases) in enumerate(layers):
         arrays |= {f"weights_{index}": weights, f"biases_{index}": biases}
@@ -87,6 +104,7 @@ def pack_layers(layers: Layers) -> Arrays:
 
 
 def unpack_layers(arrays: Arrays) -> Layers:
+    """Return the network that `pack_layers` packed. Damaged arrays raise a `ValueError`."""
     layers: Layers = []
     width = FEATURES
     while f"weights_{len(layers)}" in arrays:
@@ -103,14 +121,19 @@ def unpack_layers(arrays: Arrays) -> Layers:
 
 
 def pack_prices(rule: PriceTable | float | None) -> Arrays:
-    """A table; or max-weight, by its ε, which is None where it has no effect."""
+    """Return the arrays of a table of prices, or of max-weight.
+
+    Max-weight is given as its ε, or as None under a budget rule where ε has no effect.
+    """
     if not isinstance(rule, PriceTable):
         return {"max_weight": np.array([] if rule is None else [rule])}
-    parts = asdict(rule)
-    return parts.pop("inputs") | parts
+    table_arrays = asdict(rule)
+    input_arrays = table_arrays.pop("inputs")
+    return input_arrays | table_arrays
 
 
 def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
+    """Return the agent that `pack_prices` packed. Damaged arrays raise a `ValueError`."""
     if "max_weight" in arrays:
         return MaxWeight(task, *arrays["max_weight"].tolist())
     inputs = PriceInputs(**{part.name: arrays[part.name] for part in fields(PriceInputs)})
@@ -120,6 +143,13 @@ def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
             f"this agent is a table of prices for {clients} clients, and this env has "
             f"{task.scenario.num_clients}; use 'generalist', or train one"
         )
+    _require_sound_table(arrays, inputs, task)
+    coefficients = arrays["coefficients"].astype(np.float32)
+    return PriceAgent(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
+
+
+def _require_sound_table(arrays: Arrays, inputs: PriceInputs, task: Task) -> None:
+    clients = task.scenario.num_clients
     if inputs.rivals.dtype.kind != "i" or not np.isin(inputs.rivals, np.arange(clients)).all():
         raise ValueError("rivals must name clients")
     shapes = {
@@ -138,8 +168,6 @@ def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
             raise ValueError(f"{name} is misshapen for this env, or not finite")
     if (inputs.spread <= 0).any() or (np.diff(inputs.knots) <= 0).any():
         raise ValueError("spread must be above 0, and knots must rise")
-    coefficients = arrays["coefficients"].astype(np.float32)
-    return PriceAgent(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
 
 
 def _stored_profile(arrays: Arrays, clients: int) -> Profile:
@@ -153,7 +181,7 @@ def _stored_profile(arrays: Arrays, clients: int) -> Profile:
 
 
 def shared_settings(task: Task) -> dict[str, Any]:
-    """What must be as it was in training for an agent's inputs to mean the same."""
+    """Return the settings that must be as in training, for an agent's inputs to mean the same."""
     return {
         "env": task.model.env_id,
         "budget_rule": task.budget_rule,

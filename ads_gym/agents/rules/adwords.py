@@ -12,8 +12,9 @@ from ads_gym.scenario.derived import first_pairs
 
 
 class MSVV(OfferAgent):
-    """Mehta, Saberi, Vazirani and Vazirani: weight 1 - exp(f - 1), with f the share spent.
+    """Mehta, Saberi, Vazirani and Vazirani: weight a client by 1 - exp(f - 1).
 
+    Here f is the share of its budget that the client has spent in this cycle.
     `env` needs more than one step a cycle.
     """
 
@@ -28,11 +29,14 @@ class MSVV(OfferAgent):
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return settings that decide for each query, unless the steps are already `given`."""
         return {} if "steps_per_cycle" in given else {"action_mode": "assignment"}
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
+        """Return the weights, which fall to 0 as a budget is spent."""
         budget = np.maximum(cycle_budget(self.task, observations), self.task.unit)
-        return -np.expm1(-np.maximum(unspent_budget(self.task, observations), 0) / budget)
+        unspent_share = np.maximum(unspent_budget(self.task, observations), 0) / budget
+        return -np.expm1(-unspent_share)
 
 
 class Balance(Agent):
@@ -50,20 +54,32 @@ class Balance(Agent):
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the setting that lets the agent assign the slots itself."""
         return {"action_mode": "assignment"}
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        task, pairs = self.task, self.scenario.pairs
-        unspent = np.rint(unspent_budget(task, observations) * task.units_per_money)
-        actions = np.full((len(observations), task.action_size), self.scenario.num_clients)
+        """Return the client for each slot; the number of clients stands for an empty slot."""
+        task = self.task
+        unspent_units = np.rint(unspent_budget(task, observations) * task.units_per_money)
+        actions = np.empty((len(observations), task.action_size), int)
         for row, keyword in enumerate(task.keywords(observations)):
-            own = slice(self._first_pair[keyword], self._first_pair[keyword + 1])
-            clients, bids = pairs.clients[own], np.rint(pairs.bids[own] * task.units_per_money)
-            left = unspent[row, clients]
-            waiting = (bids > 0) & (left >= bids)
-            for slot in range(task.action_size):
-                fitting = waiting & (pairs.ctr[own, slot] > 0)
-                if fitting.any():
-                    richest = np.argmax(np.where(fitting, left, -1))
-                    actions[row, slot], waiting[richest] = clients[richest], False
+            actions[row] = self._fill_slots(keyword, unspent_units[row])
         return actions
+
+    def _fill_slots(self, keyword: int, unspent_units: np.ndarray) -> np.ndarray:
+        """The assignment for one query. Money is in whole units, so that comparisons are exact."""
+        pairs = self.scenario.pairs
+        keyword_pairs = slice(self._first_pair[keyword], self._first_pair[keyword + 1])
+        bidders = pairs.clients[keyword_pairs]
+        # A bid is the click's charge here: what the budget must be able to pay.
+        charges = np.rint(pairs.bids[keyword_pairs] * self.task.units_per_money)
+        budget_left = unspent_units[bidders]
+        unplaced = (charges > 0) & (budget_left >= charges)
+        assignment = np.full(self.task.action_size, self.scenario.num_clients)
+        for slot in range(len(assignment)):
+            eligible = unplaced & (pairs.ctr[keyword_pairs, slot] > 0)
+            if eligible.any():
+                richest = np.argmax(np.where(eligible, budget_left, -1))
+                assignment[slot] = bidders[richest]
+                unplaced[richest] = False
+        return assignment

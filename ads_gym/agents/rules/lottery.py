@@ -1,5 +1,7 @@
 """The offline optimum as a policy: the paper's OPT."""
 
+from typing import Any
+
 import numpy as np
 
 from ads_gym.agents.base import RandomisedAgent
@@ -9,11 +11,15 @@ from ads_gym.sim.offers import to_actions, to_offers
 from ads_gym.sim.task import Task
 
 _MOST_CLIENTS_BY_WEIGHTS = 200
-_MOST_ROUNDS = 1000
+_MOST_ROUNDS = 1000  # of column generation
+# Each round tries prices at these shares of the way from the offline optimum's to the master
+# program's. The offers that end up in the lottery are the ones next to the optimum's.
+_TRIAL_DISTANCES = np.array([[1], [1e-2], [1e-4]])
+_RELATIVE_TOLERANCE = 1e-7  # how far the lottery's value may fall short of the optimum
 
 
 class Lottery(RandomisedAgent):
-    """Earn the optimum on average while ignoring the queues, which therefore wander.
+    """Earn the optimum on average while ignoring the queues, which are then random walks.
 
     With assignments it draws a matching for each query. With weights it draws, for each step,
     one of a few weight vectors whose matchings average to the optimum of `env`. `seed` starts its
@@ -34,31 +40,41 @@ class Lottery(RandomisedAgent):
             lotteries = matching_lotteries(self.scenario, shares)
         else:
             lotteries = [_weight_lottery(self.task)]
+        # Lotteries are padded to one length, with actions of chance 0, to draw a batch at once.
         longest = max(len(chances) for _, chances in lotteries)
-        self._actions = np.stack(
-            [np.pad(a, ((0, longest - len(a)), (0, 0)), mode="edge") for a, _ in lotteries]
-        )
-        self._chances = np.stack([np.pad(c, (0, longest - len(c))) for _, c in lotteries])
-        self._cumulative = self._chances.cumsum(axis=1)[:, :-1]
+        padded_actions, padded_chances = [], []
+        for actions, chances in lotteries:
+            missing = longest - len(chances)
+            padded_actions.append(np.pad(actions, ((0, missing), (0, 0)), mode="edge"))
+            padded_chances.append(np.pad(chances, (0, missing)))
+        self._actions, self._chances = np.stack(padded_actions), np.stack(padded_chances)
+        self._cumulative_chances = self._chances.cumsum(axis=1)[:, :-1]
 
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lottery = self._lotteries(observation[None])[0]
+        """Return the actions that one `observation` can lead to, and their chances."""
+        lottery = self._lottery_indexes(observation[None])[0]
         return self._actions[lottery], self._chances[lottery]
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        lotteries, points = self._lotteries(observations), self.rng.random((len(observations), 1))
-        return self._actions[lotteries, (points >= self._cumulative[lotteries]).sum(axis=1)]
+        """Return one drawn action for each of the `observations`."""
+        lotteries = self._lottery_indexes(observations)
+        uniforms = self.rng.random((len(observations), 1))
+        drawn = (uniforms >= self._cumulative_chances[lotteries]).sum(axis=1)
+        return self._actions[lotteries, drawn]
 
-    def _lotteries(self, observations: np.ndarray) -> np.ndarray:
+    def _lottery_indexes(self, observations: np.ndarray) -> np.ndarray:
+        """With assignments each keyword has a lottery of its own; with weights there is one."""
         if self.task.assigns:
             return self.task.keywords(observations)
         return np.zeros(len(observations), int)
 
 
 def _weight_lottery(task: Task) -> tuple[np.ndarray, np.ndarray]:
-    """Column generation: each weight vector is a corner of the region of mean spends."""
-    from scipy.optimize import linprog
+    """Actions, and chances of them, whose mean usage and value are the offline optimum's.
 
+    This is column generation. Each action gives one vertex of the region of achievable mean usages.
+    The master program mixes the actions found so far, and its dual prices suggest the next ones.
+    """
     from ads_gym.theory.offline.optimum import optimum_of
 
     scenario, clients = task.scenario, task.scenario.num_clients
@@ -66,29 +82,44 @@ def _weight_lottery(task: Task) -> tuple[np.ndarray, np.ndarray]:
         raise InputError("with estimated_ctr the lottery needs action_mode='assignment'")
     if clients > _MOST_CLIENTS_BY_WEIGHTS:
         raise TooLargeError(f"with {clients} clients the lottery needs action_mode='assignment'")
-    best, matcher = optimum_of(scenario, task.model), task.matcher()
-    # Missing a contract is allowed at a price above any dual, so the first rounds are feasible.
-    fine = np.full(clients, 2 * best.prices.max() + 1)
-    actions, usage, values = np.zeros((0, clients), np.float32), np.zeros((0, clients)), np.zeros(0)
-    prices = best.prices
+    optimum, matcher = optimum_of(scenario, task.model), task.matcher()
+    # Missing a contract is allowed at a cost above any dual price, so early rounds are feasible.
+    violation_cost = 2 * optimum.prices.max() + 1
+    actions = np.zeros((0, clients), np.float32)
+    usages, values = np.zeros((0, clients)), np.zeros(0)
+    prices = optimum.prices
     for _ in range(_MOST_ROUNDS):
-        # Corners next to the optimum's own prices are the ones that end up in the lottery.
-        tried = best.prices + np.array([[1], [1e-2], [1e-4]]) * (prices - best.prices)
-        fresh = to_actions(task, task.model.offers(tried))
-        service, earned = matcher.expected(to_offers(task, fresh))
-        actions, values = np.vstack([actions, fresh]), np.append(values, earned.sum(axis=1))
-        usage = np.vstack([usage, service])
-        mix = linprog(
-            np.append(-values, fine),
-            np.hstack([task.model.sign * usage.T, -np.eye(clients)]),
-            task.model.sign * task.contracts,
-            [np.append(np.ones(len(values)), np.zeros(clients))],
-            [1],
-        )
+        trial_prices = optimum.prices + _TRIAL_DISTANCES * (prices - optimum.prices)
+        new_actions = to_actions(task, task.model.offers(trial_prices))
+        new_usages, new_values = matcher.expected(to_offers(task, new_actions))
+        actions = np.vstack([actions, new_actions])
+        usages = np.vstack([usages, new_usages])
+        values = np.append(values, new_values.sum(axis=1))
+        mix = _solve_master_program(task, usages, values, violation_cost)
         if not mix.success:
             break
-        if -mix.fun >= best.value * (1 - 1e-7):
+        if -mix.fun >= optimum.value * (1 - _RELATIVE_TOLERANCE):
             chances = mix.x[: len(values)]
-            return actions[chances > 0], chances[chances > 0] / chances[chances > 0].sum()
+            used = chances > 0
+            return actions[used], chances[used] / chances[used].sum()
         prices = -mix.ineqlin.marginals
     raise InputError("no lottery over weights was found; use action_mode='assignment'")
+
+
+def _solve_master_program(
+    task: Task, usages: np.ndarray, values: np.ndarray, violation_cost: float
+) -> Any:
+    """SciPy's result for the best mix of the actions that have these `usages` and `values`.
+
+    The variables are the actions' chances, and then the amount by which each contract is missed.
+    """
+    from scipy.optimize import linprog
+
+    clients = task.scenario.num_clients
+    return linprog(
+        c=np.append(-values, np.full(clients, violation_cost)),
+        A_ub=np.hstack([task.model.sign * usages.T, -np.eye(clients)]),
+        b_ub=task.model.sign * task.contracts,
+        A_eq=[np.append(np.ones(len(values)), np.zeros(clients))],
+        b_eq=[1],
+    )

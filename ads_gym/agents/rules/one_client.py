@@ -29,15 +29,16 @@ class ExactBest(OfferAgent):
         self.trade_off = best_trade_off(self.scenario, self.task.penalty)
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
+        """Return the solved policy's weights, at the queues with which the cycle began."""
         return self.trade_off.weights_at(opening_queues(self.task, observations))
 
 
 class Threshold(RandomisedAgent):
     """The paper's threshold policy, for `single` and its like at other arrival rates.
 
-    Below `threshold` it accepts both queries of an arrival. At it, it accepts one with chance
-    `p1` and both with chance `p2`. Accepting just one needs an `env` with assignments.
-    `seed` starts its draws, and `evaluate` sets it anew.
+    While the queue is below `threshold`, it accepts both queries of an arrival. At the threshold,
+    it accepts one with chance `p1` and both with chance `p2`. Accepting just one needs an `env`
+    with assignments. `seed` starts its draws, and `evaluate` sets it anew.
     """
 
     def __init__(
@@ -48,8 +49,10 @@ class Threshold(RandomisedAgent):
 
         super().__init__(env, seed)
         market, single = self.scenario, load_scenario("single")
-        same = ("ctr", "bids", "budgets", "cycle_length", "queries_per_arrival")
-        if not all(np.array_equal(getattr(market, each), getattr(single, each)) for each in same):
+        must_match = ("ctr", "bids", "budgets", "cycle_length", "queries_per_arrival")
+        if not all(
+            np.array_equal(getattr(market, each), getattr(single, each)) for each in must_match
+        ):
             raise InputError(f"the threshold policy is for scenario 'single', got {market.name!r}")
         self.rule = ThresholdRule(threshold, p1, p2).checked()
         if p1 and not self.task.assigns:
@@ -59,30 +62,39 @@ class Threshold(RandomisedAgent):
 
     @classmethod
     def for_gap(cls, env: EnvLike, gap: float, *, p1_share: float = 0.0, seed: int = 0) -> Self:
-        """The policy with exactly this `gap` in `env`. `p1_share` is p1 / (p1 + p2)."""
+        """Return the policy with exactly this `gap` in `env`. `p1_share` is p1 / (p1 + p2)."""
         from ads_gym.theory.exact.threshold import solve_threshold
 
         rate = cls(env).scenario.query_rates[0]
         return cls(env, *solve_threshold(gap, rate, p1_share=p1_share), seed=seed)
 
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chance = self._acceptance(observation[None])[0]
+        """Return the actions that accept and refuse, and their chances at one `observation`."""
+        chance = self._acceptance_chances(observation[None])[0]
         return self._actions(np.array([True, False])), np.array([chance, 1 - chance])
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        return self._actions(self.rng.random(len(observations)) < self._acceptance(observations))
+        """Return one drawn action for each of the `observations`."""
+        return self._actions(
+            self.rng.random(len(observations)) < self._acceptance_chances(observations)
+        )
 
-    def _acceptance(self, observations: np.ndarray) -> np.ndarray:
+    def _acceptance_chances(self, observations: np.ndarray) -> np.ndarray:
+        """The chance of accepting, for each observation."""
         task, (threshold, p1, p2) = self.task, self.rule
         at_threshold: Any = p1 + p2
-        if task.assigns:  # the second query is accepted only after the first, which spend shows
-            second = observations[:, task.blocks["phase"]][:, 0] > 0
-            took_first = task.read(observations, "spend")[:, 0] > 0
-            at_threshold = np.where(second, took_first * p2 / (p1 + p2 or 1), p1 + p2)
+        if task.assigns:
+            # The queries are decided one by one. The second is accepted only if the first was,
+            # which shows in the spend, and then with the conditional chance p2 / (p1 + p2).
+            is_second_query = observations[:, task.blocks["phase"].start] > 0
+            accepted_first = task.read(observations, "spend")[:, 0] > 0
+            second_chance = np.where(accepted_first, p2 / (p1 + p2 or 1), 0)
+            at_threshold = np.where(is_second_query, second_chance, p1 + p2)
         queue = opening_queues(task, observations)[:, 0]
         return np.where(queue == threshold, at_threshold, queue < threshold)
 
     def _actions(self, accept: np.ndarray) -> np.ndarray:
+        """Give the slot to client 0 or to nobody; or give that client a weight of 1 or -1."""
         if self.task.assigns:
             return np.where(accept, 0, 1)[:, None]
         return np.where(accept, 1, -1).astype(np.float32)[:, None]

@@ -1,7 +1,8 @@
 """Max-weight with a place-holder backlog, after Huang and Neely, and Huang, Liu and Hao.
 
 Max-weight's queues must climb to about δ/ε just to stand for the dual prices δ. These agents
-add most of that height as a constant, so the real queues only carry the fluctuation.
+add most of that height as a constant, the place-holder backlog, so the real queues only carry
+the fluctuation.
 """
 
 from functools import lru_cache
@@ -16,13 +17,15 @@ from ads_gym.agents.rules.max_weight import first_guess, waived_shares
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import as_believed, budgets_of
-from ads_gym.sim.model import REVENUE
+from ads_gym.scenario.derived import as_believed
+from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
 
 
-class _Backlogged(OfferAgent):
-    _prices: np.ndarray
+class _BacklogAgent(OfferAgent):
+    """Prices each client at εQ plus most of its dual price. Subclasses find the dual prices."""
+
+    _dual_prices: np.ndarray
 
     def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
         super().__init__(env)
@@ -37,28 +40,31 @@ class _Backlogged(OfferAgent):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
+        """Return first guesses at ε and the margin."""
         return {"epsilon": first_guess(task) / 2, "margin": task.scale / 2}
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        return self.task.model.offers(
-            self._price(self.task.read(observations, "queues"), self._prices)
-        )
+        """Return the (batch, clients) weights, or bonuses."""
+        queues = self.task.read(observations, "queues")
+        return self.task.model.offers(self._prices(queues, self._dual_prices))
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
-        prices = self._price(opening_queues(self.task, observations), self._prices)
+        """Return the share of each short-term type's requirement to waive."""
+        prices = self._prices(opening_queues(self.task, observations), self._dual_prices)
         return waived_shares(self.task, observations, prices)
 
-    def _price(self, queues: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        return self.epsilon * queues + np.maximum(duals - self.epsilon * self.margin, 0)
+    def _prices(self, queues: np.ndarray, dual_prices: np.ndarray) -> np.ndarray:
+        place_holder = np.maximum(dual_prices - self.epsilon * self.margin, 0)
+        return self.epsilon * queues + place_holder
 
 
-class PlaceHolder(_Backlogged):
-    """Weight 1 - εQ - max(δ - ε x `margin`, 0), with δ from the offline optimum.
+class PlaceHolder(_BacklogAgent):
+    """Weight 1 - εQ - max(δ - ε x `margin`, 0), with δ the offline optimum's dual price.
 
     Args:
         env: gives the market and the settings.
         epsilon: the step size ε; by default 0.011, or 1e-4 for impressions.
-        margin: the queue length that is left for real overdraft to fill.
+        margin: the real queue length at which a client's price reaches its dual price.
     """
 
     knows_rates = True
@@ -67,10 +73,10 @@ class PlaceHolder(_Backlogged):
         from ads_gym.theory.offline.optimum import optimum_of
 
         super().__init__(env, epsilon, margin)
-        self._prices = optimum_of(as_believed(self.scenario), self.task.model).prices
+        self._dual_prices = optimum_of(as_believed(self.scenario), self.task.model).prices
 
 
-class LearningAided(MemoryAgent, _Backlogged):
+class LearningAided(MemoryAgent, _BacklogAgent):
     """`PlaceHolder` with δ solved from the episode's own traffic, after cycles 1, 2, 4, 8, ...
 
     It remembers the traffic in `predict`'s `state`, which the caller passes back in.
@@ -78,7 +84,7 @@ class LearningAided(MemoryAgent, _Backlogged):
     Args:
         env: gives the market and the settings, which must include `observe_traffic`.
         epsilon: the step size ε; by default 0.011.
-        margin: the queue length that is left for real overdraft to fill.
+        margin: the real queue length at which a client's price reaches its dual price.
     """
 
     observes_traffic = True
@@ -91,6 +97,7 @@ class LearningAided(MemoryAgent, _Backlogged):
         self._market = as_believed(self.scenario)
 
     def first_memory(self) -> Memory:
+        """Return the index of the last step, the queries seen by keyword, and the dual prices."""
         return (
             np.array(-1),
             np.zeros(self.scenario.num_keywords),
@@ -98,18 +105,27 @@ class LearningAided(MemoryAgent, _Backlogged):
         )
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        task, (steps, seen, prices) = self.task, memory
+        """Count the last step's queries, solve again where that is due, and return the weights."""
+        task = self.task
+        steps, traffic_seen, dual_prices = memory
         steps += 1
-        seen += observations[:, task.blocks["queries"]] * (steps[:, None] > 0)
-        cycles, phase = np.divmod(steps, task.steps_per_cycle)
-        for row in np.flatnonzero((phase == 0) & (cycles > 0) & (cycles & (cycles - 1) == 0)):
-            queries = seen[row] * task.queries_per_step / cycles[row]
-            prices[row] = _prices_for(self._market, tuple(queries))
-        return 1 - self._price(task.read(observations, "queues"), prices)
+        # An episode's first observation follows no step, so it has no traffic to count.
+        traffic_seen += np.where(steps[:, None] > 0, observations[:, task.blocks["queries"]], 0)
+        cycles, step_in_cycle = np.divmod(steps, task.steps_per_cycle)
+        is_power_of_two = (cycles > 0) & (cycles & (cycles - 1) == 0)
+        for row in np.flatnonzero((step_in_cycle == 0) & is_power_of_two):
+            # Traffic is observed as a share of the most queries that a step can bring.
+            cycle_queries = traffic_seen[row] * task.queries_per_step / cycles[row]
+            dual_prices[row] = _solve_dual_prices(self._market, task.model, tuple(cycle_queries))
+        return task.model.offers(self._prices(task.read(observations, "queues"), dual_prices))
 
 
 @lru_cache(maxsize=4096)  # tuning replays the same traffic many times
-def _prices_for(market: Scenario, queries: tuple[float, ...]) -> np.ndarray:
+def _solve_dual_prices(
+    market: Scenario, model: Model, cycle_queries: tuple[float, ...]
+) -> np.ndarray:
+    """The offline optimum's prices, if a cycle brought these mean queries for each keyword."""
     from ads_gym.theory.offline.optimum import solve
 
-    return solve(market, REVENUE, np.array(queries), budgets_of(market) * market.mean_counts).prices
+    contracts = model.contracts(market) * market.mean_counts
+    return solve(market, model, np.array(cycle_queries), contracts).prices

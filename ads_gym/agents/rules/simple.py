@@ -7,11 +7,14 @@ import numpy as np
 from ads_gym.agents.base import OfferAgent, RandomisedAgent
 from ads_gym.errors import TooLargeError
 
+_MOST_LISTED_ACTIONS = 4096
+
 
 class Greedy(OfferAgent):
     """Show the ads worth most now in `env`: every weight is 1, every bonus 0."""
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
+        """Return the offers at which every client's price is 0."""
         return self.task.model.offers(np.zeros((len(observations), self.scenario.num_clients)))
 
 
@@ -19,18 +22,20 @@ class Random(RandomisedAgent):
     """Draw actions uniformly from `env`'s action space. `evaluate` sets the `seed` anew."""
 
     def act(self, observations: np.ndarray) -> np.ndarray:
+        """Return one uniform action for each of the `observations`."""
         shape = len(observations), self.task.action_size
         if self.task.assigns:
             return self.rng.integers(self.scenario.num_clients + 1, size=shape)
         return self.rng.uniform(-1, 1, shape).astype(np.float32)
 
     def choices(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return equally likely actions that stand for all of them, and their chances."""
         if self.task.assigns:
             grid = (self.scenario.num_clients + 1,) * self.task.action_size
-            if np.prod(grid, dtype=float) <= 4096:
+            if np.prod(grid, dtype=float) <= _MOST_LISTED_ACTIONS:
                 actions = np.indices(grid).reshape(len(grid), -1).T
                 return actions, np.full(len(actions), 1 / len(actions))
-        elif self.task.action_size == 1 and not self.task.impressions:
-            # A lone client's weight matters by its sign alone.
+        elif self.task.action_size == 1 and np.isfinite(self.task.model.stopping_price):
+            # All of a lone client's ads stop at one price, so only its weight's sign matters.
             return np.array([[-1], [1]], np.float32), np.full(2, 0.5)
         raise TooLargeError("the random agent has too many actions here to list")

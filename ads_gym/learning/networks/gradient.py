@@ -21,44 +21,56 @@ from ads_gym.learning.networks.residual_env import ResidualEnv
 from ads_gym.learning.registry import Metrics
 from ads_gym.learning.run_folder import Plan, Progress
 
-_ROUND = 64  # steps of each replica between checks on the run
+_ROUND_STEPS = 64  # steps of each replica between returns to the training loop
 # Replicas are cut down so that a short run still gets this many rounds, and a step stays small.
 _FEWEST_ROUNDS, _MOST_QUEUES = 32, 8192
-_MOST_BUFFER_ENTRIES = 100_000_000  # 400 MB, twice over
+_MOST_BUFFER_ENTRIES = 100_000_000  # 400 MB of observations, and as much of next ones
 
 
 class GradientLearner(NetworkLearner):
+    """Trains an SB3 model, a round at a time. `registry.Learner` says what its methods do."""
+
     model: Any
     round_steps: int
+    """The env steps in a round, over all replicas."""
 
     @dataclass(frozen=True)
     class Hyperparameters:
-        learning_rate: float = setting(2e-3, "It falls linearly to 0.", above=True)
-        log_std_init: float = setting(-2.5, "Useful corrections are about 0.1.", low=-20)
+        learning_rate: float = setting(
+            2e-3, "The first learning rate; it falls linearly to 0.", above=True
+        )
+        log_std_init: float = setting(
+            -2.5,
+            "The log of the first exploration noise. Useful corrections are about 0.1.",
+            low=-20,
+        )
         replicas: int | None = setting(None, "Envs side by side. Default: by the run's size.")
 
-    def __init__(self, plan: Plan, progress: Progress, chosen: Any, replicas: int) -> None:
+    def __init__(
+        self, plan: Plan, progress: Progress, hyperparameters: Any, default_replicas: int
+    ) -> None:
         super().__init__(plan, progress)
-        markets, seed, done = self.markets, plan.seed, progress.steps
-        each = max((chosen.replicas or replicas) // len(markets), 2)
-        envs = [ResidualEnv(task, profile, each) for task, profile in markets]
-        # A resumed run meets new traffic, and keeps the signal's calibration.
+        seed, steps_done = plan.seed, progress.steps
+        replicas = hyperparameters.replicas or default_replicas
+        replicas_per_market = max(replicas // len(self.markets), 2)
+        envs = [ResidualEnv(task, profile, replicas_per_market) for task, profile in self.markets]
+        # A resumed run meets new traffic, and keeps the same normalisation of rewards.
         self.env = MultiMarketVecEnv(
-            envs, spread_seed(seed, f"training {done}"), spread_seed(seed, "calibration")
+            envs, spread_seed(seed, f"training {steps_done}"), spread_seed(seed, "calibration")
         )
-        self._steps_per_cycle = markets[0][0].steps_per_cycle
-        self._rate = self._peak_rate = chosen.learning_rate
-        self._arguments: dict[str, Any] = {
+        self._steps_per_cycle = plan.tasks[0].steps_per_cycle
+        self._learning_rate = self._first_learning_rate = hyperparameters.learning_rate
+        self._model_arguments: dict[str, Any] = {
             "env": self.env,
-            "learning_rate": lambda _: self._rate,
-            "gamma": self._per_step(chosen.gamma),
-            "policy_kwargs": {"log_std_init": chosen.log_std_init},
-            "seed": spread_seed(seed, f"torch {done}") % 2**32,
+            "learning_rate": lambda _: self._learning_rate,
+            "gamma": self._per_step(hyperparameters.gamma),
+            "policy_kwargs": {"log_std_init": hyperparameters.log_std_init},
+            "seed": spread_seed(seed, f"torch {steps_done}") % 2**32,
             "device": "cpu",
         }
 
     def learn(self, progress: float, metrics: Metrics) -> int:
-        self._rate = self._peak_rate * (1 - progress)
+        self._learning_rate = self._first_learning_rate * (1 - progress)
         self.model.set_logger(Logger(None, []))
         before = self.model.num_timesteps
         with _one_thread():
@@ -70,6 +82,7 @@ class GradientLearner(NetworkLearner):
         return {name: tensor.detach().numpy() for name, tensor in self._tensors().items()}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
+        # Adam makes its moments at its first step, so they must be made here to be restored.
         for name, optimizer in self._optimizers().items():
             for index, weights in enumerate(optimizer.param_groups[0]["params"]):
                 for moment in ("step", "exp_avg", "exp_avg_sq"):
@@ -80,12 +93,15 @@ class GradientLearner(NetworkLearner):
                 tensor.copy_(torch.tensor(state[name]))
 
     def _per_step(self, per_cycle: float) -> float:
+        """The decay for one step that compounds to `per_cycle` over a cycle."""
         return per_cycle ** (1 / self._steps_per_cycle)
 
     def _optimizers(self) -> dict[str, torch.optim.Optimizer]:
+        """The model's optimisers, by the names that their moments are stored under."""
         raise NotImplementedError
 
     def _tensors(self) -> dict[str, torch.Tensor]:
+        """The policy's weights and the optimisers' moments, by their names in a checkpoint."""
         tensors = {f"policy.{name}": t for name, t in self.model.policy.state_dict().items()}
         for name, optimizer in self._optimizers().items():
             for index, moments in optimizer.state_dict()["state"].items():
@@ -99,23 +115,32 @@ class PPOLearner(GradientLearner):
     @dataclass(frozen=True)
     class Hyperparameters(GradientLearner.Hyperparameters):
         gamma: float = setting(0.999, "The discount for each cycle.", high=1)
-        gae_lambda: float = setting(0.7, "For each cycle.", high=1)
-        n_steps: int | None = setting(None, "Default: 64, or 32 for several markets.", low=2)
-        minibatches: int = setting(16, "In each epoch.")
-        n_epochs: int = setting(3, "Passes over each round.")
+        gae_lambda: float = setting(0.7, "The λ of advantage estimation, for each cycle.", high=1)
+        n_steps: int | None = setting(
+            None, "Each replica's steps in a round. Default: 64, or 32 for several markets.", low=2
+        )
+        minibatches: int = setting(16, "Minibatches in each epoch.")
+        n_epochs: int = setting(3, "Passes over each round's samples.")
 
-    def __init__(self, plan: Plan, progress: Progress, chosen: Hyperparameters) -> None:
-        many = len(plan.tasks) > 1
-        super().__init__(plan, progress, chosen, 1024 if many else _replicas(plan, 256))
-        horizon = chosen.n_steps or (_ROUND // 2 if many else _ROUND)
+    def __init__(self, plan: Plan, progress: Progress, hyperparameters: Hyperparameters) -> None:
+        several_markets = len(plan.tasks) > 1
+        super().__init__(
+            plan,
+            progress,
+            hyperparameters,
+            1024 if several_markets else _default_replicas(plan, 256),
+        )
+        horizon = hyperparameters.n_steps or (
+            _ROUND_STEPS // 2 if several_markets else _ROUND_STEPS
+        )
         self.round_steps = self.env.num_envs * horizon
         self.model = PPO(
             SharedActorCritic,
             n_steps=horizon,
-            batch_size=max(self.round_steps // chosen.minibatches, 2),
-            n_epochs=chosen.n_epochs,
-            gae_lambda=self._per_step(chosen.gae_lambda),
-            **self._arguments,
+            batch_size=max(self.round_steps // hyperparameters.minibatches, 2),
+            n_epochs=hyperparameters.n_epochs,
+            gae_lambda=self._per_step(hyperparameters.gae_lambda),
+            **self._model_arguments,
         )
 
     def layers(self) -> Layers:
@@ -125,16 +150,22 @@ class PPOLearner(GradientLearner):
         return {"adam": self.model.policy.optimizer}
 
 
-class _PatientSAC(SAC):
-    """The actor starts from a good rule, so it must not outrun a critic that starts blank."""
+class _DelayedActorSAC(SAC):
+    """SAC whose actor waits for the critic, and then learns more slowly than it.
 
-    chosen: Any
+    The actor starts from a good rule, which an untrained critic would only spoil.
+    """
+
+    hyperparameters: Any
 
     def _update_learning_rate(self, optimizers: Any) -> None:
         super()._update_learning_rate(optimizers)
         critic_state = next(iter(self.critic.optimizer.state.values()), {"step": 0})
-        ready = critic_state["step"] >= self.chosen.critic_head_start
-        self.actor.optimizer.param_groups[0]["lr"] *= self.chosen.actor_pace if ready else 0
+        for_actor = self.actor.optimizer.param_groups[0]
+        if critic_state["step"] >= self.hyperparameters.critic_head_start:
+            for_actor["lr"] *= self.hyperparameters.actor_pace
+        else:
+            for_actor["lr"] = 0.0
 
 
 class SACLearner(GradientLearner):
@@ -143,28 +174,28 @@ class SACLearner(GradientLearner):
     @dataclass(frozen=True)
     class Hyperparameters(GradientLearner.Hyperparameters):
         gamma: float = setting(0.995, "The discount for each cycle.", high=1)
-        batch_size: int = setting(256, "For each gradient step.")
+        batch_size: int = setting(256, "Samples in each gradient step.")
         tau: float = setting(0.1, "How fast the target critic follows.", high=1)
         ent_coef: float = setting(3e-5, "The weight of entropy.")
         critic_head_start: int = setting(1500, "Gradient steps before the actor moves.", low=0)
         actor_pace: float = setting(0.02, "The actor's share of the learning rate.")
 
-    def __init__(self, plan: Plan, progress: Progress, chosen: Hyperparameters) -> None:
-        super().__init__(plan, progress, chosen, _replicas(plan, 64))
-        self.round_steps = self.env.num_envs * _ROUND
+    def __init__(self, plan: Plan, progress: Progress, hyperparameters: Hyperparameters) -> None:
+        super().__init__(plan, progress, hyperparameters, _default_replicas(plan, 64))
+        self.round_steps = self.env.num_envs * _ROUND_STEPS
         clients = max(task.scenario.num_clients for task in plan.tasks)
-        self.model = _PatientSAC(
+        self.model = _DelayedActorSAC(
             SharedSoftActorCritic,
             buffer_size=min(
                 plan.steps + self.round_steps, _MOST_BUFFER_ENTRIES // (clients * FEATURES)
             ),
             learning_starts=0,  # the starting rule explores better than random corrections do
-            batch_size=chosen.batch_size,
-            tau=chosen.tau,
-            ent_coef=chosen.ent_coef,
-            **self._arguments,
+            batch_size=hyperparameters.batch_size,
+            tau=hyperparameters.tau,
+            ent_coef=hyperparameters.ent_coef,
+            **self._model_arguments,
         )
-        self.model.chosen = chosen
+        self.model.hyperparameters = hyperparameters
 
     def layers(self) -> Layers:
         return self.model.policy.actor.mu.export()
@@ -173,9 +204,9 @@ class SACLearner(GradientLearner):
         return {"actor": self.model.actor.optimizer, "critic": self.model.critic.optimizer}
 
 
-def _replicas(plan: Plan, most: int) -> int:
+def _default_replicas(plan: Plan, most: int) -> int:
     clients = plan.tasks[0].scenario.num_clients
-    return min(most, plan.steps // (_ROUND * _FEWEST_ROUNDS), _MOST_QUEUES // clients)
+    return min(most, plan.steps // (_ROUND_STEPS * _FEWEST_ROUNDS), _MOST_QUEUES // clients)
 
 
 @contextmanager

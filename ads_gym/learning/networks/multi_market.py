@@ -1,5 +1,8 @@
 """Residual envs of one or many markets, joined into the `VecEnv` that PPO and SAC train on."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
@@ -8,70 +11,93 @@ from ads_gym.agents.learned.features import FEATURES
 from ads_gym.envs.sb3 import SharedVecEnv
 from ads_gym.learning.networks.residual_env import ResidualEnv
 
-_CALIBRATION_STEPS = 200
-# A return sums tens of correlated signals; this keeps the critic's targets near 1.
-_SIGNAL_DEVIATION = 0.1
+# The starting rule is played for this long to measure a market's rewards.
+_CALIBRATION_CYCLES, _MOST_CALIBRATION_STEPS = 200, 5000
+# A return sums tens of correlated rewards, so this keeps the critic's targets near 1.
+_NORMALISED_REWARD_STD = 0.1
+
+
+class _Market(NamedTuple):
+    """One market's env, and how it fits into the batch."""
+
+    env: ResidualEnv
+    rows: slice
+    """Its replicas' rows of the batch."""
+    clients: int
+    reward_mean: float
+    reward_scale: float
 
 
 class MultiMarketVecEnv(SharedVecEnv):
     """Observations are (clients, FEATURES), with rows of zeros where a market has fewer clients.
 
-    Each market's signal is centred and scaled by what the starting rule gets from it.
+    Each market's shaped rewards are centred and scaled by those that its starting rule gets.
     """
 
     def __init__(self, envs: list[ResidualEnv], first_seed: int, calibration_seed: int) -> None:
-        self._envs, self._first_seed = envs, first_seed
-        self._widths = [env.task.scenario.num_clients for env in envs]
-        edges = np.cumsum([0] + [env.num_envs for env in envs]).tolist()
-        self._rows = [slice(*edges[index : index + 2]) for index in range(len(envs))]
-        self._calibrations = [_calibrate(env, calibration_seed) for env in envs]
-        self._shape = edges[-1], max(self._widths), FEATURES
-        features = spaces.Box(-np.inf, np.inf, self._shape[1:], np.float32)
-        super().__init__(edges[-1], features, spaces.Box(-1, 1, self._shape[1:2], np.float32))
+        self._first_seed = first_seed
+        row_edges = np.cumsum([0] + [env.num_envs for env in envs]).tolist()
+        self._markets = []
+        for env, (first, end) in zip(envs, pairwise(row_edges), strict=True):
+            mean, scale = _reward_normalisation(env, calibration_seed)
+            clients = env.task.scenario.num_clients
+            self._markets.append(_Market(env, slice(first, end), clients, mean, scale))
+        replicas, most_clients = row_edges[-1], max(market.clients for market in self._markets)
+        self._batch_shape = replicas, most_clients, FEATURES
+        observation_space = spaces.Box(-np.inf, np.inf, (most_clients, FEATURES), np.float32)
+        action_space = spaces.Box(-1, 1, (most_clients,), np.float32)
+        super().__init__(replicas, observation_space, action_space)
         # Never written to, so one list serves every step in which no episode ends.
-        self._no_news: list[dict] = [{} for _ in range(self.num_envs)]
+        self._empty_infos: list[dict] = [{} for _ in range(replicas)]
 
     def reset(self) -> np.ndarray:
-        pairs = zip(self._envs, self._rows, strict=True)
-        return self._joined([env.reset(self._first_seed + rows.start) for env, rows in pairs])
+        """Start every replica on a seed of its own, and return the observations."""
+        return self._batch(
+            [market.env.reset(self._first_seed + market.rows.start) for market in self._markets]
+        )
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Return observations, rewards, dones and infos. A market whose episode ends is reset."""
         rewards, dones = np.empty(self.num_envs, np.float32), np.zeros(self.num_envs, bool)
-        parts, ended = [], []
-        for index, (env, rows) in enumerate(zip(self._envs, self._rows, strict=True)):
-            features, signal, over = env.step(self._actions[rows, : self._widths[index]])
-            centre, scale = self._calibrations[index]
-            rewards[rows], dones[rows] = (signal - centre) * scale, over
-            parts.append(features)
-            if over:
+        features_by_market, ended = [], []
+        for index, market in enumerate(self._markets):
+            corrections = self._actions[market.rows, : market.clients]
+            features, shaped_rewards, truncated = market.env.step(corrections)
+            rewards[market.rows] = (shaped_rewards - market.reward_mean) * market.reward_scale
+            dones[market.rows] = truncated
+            features_by_market.append(features)
+            if truncated:
                 ended.append(index)
-        observations = self._joined(parts)
+        observations = self._batch(features_by_market)
         if not ended:
-            return observations, rewards, dones, self._no_news
+            return observations, rewards, dones, self._empty_infos
         infos = [
             {"terminal_observation": last, "TimeLimit.truncated": True} if done else {}
             for last, done in zip(observations, dones, strict=True)
         ]
         for index in ended:
-            parts[index] = self._envs[index].reset()
-        return self._joined(parts), rewards, dones, infos
+            features_by_market[index] = self._markets[index].env.reset()
+        return self._batch(features_by_market), rewards, dones, infos
 
-    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
-        if len(parts) == 1:
-            return parts[0]
-        joined = np.zeros(self._shape, np.float32)
-        for rows, width, part in zip(self._rows, self._widths, parts, strict=True):
-            joined[rows, :width] = part
-        return joined
+    def _batch(self, features_by_market: list[np.ndarray]) -> np.ndarray:
+        if len(features_by_market) == 1:
+            return features_by_market[0]
+        batch = np.zeros(self._batch_shape, np.float32)
+        for market, features in zip(self._markets, features_by_market, strict=True):
+            batch[market.rows, : market.clients] = features
+        return batch
 
 
-def _calibrate(env: ResidualEnv, seed: int) -> tuple[float, float]:
-    features = env.reset(seed)
-    signals = []
-    for _ in range(min(_CALIBRATION_STEPS * env.task.steps_per_cycle, 5000)):
-        _, signal, over = env.step(np.zeros(features.shape[:2]))
-        signals.append(signal)
-        if over:
+def _reward_normalisation(env: ResidualEnv, seed: int) -> tuple[float, float]:
+    """The starting rule's mean shaped reward, and the factor that gives it the wanted deviation."""
+    env.reset(seed)
+    no_corrections = np.zeros((env.num_envs, env.task.scenario.num_clients))
+    rewards = []
+    for _ in range(min(_CALIBRATION_CYCLES * env.task.steps_per_cycle, _MOST_CALIBRATION_STEPS)):
+        _, step_rewards, truncated = env.step(no_corrections)
+        rewards.append(step_rewards)
+        if truncated:
             env.reset()
-    settled = np.array(signals[len(signals) // 4 :])
-    return float(settled.mean()), _SIGNAL_DEVIATION / max(float(settled.std()), env.task.unit / 100)
+    after_warmup = np.array(rewards[len(rewards) // 4 :])
+    std = max(float(after_warmup.std()), env.task.unit / 100)
+    return float(after_warmup.mean()), _NORMALISED_REWARD_STD / std

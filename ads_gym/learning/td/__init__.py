@@ -1,1 +1,1 @@
-"""`td`, which learns each client's price by temporal differences (dual heuristic programming)."""
+"""`td`, which learns each client's price by temporal differences."""

@@ -1,10 +1,20 @@
 """`td`: temporal-difference learning of each client's price, and of the offer that follows.
 
-Two linear models share their inputs. One is the price, which learns from itself one step later.
-The other is the agent's table, which is fitted to the prices of the lumps that decisions turn on.
-`price_targets` derives both targets.
+A price is the slope of the cost-to-go in one client's queue. Learning that slope, and not the
+cost-to-go itself, is known as dual heuristic programming.
+
+Each client has two linear models, which share their inputs:
+
+- the *price model* is the critic, and learns from its own value one step later, by TD(λ);
+- the *offer model* is the actor, and is the agent's table. It is fitted to the mean price of the
+  service that a small change in the offers wins or loses.
+
+A run is a sequence of *rounds*. Each plays a few steps in many replicas, and then moves both models
+towards their least-squares fits. `targets` derives what they are fitted to. In some markets the
+run ends with rounds of `search`, which works on the reward directly.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,45 +28,59 @@ from ads_gym.errors import InputError
 from ads_gym.evaluation.defaults import affordable_episodes
 from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.model_constants import learner_constants
-from ads_gym.learning.registry import Metrics
+from ads_gym.learning.registry import Metrics, RunDefaults
 from ads_gym.learning.run_folder import Plan, Progress
-from ads_gym.learning.td.regression import Regression, keep_rising
+from ads_gym.learning.td.regression import OFFER, PRICE, Regression, Samples, make_nondecreasing
 from ads_gym.learning.td.search import search_round
-from ads_gym.learning.td.start import build_start, practice_task, try_max_weight
+from ads_gym.learning.td.start import build_start, training_task, try_max_weight
 from ads_gym.learning.td.targets import TargetMaker
 from ads_gym.learning.td.twins import Twins
 from ads_gym.sim.task import Task
 
-_ROUNDS, _ROUND_STEPS = 200, 8
-"""Replicas are set so that a run has this many rounds, each of at least this many steps."""
-_FEWEST_REPLICAS, _MOST_REPLICAS, _MOST_INPUTS = 4, 256, 100_000_000  # 400 MB
-_ROUNDS_AN_EVALUATION = 94  # by default, play this many rounds for the work of one evaluation
-_SEARCH_SHARE, _SEARCH_ROUND = 2 / 3, 12  # of the steps; and its length, in ordinary rounds
+# The number of replicas is set so that a run has about this many rounds of regression.
+_ROUNDS = 200
+_LEAST_ROUND_STEPS = 8
+_FEWEST_REPLICAS, _MOST_REPLICAS = 4, 256
+_MOST_INPUTS_IN_A_ROUND = 100_000_000  # 400 MB
+# A default run has as many replicas as let it play this many rounds for the cost of one evaluation.
+_ROUNDS_PER_EVALUATION = 94
+
+_SEARCH_SHARE = 2 / 3  # of a run's steps, where there is a search
+_SEARCH_ROUND_LENGTH = 12  # in rounds of regression
 # Budgets are scarce below this share of what greedy would charge. The search's gain there is a few
 # per cent, which it finds only with this many replicas.
-_SCARCE, _SEARCH_REPLICAS = 0.6, 128
-# Step sizes fall over the last 60% of the rounds to a tenth, and the agent is a running mean of
-# about the last sixth of the tables so far.
-_FADING, _LAST_STEP, _AVERAGED = 0.6, 0.1, 0.15
-_PRICE_LIMIT, _SCORE_LIMIT = 0.06, 0.3  # on any coefficient's change in a round
-# A step in which the twin was served alike counts as a lump of this many spreads, so that offers
-# far from any decision still follow the price.
-_IDLE_WEIGHT = 0.04
+_SCARCE_BUDGET_SHARE, _LEAST_SEARCH_REPLICAS = 0.6, 128
+
+# Learning rates fall linearly over this last share of the regression, to this share of their peak.
+_DECAY_SHARE, _FINAL_RATE_FACTOR = 0.6, 0.1
+# The agent is a running mean (a Polyak average) of about this last share of the tables so far.
+_AVERAGED_SHARE = 0.15
+# The most that any coefficient of each model may change in a round.
+_LARGEST_PRICE_CHANGE, _LARGEST_OFFER_CHANGE = 0.06, 0.3
+# A sample for the offer model is weighted by its service difference, in spreads, plus this. So
+# offers that are far from changing any matching still follow the price.
+_LEAST_SAMPLE_WEIGHT = 0.04
 
 
 class TemporalDifferenceLearner:
-    """Until its first round, its agent is tuned max-weight: the one that a table has to beat."""
+    """Until its first round, its agent is tuned max-weight: the one that a table has to beat.
+
+    `registry.Learner` says what each public method does.
+    """
 
     validations = 3
-    leeway = 2.0  # tables come to differ by less than validation can see, and later ones are calmer
+    # Tables come to differ by less than validation can detect, and later ones are less noisy.
+    leeway = 2.0
 
     @dataclass(frozen=True)
     class Hyperparameters:
-        price_rate: float = setting(0.5, "How far a round moves the prices.", high=1)
-        offer_rate: float = setting(0.3, "How far a round moves the offers.", high=1)
-        td_lambda: float = setting(0.8, "The decay of the trace, for each cycle.", high=1)
-        twin_noise: float = setting(0.035, "About a twin's relative change to each offer.", high=1)
-        rivals: int = setting(6, "How many rivals' positions each client's price reads.", low=0)
+        price_rate: float = setting(0.5, "The learning rate of the prices, per round.", high=1)
+        offer_rate: float = setting(0.3, "The learning rate of the offers, per round.", high=1)
+        td_lambda: float = setting(0.8, "The λ of TD(λ), for each cycle.", high=1)
+        twin_noise: float = setting(
+            0.035, "Exploration: about the share by which a twin's offers differ.", high=1
+        )
+        rivals: int = setting(6, "How many rivals' queues each client's price reads.", low=0)
         replicas: int | None = setting(None, "Pairs of envs. Default: by the run's size.")
         search: float | None = setting(
             None,
@@ -64,59 +88,65 @@ class TemporalDifferenceLearner:
             "click rates or scarce budgets, else 0.",
             high=1,
         )
-        search_noise: float = setting(0.03, "The same for the search's changes.", high=1)
-        search_rate: float = setting(0.015, "Its step for each standard error; it falls to 0.")
+        search_noise: float = setting(
+            0.03, "About the share by which the search perturbs the offers.", high=1
+        )
+        search_rate: float = setting(
+            0.015, "The search's step for each standard error of gain; it falls to 0."
+        )
 
     @classmethod
-    def defaults(cls, tasks: list[Task]) -> tuple[int, str]:
+    def defaults(cls, tasks: list[Task]) -> RunDefaults:
         if len(tasks) > 1:
             raise InputError(
                 f"td learns the prices of one market, got {len(tasks)}; use cem for several"
             )
-        task = practice_task(tasks[0])
-        steps = _ROUNDS * _round_steps(task) * 2 * _usual_replicas(task)
-        return round(steps / (1 - _search_share(task))), "place-holder"
+        task = training_task(tasks[0])
+        regression_steps = _ROUNDS * _round_steps(task) * 2 * _default_replicas(task)
+        steps = round(regression_steps / (1 - _default_search_share(task)))
+        return RunDefaults(steps, start="place-holder")
 
     @classmethod
     def validation_episodes(cls, task: Task) -> int:
         return max(affordable_episodes(task) // 4, _FEWEST_REPLICAS)
 
-    def __init__(self, plan: Plan, progress: Progress, chosen: Hyperparameters) -> None:
-        self._chosen, self._env_task, self._epsilon = chosen, plan.tasks[0], progress.epsilons[0]
-        task = self._task = practice_task(self._env_task)
-        trial = try_max_weight(
-            task, self._epsilon, np.random.default_rng(spread_seed(plan.seed, "calibration"))
-        )
-        epsilon = self._epsilon if plan.start == "max-weight" else None
-        self._start = build_start(task, trial, chosen.rivals, epsilon)
-        self._table, self._prices = self._start.table, self._start.prices.copy()
-        self._mean, self._found = self._table.coefficients.copy(), np.zeros_like(self._prices)
-        self._rounds = 0
-        self._regression = Regression(self._table.inputs, self._prices.shape[1])
+    def __init__(self, plan: Plan, progress: Progress, hyperparameters: Hyperparameters) -> None:
+        self._hyperparameters = hyperparameters
+        self._env_task, self._tuned_epsilon = plan.tasks[0], progress.epsilons[0]
+        task = self._task = training_task(self._env_task)
 
-        self._search = _search_share(task) if chosen.search is None else chosen.search
-        self._steps = _round_steps(task)
-        wanted = round(plan.steps * (1 - self._search) / (_ROUNDS * self._steps * 2))
-        most = min(_MOST_REPLICAS, _MOST_INPUTS // (self._steps * self._prices.size))
-        self._replicas = chosen.replicas or max(min(wanted, most), _FEWEST_REPLICAS)
+        trial_rng = np.random.default_rng(spread_seed(plan.seed, "calibration"))
+        trial = try_max_weight(task, self._tuned_epsilon, trial_rng)
+        start_epsilon = self._tuned_epsilon if plan.start == "max-weight" else None
+        self._start = build_start(task, trial, hyperparameters.rivals, start_epsilon)
+
+        self._price_model = self._start.price_model.copy()
+        self._table = self._start.table
+        """Holds the current offer model, which is the one that plays in rounds of regression."""
+        self._mean_offer_model = self._table.coefficients.copy()
+        self._search_shift = np.zeros_like(self._price_model)
+        """What the search has added to the mean offer model."""
+        self._rounds = 0
+        self._regression = Regression(self._table.inputs, self._table.inputs.size(task))
+
+        search = hyperparameters.search
+        self._search_share = _default_search_share(task) if search is None else search
+        self._round_steps = _round_steps(task)
+        self._replicas = hyperparameters.replicas or self._replicas_for(plan.steps)
         self._rng = np.random.default_rng(spread_seed(plan.seed, f"training {progress.steps}"))
-        self._begin(None)
+        self._twins = self._new_twins(queues=None)
 
     def learn(self, progress: float, metrics: Metrics) -> int:
-        if progress < 1 - self._search:
-            left = 1 - progress / (1 - self._search)
-            self._regress(min(_LAST_STEP + (1 - _LAST_STEP) * left / _FADING, 1), metrics)
-            return 2 * self._replicas * self._steps
-        agent, steps = PriceAgent(self._task, self._result()), _SEARCH_ROUND * self._steps
-        noise = self._chosen.search_noise
-        change = search_round(agent, self._prices, self._twins, steps, noise, self._rng)
-        self._found += self._chosen.search_rate * (1 - progress) / self._search * change
-        metrics["train/search_shift"] = float(np.abs(self._found).max(axis=1).mean())
-        return 2 * self._replicas * steps
+        regression_share = 1 - self._search_share
+        if progress < regression_share:
+            steps = self._regression_round(1 - progress / regression_share, metrics)
+        else:
+            steps = self._search_round(progress, metrics)
+        return 2 * self._replicas * steps  # the twins' steps count too
 
     def parameters(self) -> Arrays:
-        begun = self._rounds or self._found.any()
-        return pack_prices(self._result() if begun else self._epsilon)
+        has_learned = self._rounds or self._search_shift.any()
+        return pack_prices(self._learned_table() if has_learned else self._tuned_epsilon)
 
     def agent(self, parameters: Arrays, market: int) -> Agent:
         return unpack_prices(parameters, self._env_task)
@@ -129,9 +159,9 @@ class TemporalDifferenceLearner:
 
     def state(self) -> Arrays:
         return pack_prices(self._table) | {
-            "prices": self._prices,
-            "mean": self._mean,
-            "found": self._found,
+            "prices": self._price_model,
+            "mean": self._mean_offer_model,
+            "found": self._search_shift,
             "rounds": np.array(self._rounds),
             "queues": self._twins.queues,
         }
@@ -139,100 +169,172 @@ class TemporalDifferenceLearner:
     def restore(self, state: Arrays) -> None:
         agent = unpack_prices(state, self._task)
         assert isinstance(agent, PriceAgent)
-        self._table, self._rounds = agent.table, int(state["rounds"])
-        self._prices, self._mean, self._found = state["prices"], state["mean"], state["found"]
-        self._begin(np.resize(state["queues"], self._twins.queues.shape))
+        self._table = agent.table
+        self._price_model = state["prices"]
+        self._mean_offer_model = state["mean"]
+        self._search_shift = state["found"]
+        self._rounds = int(state["rounds"])
+        # A run that is extended may have more replicas than were saved.
+        self._twins = self._new_twins(np.resize(state["queues"], self._twins.queues.shape))
 
-    def _begin(self, queues: np.ndarray | None) -> None:
+    def _replicas_for(self, run_steps: int) -> int:
+        """As many as give a run of this length its rounds, within the limit on memory."""
+        wanted = round(run_steps * (1 - self._search_share) / (_ROUNDS * self._round_steps * 2))
+        fitting = _MOST_INPUTS_IN_A_ROUND // (self._round_steps * self._price_model.size)
+        return max(min(wanted, fitting, _MOST_REPLICAS), _FEWEST_REPLICAS)
+
+    def _new_twins(self, queues: np.ndarray | None) -> Twins:
         seeds = self._rng.integers(2**62, size=self._replicas).tolist()
-        self._twins = Twins(self._task, seeds, queues)
+        return Twins(self._task, seeds, queues)
 
-    def _result(self) -> PriceTable:
-        return replace(self._table, coefficients=self._mean + self._found)
+    def _learned_table(self) -> PriceTable:
+        return replace(self._table, coefficients=self._mean_offer_model + self._search_shift)
 
-    def _regress(self, pace: float, metrics: Metrics) -> None:
-        """Play a round, then move both models part of the way to their least-squares fits."""
-        chosen, inputs = self._chosen, self._table.inputs
-        models = np.stack([self._prices, self._table.coefficients], axis=1)
-        encoded, errors, weights = self._play(models)
-        changes = self._regression.changes(models, encoded, errors, weights)
-        changes *= pace * np.array([[chosen.price_rate], [chosen.offer_rate]])
-        limits = np.array([[_PRICE_LIMIT * self._start.worth], [_SCORE_LIMIT]])
-        changes /= np.maximum(np.abs(changes).max(axis=2, keepdims=True) / limits, 1)
-        self._prices += changes[:, 0]
-        keep_rising(self._prices, inputs)
-        scores = (self._table.coefficients + changes[:, 1]).astype(np.float32)
-        self._table = replace(self._table, coefficients=scores)
-        self._mean += (scores - self._mean) / (1 + _AVERAGED * self._rounds)
+    def _search_round(self, progress: float, metrics: Metrics) -> int:
+        """Take one step of the search, and return how many env steps each replica played."""
+        noise, peak_rate = self._hyperparameters.search_noise, self._hyperparameters.search_rate
+        agent = PriceAgent(self._task, self._learned_table())
+        steps = _SEARCH_ROUND_LENGTH * self._round_steps
+        direction = search_round(agent, self._price_model, self._twins, steps, noise, self._rng)
+        self._search_shift += peak_rate * (1 - progress) / self._search_share * direction
+        metrics["train/search_shift"] = _mean_largest(self._search_shift)
+        return steps
+
+    def _regression_round(self, share_left: float, metrics: Metrics) -> int:
+        """Play a round, and move both models part of the way to their least-squares fits.
+
+        `share_left` is the share of the regression that is still to come. It returns how many env
+        steps each replica played.
+        """
+        models = np.stack([self._price_model, self._table.coefficients], axis=1)
+        samples = self._play_round(models)
+        changes = self._regression.changes(models, samples)
+        self._shorten(changes, share_left)
+
+        self._price_model += changes[:, PRICE]
+        make_nondecreasing(self._price_model, self._table.inputs)
+        offer_model = (self._table.coefficients + changes[:, OFFER]).astype(np.float32)
+        self._table = replace(self._table, coefficients=offer_model)
+        averaged_rounds = 1 + _AVERAGED_SHARE * self._rounds
+        self._mean_offer_model += (offer_model - self._mean_offer_model) / averaged_rounds
         self._rounds += 1
-        metrics["train/td_error"] = float(np.sqrt(np.square(errors[:, :, 0]).mean()))
-        metrics["train/offer_change"] = float(np.abs(changes[:, 1]).max(axis=1).mean())
 
-    def _play(self, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By step and client: the inputs, both models' weighted errors, and the offers' weights."""
-        task, table, twins, pairs = self._task, self._table, self._twins, self._replicas
-        agent, clients = PriceAgent(task, table), len(self._prices)
-        maker = TargetMaker(task, twins.queues, self._start.lump)
-        encoded = np.empty((self._steps, *self._prices.shape, pairs), np.float32)
-        errors = np.empty((self._steps, clients, 2, pairs), np.float32)
-        weights, carried = np.empty((2, self._steps, clients, pairs), np.float32)
-        resolution = float(table.resolution)
-        damping = self._start.worth * learner_constants(task.model).offer_damping
+        metrics["train/td_error"] = float(np.sqrt(np.square(samples.errors[:, :, PRICE]).mean()))
+        metrics["train/offer_change"] = _mean_largest(changes[:, OFFER])
+        return self._round_steps
 
-        now = table.inputs.encode(task, twins.observations[:pairs])
-        prices, scores = (models @ now).swapaxes(0, 1)
-        for index in range(self._steps):
-            encoded[index], observations = now, twins.observations
-            noise = self._rng.uniform(-1, 1, scores.shape).astype(np.float32)
-            tried = scores + 3**0.5 * self._chosen.twin_noise * noise
-            offers = agent.offers_for(observations, np.hstack([scores, tried]))
+    def _shorten(self, changes: np.ndarray, share_left: float) -> None:
+        """Apply the learning rates to `changes`, and scale down any that are still too large."""
+        decay = min(_FINAL_RATE_FACTOR + (1 - _FINAL_RATE_FACTOR) * share_left / _DECAY_SHARE, 1)
+        changes[:, PRICE] *= decay * self._hyperparameters.price_rate
+        changes[:, OFFER] *= decay * self._hyperparameters.offer_rate
+        largest_price_change = _LARGEST_PRICE_CHANGE * self._start.price_scale
+        for model, limit in ((PRICE, largest_price_change), (OFFER, _LARGEST_OFFER_CHANGE)):
+            largest = np.abs(changes[:, model]).max(axis=1, keepdims=True)
+            changes[:, model] /= np.maximum(largest / limit, 1)
+
+    def _play_round(self, models: np.ndarray) -> Samples:
+        """Play one round with the (clients, 2, inputs) `models`, and return their errors."""
+        task, twins, inputs = self._task, self._twins, self._table.inputs
+        steps, replicas = self._round_steps, self._replicas
+        clients, size = self._price_model.shape
+        agent = PriceAgent(task, self._table)
+        target_maker = TargetMaker(task, twins.queues, self._start.pieces)
+        encoded = np.empty((steps, clients, size, replicas), np.float32)
+        errors = np.empty((steps, clients, 2, replicas), np.float32)
+        service_differences = np.empty((steps, clients, replicas), np.float32)
+        continuations = np.empty((steps, clients, replicas), np.float32)
+
+        next_inputs = inputs.encode(task, twins.observations[:replicas])
+        next_outputs = models @ next_inputs
+        for index in range(steps):
+            encoded[index] = next_inputs
+            prices, scores = next_outputs[:, PRICE], next_outputs[:, OFFER]
+            observations = twins.observations
+            offers = agent.offers_for(observations, np.hstack([scores, self._perturbed(scores)]))
             step = twins.play(agent.actions_for(observations, offers))
             twins.rejoin()
-            now = table.inputs.encode(task, twins.observations[:pairs])
-            before, (prices, scores) = prices, (models @ now).swapaxes(0, 1)
-            prices_at = partial(self._prices_at, twins.observations[:pairs])
-            targets = maker.after(step, offers, np.maximum(prices, 0), prices_at)
 
-            made = np.ascontiguousarray(offers[:pairs].T, np.float32)
-            per_score = np.sqrt(made * made + resolution**2) + damping
-            errors[index, :, 0], carried[index] = targets.price - before, targets.carried
-            errors[index, :, 1] = (task.model.offers(targets.lump_price) - made) / per_score
-            weights[index] = targets.lump
+            next_observations = twins.observations[:replicas]
+            next_inputs = inputs.encode(task, next_observations)
+            next_outputs = models @ next_inputs
+            targets = target_maker.after(
+                step,
+                offers,
+                next_prices=np.maximum(next_outputs[:, PRICE], 0),
+                shifted_prices=partial(self._shifted_prices, next_observations),
+            )
+            errors[index, :, PRICE] = targets.price - prices
+            errors[index, :, OFFER] = self._score_errors(offers[:replicas], targets.decision_price)
+            service_differences[index] = targets.service_difference
+            continuations[index] = targets.continuation
 
-        decay = self._chosen.td_lambda ** (1 / task.steps_per_cycle)
-        for index in reversed(range(self._steps - 1)):
-            errors[index, :, 0] += decay * carried[index] * errors[index + 1, :, 0]
-        weights /= table.inputs.spread[:, None]
-        weights += _IDLE_WEIGHT / task.steps_per_cycle**0.5
+        # Turn the one-step errors of the prices into those of TD(λ), from the last step back.
+        trace_decay = self._hyperparameters.td_lambda ** (1 / task.steps_per_cycle)
+        price_errors = errors[:, :, PRICE]
+        for index in reversed(range(steps - 1)):
+            price_errors[index] += trace_decay * continuations[index] * price_errors[index + 1]
+        offer_weights = self._to_offer_weights(service_differences)
+        errors[:, :, OFFER] *= offer_weights
+        return Samples(encoded, errors, offer_weights)
+
+    def _perturbed(self, scores: np.ndarray) -> np.ndarray:
+        """The twins' scores: `scores` plus uniform noise whose deviation is `twin_noise`."""
+        noise = self._rng.uniform(-1, 1, scores.shape).astype(np.float32)
+        return scores + 3**0.5 * self._hyperparameters.twin_noise * noise
+
+    def _score_errors(self, offers: np.ndarray, target_prices: np.ndarray) -> np.ndarray:
+        """(clients, replicas): damped changes in score, from `offers` to those at the targets."""
+        model = self._task.model
+        offers = np.ascontiguousarray(offers.T, np.float32)
+        # An offer is resolution x sinh(score), and this is its derivative.
+        offer_per_score = np.sqrt(offers * offers + float(self._table.resolution) ** 2)
+        damping = self._start.price_scale * learner_constants(model).offer_damping
+        return (model.offers(target_prices) - offers) / (offer_per_score + damping)
+
+    def _to_offer_weights(self, service_differences: np.ndarray) -> np.ndarray:
+        """Turn these, in place, into sample weights whose mean is 1 for each client."""
+        weights = service_differences
+        weights /= self._table.inputs.spread[:, None]
+        weights += _LEAST_SAMPLE_WEIGHT / self._task.steps_per_cycle**0.5
         weights /= weights.mean(axis=(0, 2), keepdims=True)
-        errors[:, :, 1] *= weights
-        return encoded, errors, weights
+        return weights
 
-    def _prices_at(self, observations: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        encoded = self._table.inputs.encode(self._task, observations, moved)
-        return np.maximum(self._prices[:, None] @ encoded, 0)[:, 0]
+    def _shifted_prices(self, observations: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """(clients, replicas): the price model's prices, with `shift` added to each position."""
+        encoded = self._table.inputs.encode(self._task, observations, shift)
+        return np.maximum(self._price_model[:, None] @ encoded, 0)[:, 0]
+
+
+def _mean_largest(changes: np.ndarray) -> float:
+    """The largest of a client's (clients, inputs) `changes`, averaged over the clients."""
+    return float(np.abs(changes).max(axis=1).mean())
 
 
 def _round_steps(task: Task) -> int:
-    """Whole cycles."""
-    return -(-_ROUND_STEPS // task.steps_per_cycle) * task.steps_per_cycle
+    """The steps in a round of regression, which is a whole number of cycles."""
+    return math.ceil(_LEAST_ROUND_STEPS / task.steps_per_cycle) * task.steps_per_cycle
 
 
-def _usual_replicas(task: Task) -> int:
-    cycles = _ROUNDS_AN_EVALUATION * _round_steps(task) // task.steps_per_cycle
+def _default_replicas(task: Task) -> int:
+    cycles = _ROUNDS_PER_EVALUATION * _round_steps(task) // task.steps_per_cycle
     return min(affordable_episodes(replace(task, cycles=cycles)), _MOST_REPLICAS)
 
 
-def _search_share(task: Task) -> float:
+def _default_search_share(task: Task) -> float:
     """The search runs where a client's own price is not enough to set its offer.
 
     On wrong click rates the matching is not the best one, which the envelope theorem needs. And
-    where budgets are scarce, a weight's sign starts and stops all of a client's ads.
+    where budgets are scarce, prices are near the stopping price, at which all of a client's ads
+    start and stop together.
     """
-    if task.scenario.pairs.estimated_ctr is not None:
+    model, market = task.model, task.scenario
+    if market.pairs.estimated_ctr is not None:
         return _SEARCH_SHARE
-    if task.impressions or task.rule.caps_spend or _usual_replicas(task) < _SEARCH_REPLICAS:
+    if not np.isfinite(model.stopping_price) or task.rule.caps_spend:
         return 0
-    market = task.scenario
-    supply = task.matcher().expected(np.ones((1, market.num_clients)))[0].sum()
-    return _SEARCH_SHARE * bool(task.contracts @ market.mean_counts < _SCARCE * supply)
+    if _default_replicas(task) < _LEAST_SEARCH_REPLICAS:
+        return 0
+    greedy_usage, _ = task.matcher().expected(model.offers(np.zeros((1, market.num_clients))))
+    is_scarce = task.contracts @ market.mean_counts < _SCARCE_BUDGET_SHARE * greedy_usage.sum()
+    return _SEARCH_SHARE if is_scarce else 0

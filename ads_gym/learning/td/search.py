@@ -1,7 +1,8 @@
 """The search that finishes `td` where the prices alone do not give the best offers.
 
-It is an evolution strategy. A replica and its twin play mirrored changes to the table, from the
-same queues and on the same traffic, and the learned prices value the queues that each is left with.
+It is an evolution strategy with antithetic sampling. A replica and its twin play opposite
+perturbations of the table, from the same queues and on the same traffic. The learned prices value
+the queues that each is left with.
 """
 
 import numpy as np
@@ -10,45 +11,55 @@ from ads_gym.agents.learned.price_inputs import PriceInputs
 from ads_gym.agents.learned.price_table import PriceAgent
 from ads_gym.learning.td.twins import Twins
 
-_LONGEST_STRIDE = 3  # in standard errors
-
-
-def search_directions(inputs: PriceInputs, size: int) -> np.ndarray:
-    """(3, size): raising all of a client's scores, tilting them, and raising those near 0."""
-    levels = inputs.knots
-    shapes = np.ones_like(levels), 0.7 * np.clip(levels - 1, -2, 2), np.exp(-2 * np.abs(levels))
-    directions = np.zeros((len(shapes), size), np.float32)
-    directions[:, : inputs.hats] = np.tile(shapes, len(inputs.phases))
-    return directions
+_LARGEST_Z_SCORE = 3
 
 
 def search_round(
     agent: PriceAgent,
-    prices: np.ndarray,
+    price_model: np.ndarray,
     twins: Twins,
     steps: int,
     noise: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(clients, inputs): a change to the table that gains reward, in units of its own error."""
-    task, table, pairs = agent.task, agent.table, twins.pairs
-    directions = search_directions(table.inputs, prices.shape[1])
-    signs = rng.choice(np.array([-1, 1], np.float32), (len(prices), len(directions), pairs))
-    moves = noise * np.concatenate([signs, -signs], axis=2)
-    rewards = np.zeros(2 * pairs)
+    """Play `steps` with scores perturbed by `noise`; return a gainful change to the table.
+
+    The change is (clients, inputs). It moves along each direction by the gain that was measured
+    there, counted in its own standard errors.
+    """
+    task, table, replicas = agent.task, agent.table, twins.pairs
+    clients, size = price_model.shape
+    directions = _search_directions(table.inputs, size)
+    signs = rng.choice(np.array([-1, 1], np.float32), (clients, len(directions), replicas))
+    perturbations = noise * np.concatenate([signs, -signs], axis=2)
+    rewards = np.zeros(2 * replicas)
     for _ in range(steps):
         observations = twins.observations
         encoded = table.inputs.encode(task, observations)
-        scores = table.scores(encoded) + (directions @ encoded * moves).sum(axis=1)
+        scores = table.scores(encoded) + (directions @ encoded * perturbations).sum(axis=1)
         step = twins.play(agent.actions_for(observations, agent.offers_for(observations, scores)))
         rewards += step.rewards
 
-    longer = step.queues[:pairs] - step.queues[pairs:]
-    midway = table.inputs.encode(task, twins.observations[pairs:], longer / 2)
-    gains = rewards[:pairs] - rewards[pairs:] - (longer.T * (prices[:, None] @ midway)[:, 0]).sum(0)
+    # Each replica's gain over its twin, less the future cost of the extra queue that it ends with.
+    extra_queues = step.queues[:replicas] - step.queues[replicas:]
+    midway = table.inputs.encode(task, twins.observations[replicas:], extra_queues / 2)
+    midway_prices = (price_model[:, None] @ midway)[:, 0]
+    gains = rewards[:replicas] - rewards[replicas:] - (extra_queues.T * midway_prices).sum(axis=0)
     if task.model.earned == task.revenue == "billed":  # overdraft is billed in the end
-        owed = np.maximum(step.queues, 0).sum(axis=1)
-        gains += owed[:pairs] - owed[pairs:]
+        unbilled = np.maximum(step.queues, 0).sum(axis=1)
+        gains += unbilled[:replicas] - unbilled[replicas:]
     twins.rejoin()
-    strides = signs @ gains / max(float(np.linalg.norm(gains)), 1e-300)
-    return strides.clip(-_LONGEST_STRIDE, _LONGEST_STRIDE) @ directions
+    z_scores = signs @ gains / max(float(np.linalg.norm(gains)), 1e-300)
+    return z_scores.clip(-_LARGEST_Z_SCORE, _LARGEST_Z_SCORE) @ directions
+
+
+def _search_directions(inputs: PriceInputs, size: int) -> np.ndarray:
+    """(3, size): the changes to a client's coefficients along which the search moves."""
+    levels = inputs.knots
+    raise_all = np.ones_like(levels)
+    tilt = 0.7 * np.clip(levels - 1, -2, 2)
+    raise_near_empty = np.exp(-2 * np.abs(levels))
+    shapes = raise_all, tilt, raise_near_empty
+    directions = np.zeros((len(shapes), size), np.float32)
+    directions[:, : inputs.num_hats] = np.tile(shapes, len(inputs.phases))
+    return directions

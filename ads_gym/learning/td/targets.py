@@ -5,8 +5,9 @@ A price is the cost of one more unit of queue. By the envelope theorem, at the b
     price(Q) = E[ 1{y > 0} x (penalty + price(Q')) ],   y = Q + charged - budget,  Q' = max(y, 0)
 
 and within a cycle the price is a martingale. That gives a temporal-difference target for each
-client. Service comes in lumps, though, so the price to act on is the mean one over the lump that
-a decision wins or loses. A twin that made slightly different offers shows what those lumps are.
+client. But a decision wins or loses a whole click or keyword, and not one small unit. So the price
+to act on is the mean one over that much service. A twin that made slightly different offers shows
+how much it is.
 """
 
 from collections.abc import Callable
@@ -17,78 +18,131 @@ import numpy as np
 from ads_gym.learning.td.twins import Step
 from ads_gym.sim.task import Task
 
-# A hard budget counts as spent once what is left is below this many usual bids, give or take half.
-_SPENT = 0.75
+# A hard budget counts as spent once what is left is below this many typical clicks' charges. The
+# change from unspent to spent is a ramp, from half a click above that to half a click below.
+_SPENT_BELOW_CLICKS = 0.75
 # A click that a spent budget turns away frees its slot. The slot was worth anything from nothing
 # to the offer that won it, so about this share of that offer.
-_RENT = 0.5
+_FREED_SLOT_SHARE = 0.5
+
+ShiftedPrices = Callable[[np.ndarray], np.ndarray]
+"""From (replicas, clients) amounts to the (clients, replicas) prices at positions moved by them."""
 
 
 class Targets(NamedTuple):
-    """Each is (clients, replicas)."""
+    """What the two models are fitted to after one step. Each is (clients, replicas)."""
 
     price: np.ndarray
     """The one-step target for the price before the step."""
-    carried: np.ndarray
-    """The share of the price after the step that is in that target."""
-    lump_price: np.ndarray
+    continuation: np.ndarray
+    """The weight of the next price in that target, which plays the part of a discount."""
+    decision_price: np.ndarray
     """The mean price of the service that the twin had more or less of."""
-    lump: np.ndarray
+    service_difference: np.ndarray
     """The size of that service."""
 
 
 class TargetMaker:
-    """Follows replicas that start a cycle at `queues`; `lump` is each client's usual bid."""
+    """Makes the targets for consecutive steps of replicas that start a cycle at `queues`.
 
-    def __init__(self, task: Task, queues: np.ndarray, lump: np.ndarray) -> None:
-        self._task, self._lump, self._steps = task, lump, 0
-        self._opening, self._used = queues, np.zeros_like(queues)
-        self._winning_offers = np.zeros_like(queues)
+    `pieces` is the typical size of one piece of each client's service, such as a click's charge.
+    """
+
+    def __init__(self, task: Task, queues: np.ndarray, pieces: np.ndarray) -> None:
+        self._task, self._pieces = task, pieces
+        self._steps = 0
+        self._opening_queues = queues
+        self._cycle_service = np.zeros_like(queues)
+        self._last_winning_offers = np.zeros_like(queues)
 
     def after(
-        self,
-        step: Step,
-        offers: np.ndarray,
-        prices: np.ndarray,
-        prices_at: Callable[[np.ndarray], np.ndarray],
+        self, step: Step, offers: np.ndarray, next_prices: np.ndarray, shifted_prices: ShiftedPrices
     ) -> Targets:
-        """`prices` are those after the step, and `prices_at` moves the positions to find more."""
-        task, pairs = self._task, len(self._used)
-        service, hard = step.service[:pairs], task.rule.caps_spend
-        extra = task.model.sign * (step.service[pairs:] - service)
-        self._used += service
-        self._steps += 1
-        if hard:
-            np.copyto(self._winning_offers, offers[:pairs], where=service > 0)
-        lump = _by_client(np.abs(extra))
-        if self._steps % task.steps_per_cycle:
-            # A hard budget's price is already that of a whole click: the next one.
-            midway = extra / 2 - hard * self._lump / 2
-            return Targets(prices, np.ones_like(prices), prices_at(midway), lump)
+        """Return the targets from the next `step`, which was played with `offers`.
 
-        excess, self._used = task.model.sign * (self._used - step.contracts[:pairs]), 0 * self._used
-        if hard:
-            spent = self._spent(excess), self._spent(excess + (extra - self._lump) / 2)
-            return Targets(spent[0], np.zeros_like(prices), spent[1], lump)
-        unfloored, self._opening = self._opening + excess, step.queues[:pairs]
-        carried = self._above(unfloored + task.credit_limits)
-        price = task.penalty * self._above(unfloored) + carried * prices
-        longer, owed = step.queues[pairs:] - self._opening, np.maximum(step.queues, 0)
-        cost = task.penalty * _by_client(np.abs(owed[pairs:] - owed[:pairs]))
-        cost += _by_client(np.abs(longer)) * prices_at(longer / 2)
+        `next_prices` and `shifted_prices` are the price model's, in the state after the step.
+        """
+        task, replicas = self._task, len(self._cycle_service)
+        service, twin_service = step.service[:replicas], step.service[replicas:]
+        # How much the twin's service lengthened its queue, beyond what the replica's did.
+        twin_extra = task.model.sign * (twin_service - service)
+        self._cycle_service += service
+        self._steps += 1
+        if task.rule.caps_spend:
+            np.copyto(self._last_winning_offers, offers[:replicas], where=service > 0)
+        if self._steps % task.steps_per_cycle:
+            return self._within_cycle(twin_extra, next_prices, shifted_prices)
+
+        excess = task.model.sign * (self._cycle_service - step.contracts[:replicas])
+        self._cycle_service = np.zeros_like(self._cycle_service)
+        if task.rule.caps_spend:
+            return self._at_hard_cycle_end(excess, twin_extra)
+        return self._at_cycle_end(step, excess, twin_extra, next_prices, shifted_prices)
+
+    def _within_cycle(
+        self, twin_extra: np.ndarray, next_prices: np.ndarray, shifted_prices: ShiftedPrices
+    ) -> Targets:
+        """No penalty falls due, so the target is the next price."""
+        midway = twin_extra / 2
+        if self._task.rule.caps_spend:
+            # A hard budget's price is already that of a whole click: the next one.
+            midway = midway - self._pieces / 2
         return Targets(
-            price, carried, np.divide(cost, lump, out=price.copy(), where=lump > 0), lump
+            price=next_prices,
+            continuation=np.ones_like(next_prices),
+            decision_price=shifted_prices(midway),
+            service_difference=_by_client(np.abs(twin_extra)),
         )
 
-    def _above(self, amounts: np.ndarray) -> np.ndarray:
+    def _at_hard_cycle_end(self, excess: np.ndarray, twin_extra: np.ndarray) -> Targets:
+        """Nothing carries over to the next cycle, so the state is terminal."""
+        price = self._final_hard_price(excess)
+        return Targets(
+            price=price,
+            continuation=np.zeros_like(price),
+            decision_price=self._final_hard_price(excess + (twin_extra - self._pieces) / 2),
+            service_difference=_by_client(np.abs(twin_extra)),
+        )
+
+    def _at_cycle_end(
+        self,
+        step: Step,
+        excess: np.ndarray,
+        twin_extra: np.ndarray,
+        next_prices: np.ndarray,
+        shifted_prices: ShiftedPrices,
+    ) -> Targets:
+        """The module's equation. Under underdraft a queue's floor is minus its credit limit."""
+        task, replicas = self._task, len(excess)
+        queues, twin_queues = step.queues[:replicas], step.queues[replicas:]
+        unfloored_queues = self._opening_queues + excess
+        self._opening_queues = queues
+        continuation = self._is_positive(unfloored_queues + task.credit_limits)
+        price = task.penalty * self._is_positive(unfloored_queues) + continuation * next_prices
+
+        # The difference in service costs this cycle's extra penalty, and the extra queue's price.
+        extra_overdraft = np.maximum(twin_queues, 0) - np.maximum(queues, 0)
+        extra_queue = twin_queues - queues
+        cost = task.penalty * _by_client(np.abs(extra_overdraft))
+        cost += _by_client(np.abs(extra_queue)) * shifted_prices(extra_queue / 2)
+        difference = _by_client(np.abs(twin_extra))
+        decision_price = np.divide(cost, difference, out=price.copy(), where=difference > 0)
+        return Targets(price, continuation, decision_price, difference)
+
+    def _is_positive(self, amounts: np.ndarray) -> np.ndarray:
         """1 above 0 and 0 below. At 0 the two one-sided slopes differ, so it takes their mean."""
         return (_by_client(amounts / self._task.unit) + 0.5).clip(0, 1)
 
-    def _spent(self, excess: np.ndarray) -> np.ndarray:
-        """The price as a hard budget's cycle ends."""
-        spent = (0.5 + _SPENT + excess / self._lump).clip(0, 1)
-        return _by_client(spent * (1 - _RENT * np.minimum(self._winning_offers, 1)))
+    def _final_hard_price(self, excess: np.ndarray) -> np.ndarray:
+        """0 if money is left, and else a click's value less that of the slot that it frees.
+
+        A click is taken to be worth its charge, so its value for each unit of budget is 1.
+        """
+        is_spent = (0.5 + _SPENT_BELOW_CLICKS + excess / self._pieces).clip(0, 1)
+        freed_slot = _FREED_SLOT_SHARE * np.minimum(self._last_winning_offers, 1)
+        return _by_client(is_spent * (1 - freed_slot))
 
 
-def _by_client(rows: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(rows.T, np.float32)
+def _by_client(by_replica: np.ndarray) -> np.ndarray:
+    """From the simulator's (replicas, clients) to the models' (clients, replicas)."""
+    return np.ascontiguousarray(by_replica.T, np.float32)

@@ -1,4 +1,7 @@
-"""Replicas in pairs that meet the same traffic, so that two decisions can be compared."""
+"""Replicas in pairs that meet the same traffic, so that two decisions can be compared.
+
+The second of a pair is the first one's *twin*. This is the method of common random numbers.
+"""
 
 from typing import NamedTuple
 
@@ -10,16 +13,18 @@ from ads_gym.sim.task import Task
 
 
 class Step(NamedTuple):
-    """Each has a row for every replica, and then one for every twin."""
+    """One step's results. Each has a row for every replica, and then one for every twin."""
 
     rewards: np.ndarray
     queues: np.ndarray
     service: np.ndarray
+    """How much of its contract each client used: its charges, or its impressions."""
     contracts: np.ndarray
+    """Each client's budget or requirement for the cycle."""
 
 
 class Twins(Simulator):
-    """One endless episode for each of `seeds`, from `queues`, played twice over."""
+    """A replica and a twin for each of `seeds`, in endless episodes that start at `queues`."""
 
     def __init__(self, task: Task, seeds: list[int], queues: np.ndarray | None = None) -> None:
         super().__init__(task, 2 * len(seeds))
@@ -29,10 +34,11 @@ class Twins(Simulator):
 
     @property
     def queues(self) -> np.ndarray:
-        """Those of the first of each pair."""
+        """(pairs, clients): the replicas' queues, without the twins'."""
         return self._ledgers[: self.pairs, records.QUEUE] / self.task.units_per_money
 
     def play(self, actions: np.ndarray) -> Step:
+        """Take the replicas' `actions` and then the twins', and return the step's results."""
         self.observations, amounts, tallies, totals = self.step(actions, actions.shape)
         service = self.task.model.served(amounts, tallies)
         return Step(
@@ -40,6 +46,9 @@ class Twins(Simulator):
         )
 
     def rejoin(self) -> None:
-        """Put each twin where its replica is. Traffic depends on the seed and the time alone."""
+        """Give each twin its replica's state.
+
+        Traffic depends on the seed and the time alone, so the two go on meeting the same.
+        """
         self._ledgers[self.pairs :] = self._ledgers[: self.pairs]
         self.observations[self.pairs :] = self.observations[: self.pairs]
