@@ -4,7 +4,6 @@ ADS_GYM_MARKETS=500 runs the whole series; by default only its start is run.
 """
 
 import os
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from ads_gym.sim.model import IMPRESSIONS, REVENUE
 from ads_gym.theory.offline.ceiling import dual_bound
 
 SEEDS = range(int(os.environ.get("ADS_GYM_MARKETS", 6)))
+EFFORT = 0.05
 # Here all prices must rise together for the bound to close.
 STALLING = 120
 
@@ -79,6 +79,10 @@ def test_fair_requirements_and_their_optimum(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_floor(seed):
     market, rng = seeded_market(seed)
-    with suppress(InputError):
-        floor = theory.regret_floor(market, 10 ** rng.uniform(-3, 0))
-        assert 0 <= floor <= offline_optimum(market).value
+    penalty = 10 ** rng.uniform(-3, 0)
+    if market.short_term:  # the only refusal that is right: no floor is proved for such clients
+        with pytest.raises(InputError, match="does not cover short_term clients"):
+            theory.regret_floor(market, penalty)
+        market = market.replace(short_term=())
+    floor = theory.regret_floor(market, penalty, effort=EFFORT)
+    assert 0 <= floor <= offline_optimum(market).value

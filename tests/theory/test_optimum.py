@@ -18,8 +18,9 @@ from ads_gym import (
 )
 from ads_gym.agents import Greedy
 from ads_gym.theory.offline.birkhoff import decompose
-from ads_gym.theory.offline.convex import most_clicks, solve_short_term, widest_margin
+from ads_gym.theory.offline.convex import most_clicks, widest_margin
 from ads_gym.theory.offline.program import placements
+from ads_gym.theory.offline.short_term import solve_short_term
 from tests.markets import (
     BOTH,
     BUSY_THEN_QUIET,
@@ -184,7 +185,7 @@ def test_solvers_that_give_up_are_a_clear_error(monkeypatch):
     monkeypatch.setattr(cvxpy.Problem, "solve", failing)
     with pytest.raises(InputError, match="could not solve for the optimum with short-term"):
         offline_optimum(BOTH.replace(short_term=SHORT_TERM, cycle_length=21), "impressions")
-    monkeypatch.setattr("ads_gym.theory.offline.program.linprog", stalling)
+    monkeypatch.setattr("ads_gym.theory.offline.solver.linprog", stalling)
     with pytest.raises(InputError, match="could not solve for the offline program"):
         offline_optimum(PAPER.replace(cycle_length=21))
 
@@ -194,7 +195,7 @@ def test_a_solver_that_stalls_is_replaced(monkeypatch):
         stalled = {"maxiter": 0, "presolve": False} if method == "highs-ds" else {}
         return linprog(*program, method=method, options=options | stalled)
 
-    monkeypatch.setattr("ads_gym.theory.offline.program.linprog", stalling_simplex)
+    monkeypatch.setattr("ads_gym.theory.offline.solver.linprog", stalling_simplex)
     best = theory.hindsight_optimum(PAPER, PAPER.query_rates * 20, PAPER.budgets)
     assert best.value == pytest.approx(41.216862)
 

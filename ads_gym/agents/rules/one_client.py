@@ -7,6 +7,7 @@ import numpy as np
 from ads_gym.agents.base import OfferAgent, RandomisedAgent, opening_queues
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
+from ads_gym.theory.coverage import by_rates
 
 
 class ExactBest(OfferAgent):
@@ -26,7 +27,7 @@ class ExactBest(OfferAgent):
             raise InputError(
                 f"ExactBest needs budget_rule='overdraft', got {self.task.budget_rule!r}"
             )
-        self.trade_off = best_trade_off(self.scenario, self.task.penalty)
+        self.trade_off = best_trade_off(by_rates(self.scenario), self.task.penalty)
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
         """Return the solved policy's weights, at the queues with which the cycle began."""

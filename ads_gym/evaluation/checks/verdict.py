@@ -11,7 +11,7 @@ from ads_gym.evaluation.statistics import Estimate, rounded_down
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.paper import overdraft_lower_bound
 from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
-from ads_gym.theory.coverage import BOUND, FLOOR, decides_once, uncovered
+from ads_gym.theory.coverage import BOUND, FLOOR, by_rates, decides_once, uncovered
 from ads_gym.theory.floors.floor import USUAL_WORK, Floor, floor_within
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
 from ads_gym.theory.offline.program import require_solvable
@@ -166,7 +166,7 @@ def _with_overdraft(
     on_progress: Progress | None,
 ) -> Check:
     """The verdict of the two bounds, and the best limit of all."""
-    market, simulated = task.scenario, known.method == "simulated"
+    market, simulated = by_rates(task.scenario), known.method == "simulated"
     resolved = (gap.stderr == 0 and not simulated) or gap.interval()[0] > 1e-12 * task.scale
     judged_gap = max(gap.mean if resolved else most_gap, 0 if simulated else unseen_gap, 0)
     if most_gap >= 0:

@@ -22,7 +22,7 @@ from ads_gym.evaluation.plots.reports import save_figure
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.paper import overdraft_lower_bound
 from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
-from ads_gym.theory.coverage import BOUND, decides_once, uncovered
+from ads_gym.theory.coverage import BOUND, by_rates, decides_once, uncovered
 from ads_gym.theory.exact import trade_off
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
 from ads_gym.theory.work import Progress, stretch
@@ -77,7 +77,9 @@ def _draw(
     _shade_limits(axes, task, depths, stretch(on_progress, 2, 4))
     if decides_once(task) and task.scenario.num_clients <= trade_off.MOST_CLIENTS:
         with suppress(TooLargeError):
-            curve = trade_off.trade_off_curve(task.scenario, on_progress=stretch(on_progress, 3, 4))
+            curve = trade_off.trade_off_curve(
+                by_rates(task.scenario), on_progress=stretch(on_progress, 3, 4)
+            )
             best = np.array([(-np.log(p.gap), p.overdraft) for p in curve if p.gap > 0])
             best = best.reshape(-1, 2)
             draw("exact best", best[best[:, 0] <= depths[-1] + 1], color="black", linewidth=1)
@@ -94,7 +96,7 @@ def _draw(
 
 def _shade_limits(axes: Axes, task: Task, depths: np.ndarray, on_progress: Progress | None) -> None:
     """The forbidden regions that are not empty, the usually larger ones first."""
-    market, gaps = task.scenario, np.exp(-depths)
+    market, gaps = by_rates(task.scenario), np.exp(-depths)
     limits = OverdraftLimits(market, decides_once(task))
     if floor := floor_of(task)[0]:
         limits.add(task.penalty, floor)

@@ -6,13 +6,19 @@ import numpy as np
 
 from ads_gym._checks import number
 from ads_gym.errors import InputError
-from ads_gym.scenario import Scenario, load_scenario
-from ads_gym.scenario.derived import budgets_of
+from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import as_believed, budgets_of
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units
 from ads_gym.theory.bounds.best_slots import BestSlots
 from ads_gym.theory.bounds.underdraft import worst_overspend
-from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.coverage import (
+    ANY_TRAFFIC,
+    MAX_WEIGHT_GAP,
+    MISESTIMATED_GAP,
+    RANDOM_TRAFFIC,
+    covered_market,
+)
 from ads_gym.theory.offline.convex import most_clicks, service_moment, widest_margin
 from ads_gym.theory.offline.feasibility import firm_requirements, require_feasible
 from ads_gym.theory.offline.optimum import optimum_of
@@ -20,7 +26,7 @@ from ads_gym.theory.offline.optimum import optimum_of
 
 def gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
     """Theorem 1: in `scenario`, max-weight's revenue is within B1 x `epsilon` of the optimum."""
-    market = steady_market(scenario)
+    market = covered_market(scenario, MAX_WEIGHT_GAP)
     worth = market.pairs.ctr * market.pairs.bids[:, None]
     square = (worth * market.pairs.bids[:, None]).max(initial=0)
     charges = service_moment(market, worth.max(initial=0), square)
@@ -30,7 +36,8 @@ def gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
 
 def queue_bound(scenario: ScenarioLike, epsilon: float) -> np.ndarray:
     """The longest that each queue of `scenario` can get under max-weight with this `epsilon`."""
-    return np.maximum(1 / _checked(epsilon) + worst_overspend(load_scenario(scenario)), 0)
+    market = covered_market(scenario, ANY_TRAFFIC)
+    return np.maximum(1 / _checked(epsilon) + worst_overspend(market), 0)
 
 
 def misestimated_revenue_bound(scenario: ScenarioLike, epsilon: float, error: float) -> float:
@@ -38,9 +45,17 @@ def misestimated_revenue_bound(scenario: ScenarioLike, epsilon: float, error: fl
 
     Click rates are believed within a relative `error` (Δ).
     """
-    error = number("error", error, 0, 1)
-    optimum = optimum_of(steady_market(scenario)).value
-    return (1 - error) / (1 + error) * optimum - gap_bound(scenario, epsilon)
+    market, error = covered_market(scenario, MISESTIMATED_GAP), number("error", error, 0, 1)
+    truth, believed = market.pairs.ctr, market.pairs.estimated_ctr
+    believed = truth if believed is None else believed
+    largest = (abs(believed - truth)[truth > 0] / truth[truth > 0]).max(initial=0)
+    if largest > error + 1e-9:
+        raise InputError(
+            f"the estimated_ctr of {market.name!r} is off by up to {largest:.9g} of the true "
+            f"rates, which is more than error={error:g}"
+        )
+    theorem_1 = gap_bound(market.replace_pairs(estimated_ctr=None), epsilon)
+    return (1 - error) / (1 + error) * optimum_of(market).value - theorem_1
 
 
 def one_client_lower_bound(gap: float, no_click: float, positive_budget: float = 1.0) -> float:
@@ -60,9 +75,7 @@ def overdraft_lower_bound(scenario: ScenarioLike, gap: float) -> float:
     `scenario` whose budget has a price. This replaces the paper's Theorem 3, which fails where
     supply binds.
     """
-    market, gap = steady_market(scenario), number("gap", gap)
-    if market.short_term:
-        raise InputError("the lower bound does not cover short_term clients")
+    market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     unit, prices = market.money_unit, optimum_of(market).prices
     with np.errstate(divide="ignore"):
         positive_budget = np.log(np.minimum(to_units(budgets_of(market), unit), 1))
@@ -75,14 +88,15 @@ def overdraft_lower_bound(scenario: ScenarioLike, gap: float) -> float:
 
 def click_gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
     """Theorem 5: in `scenario`, max-weight's clicks are within D1 x `epsilon` of the optimum."""
-    return _checked(epsilon) * _impression_drift(steady_market(scenario))
+    market = covered_market(scenario, MAX_WEIGHT_GAP)
+    require_feasible(market)
+    return _checked(epsilon) * _impression_drift(market)
 
 
 def credit_queue_bound(scenario: ScenarioLike, epsilon: float) -> float:
     """Theorem 4: (D1 + D3 / `epsilon`) / D2*, on max-weight's mean credit queue in `scenario`."""
-    market = steady_market(scenario)
-    if market.short_term:
-        raise InputError("Theorem 4 does not cover short_term clients")
+    # Impressions, and so the queues, follow the ranking alone, whatever the true click rates are.
+    market = as_believed(covered_market(scenario, RANDOM_TRAFFIC))
     require_feasible(market)
     margin = widest_margin(market, firm_requirements(market))
     drift = _impression_drift(market) + most_clicks(market) / _checked(epsilon)

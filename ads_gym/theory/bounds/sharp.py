@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from ads_gym._checks import number
-from ads_gym.errors import InputError
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units
 from ads_gym.theory.bounds.best_slots import BestSlots
-from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.coverage import RANDOM_TRAFFIC, covered_market
 from ads_gym.theory.offline.optimum import optimum_of
 
 _GOLDEN, _SECTIONS = (math.sqrt(5) - 1) / 2, 36
@@ -29,9 +28,7 @@ def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
         scenario: a market with budgets and no short-term clients.
         gap: the offline optimum less mean billed revenue, per cycle.
     """
-    market, gap = steady_market(scenario), number("gap", gap)
-    if market.short_term:
-        raise InputError("the lower bound does not cover short_term clients")
+    market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     unit, prices, slots = market.money_unit, optimum_of(market).prices, BestSlots(market)
     budgets, bids = to_units(budgets_of(market), unit), to_units(market.pairs.bids, unit)
     # Prices at the solver's tolerance are zeros.

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ads_gym._checks import number
-from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
+from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
 
 
 def worst_overspend(scenario: Scenario) -> np.ndarray:
@@ -25,7 +26,7 @@ def worst_overspend(scenario: Scenario) -> np.ndarray:
 
 def underdraft_thresholds(scenario: ScenarioLike) -> np.ndarray:
     """Γ: in `scenario`, a client shown only while its queue is below this never overdraws."""
-    return np.minimum(-worst_overspend(load_scenario(scenario)), 0)
+    return np.minimum(-worst_overspend(covered_market(scenario, ANY_TRAFFIC)), 0)
 
 
 def paper_credit_limits(scenario: ScenarioLike, epsilon: float) -> np.ndarray:

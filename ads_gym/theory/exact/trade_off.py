@@ -13,7 +13,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_believed, cycle_queries
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.matcher import Matcher
-from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.coverage import RANDOM_TRAFFIC, covered_market
 from ads_gym.theory.exact.chains import stationary_law
 from ads_gym.theory.exact.laws import Grid
 from ads_gym.theory.exact.queue_model import (
@@ -159,11 +159,11 @@ def solve(scenario: Scenario, penalty: float, work: Work) -> TradeOff:
 
 
 def _small(scenario: ScenarioLike) -> Scenario:
-    market = steady_market(scenario)
-    if market.num_clients > MOST_CLIENTS or market.short_term:
+    market = covered_market(scenario, RANDOM_TRAFFIC)
+    if market.num_clients > MOST_CLIENTS:
         raise InputError(
             f"the exact best policy needs one long-term client, or two; {market.name!r} has "
-            f"{market.num_clients}, of which {len(market.short_term)} short_term"
+            f"{market.num_clients}"
         )
     return market
 

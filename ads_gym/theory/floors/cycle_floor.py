@@ -12,7 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy import sparse
 
 from ads_gym.errors import TooLargeError
 from ads_gym.scenario import Scenario
@@ -27,6 +27,7 @@ from ads_gym.theory.exact.queue_model import (
     require_affordable,
 )
 from ads_gym.theory.offline.shortfall import Shortfall
+from ads_gym.theory.offline.solver import UnsolvedError, maximise
 from ads_gym.theory.work import Work
 
 MOST_ACTIONS = 2000
@@ -150,8 +151,9 @@ def _certified(
     ]
     ceiling = shortfall.best[:-1] @ cycle_queries(grid.scenario)
     seats = len(actions[0].seats)
-    # Never showing anyone makes the first program feasible.
-    columns = [_Column(client, costs[client][0, 0], np.zeros(seats), 0, 0) for client in clients]
+    # A client's share that is given to none of its columns is never shown, at this cost.
+    idle_costs = np.array([own[0, 0] for own in costs])
+    columns: list[_Column] = []
     policies = [np.zeros(cut + 1, int) for cut in cuts]
     rents = best_rents = np.zeros(seats)
     floor = best = -math.inf
@@ -170,12 +172,18 @@ def _certified(
             best, best_rents = reached, rents
         owners, means, uses, at_cut, unproven = map(np.array, zip(*columns, strict=True))
         one_each = np.equal.outer(clients, owners).astype(float)
-        mix = linprog(means, uses.T, np.ones(seats), one_each, np.ones(len(cuts)))
+        savings = idle_costs[owners] - means
+        rows = [sparse.csr_array(uses.T.clip(0)), sparse.csr_array(one_each)]
         work.spend(_PER_PROGRAM)
-        if not mix.success or work.spent > work.limit:  # the floor so far is still a floor
+        try:
+            mix = maximise(savings, rows, [np.ones(seats), np.ones(len(cuts))])
+        except UnsolvedError:  # the floor so far is still a floor
             return float(floor), None
-        if ceiling + mix.fun - best <= 1e-5 * abs(best) + 1e-9 * grid.money.max():
+        if work.spent > work.limit:
+            return float(floor), None
+        mixed_cost = idle_costs.sum() - savings @ mix.amounts
+        if ceiling + mixed_cost - best <= 1e-5 * abs(best) + 1e-9 * grid.money.max():
             break
         # Halfway to the best rents so far: the program's own swing wildly from round to round.
-        rents = (best_rents + np.maximum(-mix.ineqlin.marginals, 0)) / 2
-    return float(floor), one_each @ (mix.x * (at_cut + unproven / grid.money[owners])) > 1e-7
+        rents = (best_rents + mix.prices[:seats]) / 2
+    return float(floor), one_each @ (mix.amounts * (at_cut + unproven / grid.money[owners])) > 1e-7

@@ -9,7 +9,7 @@ from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.coverage import RANDOM_TRAFFIC, by_rates, covered_market
 from ads_gym.theory.exact import trade_off
 from ads_gym.theory.floors.cycle_floor import cycle_floor
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
@@ -102,10 +102,8 @@ def best_floor(
 
 
 def covered(scenario: ScenarioLike) -> Scenario:
-    market = steady_market(scenario)
+    market = covered_market(scenario, RANDOM_TRAFFIC)
     budgets_of(market)
-    if market.short_term:
-        raise InputError("the regret floor does not cover short_term clients")
     require_solvable(market)
     return market
 
@@ -118,6 +116,7 @@ def floor_within(
     scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work
 ) -> tuple[Floor, float]:
     """The floor, and the operations that it takes, whether or not it was cached."""
+    scenario = covered(by_rates(scenario))
     if hard:
         return _search(scenario, 0.0, False, True, work)
     if penalty < trade_off.SMALLEST_PENALTY:

@@ -7,6 +7,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.theory.bounds.paper import overdraft_lower_bound
 from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
+from ads_gym.theory.coverage import by_rates
 from ads_gym.theory.floors.floor import NEWSVENDOR, Floor, checked_effort, covered, floor_within
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.work import Progress, Work, stretch
@@ -24,6 +25,7 @@ class OverdraftLimits:
     """Limits on the overdraft at any gap. `explore` adds the floors that matter near one gap."""
 
     def __init__(self, scenario: Scenario, once: bool, effort: float = 1.0) -> None:
+        scenario = covered(by_rates(scenario))
         self._scenario, self._once, self._effort = scenario, once, effort
         self.floors: dict[float, Floor] = {}
         """By penalty."""

@@ -11,8 +11,8 @@ from ads_gym.scenario.derived import cycle_queries, on_average
 from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.offline.descent import descend
 from ads_gym.theory.offline.optimum import optimum_of
-from ads_gym.theory.offline.program import UnsolvedError
 from ads_gym.theory.offline.relaxation import Relaxation
+from ads_gym.theory.offline.solver import UnsolvedError
 
 _CLOSE_ENOUGH = 0.002
 _FEWEST_STEPS, _MOST_STEPS = 100, 10_000

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ads_gym.theory.offline.descent import descend
-from ads_gym.theory.offline.program import UnsolvedError, maximise
 from ads_gym.theory.offline.relaxation import Relaxation
+from ads_gym.theory.offline.solver import TOLERANCE, UnsolvedError, maximise
 
 _DESCENT_STEPS = 100
 # Matchings at prices this far from the descent's, as a share of each weight, start the pool. They
@@ -32,7 +32,8 @@ def solve_by_columns(relaxed: Relaxation) -> tuple[np.ndarray, np.ndarray] | Non
             break
         play, value = relaxed.play(prices), (shown * relaxed.worth).sum()
         if play.bound - value <= _CLOSED * value or not pool.add(play.pages):
-            return prices, shown[:-1]
+            # The plan is feasible by construction, so only the duality gap is left to verify.
+            return (prices, shown[:-1]) if abs(play.bound - value) <= TOLERANCE * value else None
         pool.add(relaxed.play((prices + near) / 2).pages)
     return None
 

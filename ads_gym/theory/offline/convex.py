@@ -1,8 +1,4 @@
-"""Offline programs about impressions: short-term clients, margins and fair requirements."""
-
-import warnings
-from contextlib import suppress
-from typing import Any
+"""Offline programs about impressions: margins and fair requirements."""
 
 import numpy as np
 from scipy import sparse
@@ -10,45 +6,12 @@ from scipy import sparse
 from ads_gym._checks import number
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
+from ads_gym.scenario.derived import as_believed
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.theory.coverage import steady_market
+from ads_gym.theory.coverage import RANDOM_TRAFFIC, STEADY_MEAN, covered_market
 from ads_gym.theory.offline.fair_shares import even_shares
-from ads_gym.theory.offline.feasibility import feasible_requirements
-from ads_gym.theory.offline.program import (
-    Placements,
-    UnsolvedError,
-    least_shortfall,
-    maximise,
-    placements,
-)
-
-
-def solve_short_term(
-    scenario: Scenario, where: Placements, *, one_rate: bool = False
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The value, prices and placements when short-term requirements can be partly waived.
-
-    The unfulfilled rate α may depend on the cycle's count, as it does in the online rule. With
-    `one_rate` it may not: that is the paper's program, which a policy can beat.
-    """
-    import cvxpy as cp
-
-    assert scenario.requirements is not None
-    shown = cp.Variable(len(where.pair), nonneg=True)
-    needed: Any = feasible_requirements(scenario) * (1 - 1e-10)
-    unhappiness: Any = 0
-    constraints = [where.capacity_rows @ shown <= where.capacity]
-    for kind in scenario.short_term:
-        chances = np.array([1.0] if one_rate else kind.count_probabilities)
-        counts = np.array([kind.mean_count]) if one_rate else np.arange(len(chances))
-        waived = cp.Variable(len(chances), bounds=[0, 1])
-        own = np.eye(1, scenario.num_clients, kind.client)[0] * scenario.requirements[kind.client]
-        needed = needed + own * ((chances * counts) @ (1 - waived))
-        unhappiness += kind.unhappiness_weight * chances @ waived**kind.unhappiness_power
-    served = where.by_client() @ shown >= needed
-    aim = cp.Maximize(where.ctr @ shown - scenario.cycle_length * unhappiness)
-    value = _solve(cp.Problem(aim, [served, *constraints]))
-    return value, np.maximum(served.dual_value, 0), np.maximum(np.asarray(shown.value), 0)
+from ads_gym.theory.offline.program import least_shortfall, placements
+from ads_gym.theory.offline.solver import maximise
 
 
 def most_clicks(scenario: Scenario) -> float:
@@ -97,12 +60,12 @@ def fair_requirements(
     Give `margin`, or `max_queue` (Q_max), the mean total credit queue to allow max-weight at step
     size `epsilon`. Then ξ = (D1 + D3 / ε) / Q_max, with D1's terms in the requirements left out.
     """
-    market = steady_market(scenario)
+    # `max_queue` rests on Theorem 4, and a margin on mean traffic alone.
+    market = covered_market(scenario, STEADY_MEAN if max_queue is None else RANDOM_TRAFFIC)
     if (max_queue is None) == (margin is None):
         raise InputError(f"give one of max_queue and margin, got {max_queue=} and {margin=}")
-    drift = service_moment(market) / 2 + most_clicks(market) / number(
-        "epsilon", epsilon, above=True
-    )
+    epsilon = number("epsilon", epsilon, above=True)
+    drift = service_moment(market) / 2 + most_clicks(as_believed(market)) / epsilon
     if margin is None:
         margin = drift / number("max_queue", max_queue, above=True)
     margin = number("margin", margin)
@@ -121,22 +84,3 @@ def fair_requirements(
             f"above {drift / widest:.7g} (margin below {widest:.7g})"
         )
     return shares - margin
-
-
-def _solve(problem: Any) -> float:
-    """Clarabel is asked for far more digits than are needed, and then for fewer, more gently."""
-    from cvxpy import SolverError
-
-    for digits, step in ((10, 0.99), (9, 0.9), (7, 0.7)):
-        # "Inaccurate" still means the reduced tolerances.
-        tolerances = {
-            f"{level}tol_{kind}": tolerance
-            for level, tolerance in (("", 10.0**-digits), ("reduced_", 1e-6))
-            for kind in ("gap_abs", "gap_rel", "feas")
-        }
-        with warnings.catch_warnings(), suppress(SolverError):
-            warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
-            problem.solve(solver="CLARABEL", max_step_fraction=step, **tolerances)
-            if problem.status in ("optimal", "optimal_inaccurate"):
-                return float(problem.value)
-    raise UnsolvedError("the optimum with short-term clients", problem.status or "Clarabel failed")

@@ -7,7 +7,8 @@ base). So proportional fairness needs only linear programs, and is exact.
 
 import numpy as np
 
-from ads_gym.theory.offline.program import Placements, UnsolvedError, least_shortfall, maximise
+from ads_gym.theory.offline.program import Placements, least_shortfall
+from ads_gym.theory.offline.solver import UnsolvedError, maximise
 
 _MET = 1e-9
 

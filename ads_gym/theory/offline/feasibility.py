@@ -6,6 +6,8 @@ from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries
 
+ROUNDING_SLACK = 1e-10
+"""Programs lower requirements by this share, so that ones that use every slot stay feasible."""
 _TOLERANCE = 1e-7
 _CLIENTS_NAMED = 10
 _TURNS = 300
@@ -34,7 +36,8 @@ def feasible_requirements(scenario: Scenario) -> np.ndarray:
     if _met_by_taking_turns(scenario, needed):
         return needed
     # Loaded only now, so that making an env with comfortable requirements needs no solver.
-    from ads_gym.theory.offline.program import UnsolvedError, least_shortfall, placements
+    from ads_gym.theory.offline.program import least_shortfall, placements
+    from ads_gym.theory.offline.solver import UnsolvedError
 
     try:
         served, is_crowded = least_shortfall(placements(scenario, any_slot=True), needed)

@@ -11,15 +11,12 @@ from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.derived import budgets_of, cycle_queries, on_average
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.model import IMPRESSIONS, MODELS, REVENUE, Model, model_for
+from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
 from ads_gym.theory.offline.columns import solve_by_columns
 from ads_gym.theory.offline.feasibility import feasible_requirements
-from ads_gym.theory.offline.program import (
-    Placements,
-    maximise,
-    placements,
-    require_solvable,
-)
+from ads_gym.theory.offline.program import Placements, placements, require_solvable
 from ads_gym.theory.offline.relaxation import Relaxation
+from ads_gym.theory.offline.solver import maximise
 
 # Past this many placements, generating columns is quicker than solving for all of them at once.
 _MOST_AT_ONCE = 20_000
@@ -64,7 +61,7 @@ def hindsight_optimum(
 
     `query_counts` has each keyword's total, and `budgets` each client's.
     """
-    market = load_scenario(scenario).replace(short_term=())
+    market = covered_market(scenario, ANY_TRAFFIC).replace(short_term=())
     counts, budgets = numbers("query_counts", query_counts), numbers("budgets", budgets)
     require_shape("query_counts", counts, (market.num_keywords,), "keywords,")
     require_shape("budgets", budgets, (market.num_clients,), "clients,")
@@ -72,6 +69,7 @@ def hindsight_optimum(
 
 
 def optimum_of(scenario: Scenario, model: Model = REVENUE) -> Optimum:
+    covered_market(scenario, ANY_TRAFFIC)
     require_solvable(scenario)  # before the cache, which would hash a huge market
     return _cached_optimum(on_average(scenario), model)
 
@@ -82,7 +80,7 @@ def _cached_optimum(scenario: Scenario, model: Model) -> Optimum:
     if model == REVENUE:
         return solve(scenario, model, queries, budgets_of(scenario) * scenario.mean_counts)
     if scenario.short_term:
-        from ads_gym.theory.offline.convex import solve_short_term
+        from ads_gym.theory.offline.short_term import solve_short_term
 
         where = placements(scenario)
         value, prices, shown = solve_short_term(scenario, where)

@@ -7,28 +7,17 @@ change by period enter through their mean: averaging a plan over the periods kee
 """
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
-from ads_gym.errors import InputError, TooLargeError
+from ads_gym.errors import TooLargeError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries, first_pairs
+from ads_gym.theory.offline.solver import maximise
 
 MOST_PLACEMENTS = 300_000
-
-
-class UnsolvedError(InputError):
-    """Every solver that was tried gave up. The arguments are what was sought, and why."""
-
-    def __str__(self) -> str:
-        return (
-            "could not solve for {} ({}); the market's rates or amounts may span too many orders "
-            "of magnitude"
-        ).format(*self.args)
 
 
 @dataclass(frozen=True)
@@ -84,24 +73,6 @@ def placements(
         capacity=np.concatenate(capacity),
         num_clients=scenario.num_clients,
     )
-
-
-def maximise(
-    gains: np.ndarray, rows: list[Any], limits: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best x ≥ 0 with rows @ x ≤ limits, and the dual prices of the rows."""
-    limit = np.concatenate(limits)
-    if len(gains) == 0:
-        return np.zeros(0), np.zeros(len(limit))
-    # The simplex method is quickest on small programs and far slower on large ones.
-    methods = ["highs-ds", "highs-ipm"] if len(gains) < 5000 else ["highs-ipm", "highs-ds"]
-    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    # Now and then a method cannot certify the tight tolerances on a degenerate program.
-    for options, method in product((tight, {}), methods):
-        result = linprog(-gains, sparse.vstack(rows), limit, method=method, options=options)
-        if result.success:
-            return np.maximum(result.x, 0), np.maximum(-result.ineqlin.marginals, 0)
-    raise UnsolvedError("the offline program", result.message)
 
 
 def least_shortfall(where: Placements, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ads_gym.scenario import Scenario
 from ads_gym.sim.matcher import Matcher
-from ads_gym.sim.model import Model
+from ads_gym.sim.model import IMPRESSIONS, Model
 from ads_gym.sim.records import NOBODY
 
 # Absences are followed, likeliest first, for this many cases and two for each keyword, or until
@@ -60,24 +60,12 @@ class Relaxation:
         worth = self.worth[pages, np.arange(pages.shape[1])] * held[:, None]
         amounts = np.broadcast_to(held[:, None], pages.shape) if self.priced_in_bonuses else worth
         service = np.bincount(self.client[pages].ravel(), amounts.ravel(), len(self._away))
-        owed, unhappiness = self._owed(prices)
+        owed, unhappiness = self.contracts, 0.0
+        if self.priced_in_bonuses:
+            owed, unhappiness = after_waiving(self.scenario, self.contracts, prices)
         earned, excess = float(worth.sum() - unhappiness), self.model.sign * (service[:-1] - owed)
         self.work += self.worth.size * len(pages) // len(first)
         return Play(earned - float(prices @ excess), earned, excess, first)
-
-    def _owed(self, prices: np.ndarray) -> tuple[np.ndarray, float]:
-        """The contracts, less what it pays to waive at these prices; and that unhappiness."""
-        owed, unhappiness = self.contracts.copy(), 0.0
-        for kind in self.scenario.short_term if self.priced_in_bonuses else ():
-            chances, power = np.array(kind.count_probabilities), kind.unhappiness_power
-            asked = np.arange(len(chances)) * self.model.contracts(self.scenario)[kind.client]
-            weight = self.scenario.cycle_length * kind.unhappiness_weight
-            waived = np.minimum(prices[kind.client] * asked / (weight * power), 1) ** (
-                1 / (power - 1)
-            )
-            owed[kind.client] = chances @ (asked * (1 - waived))
-            unhappiness += weight * chances @ waived**power
-        return owed, unhappiness
 
     def _with_absences(
         self, offers: np.ndarray, pages: np.ndarray
@@ -105,6 +93,21 @@ class Relaxation:
             absent = np.column_stack([absent[row], winners[row, slot]])
             keywords, held = keywords[row], cases[row, slot]
             pages = self._matcher.pairs_if(offers, keywords, absent, np.array(never))
+
+
+def after_waiving(
+    scenario: Scenario, requirements: np.ndarray, prices: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return `requirements` less what it pays to waive at these prices, and that unhappiness."""
+    owed, unhappiness = requirements.copy(), 0.0
+    for kind in scenario.short_term:
+        chances, power = np.array(kind.count_probabilities), kind.unhappiness_power
+        asked = np.arange(len(chances)) * IMPRESSIONS.contracts(scenario)[kind.client]
+        weight = scenario.cycle_length * kind.unhappiness_weight
+        waived = np.minimum(prices[kind.client] * asked / (weight * power), 1) ** (1 / (power - 1))
+        owed[kind.client] = chances @ (asked * (1 - waived))
+        unhappiness += weight * chances @ waived**power
+    return owed, unhappiness
 
 
 def _largest(amounts: np.ndarray, negligible: float, most: int) -> np.ndarray:
