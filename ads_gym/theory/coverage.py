@@ -138,7 +138,8 @@ def _market_fields(market: Scenario) -> list[tuple[str, Any, Any]]:
     columns = market.pairs._asdict()
     if np.array_equal(columns["estimated_ctr"], columns["ctr"]):
         columns["estimated_ctr"] = None
-    defaults = dict.fromkeys(columns) | _constructor_defaults(type(market))
+    kind: type = type(market)
+    defaults = dict.fromkeys(columns) | _constructor_defaults(kind)
     return [
         (name, columns[name] if name in columns else getattr(market, name), default)
         for name, default in defaults.items()

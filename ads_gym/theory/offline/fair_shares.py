@@ -27,7 +27,7 @@ def even_shares(where: Placements) -> np.ndarray:
         shown, _ = maximise(priority, [where.capacity_rows], [where.capacity])
         tier, shares = _pooled(tier, where.by_client() @ shown)
         served, crowded = least_shortfall(where, shares)
-        if (shares - served).sum() <= _MET * shares.sum():
+        if (served >= shares * (1 - _MET)).all():
             return served
         tier = np.unique(2 * tier + ~crowded, return_inverse=True)[1]
     raise UnsolvedError("fair requirements", "rounding hid which clients are crowded out")

@@ -25,8 +25,9 @@ _MOST_FOR_SIMPLEX = 5000
 # The size to which rows and the objective are scaled. Above 1, it makes the solver's absolute
 # tolerances that much finer, and keeps smaller entries in the matrix.
 _SCALED_SIZES = (1e3, 1.0)
-# The solver could take a smaller limit for 0, and lose a client too small for the gap to show it.
-_SMALLEST_UNSCALED_LIMIT = 1e-7
+# Limits are moved into this range together, where they fit. The solver could take a smaller one
+# for 0, and lose a client that is too small for the duality gap to show it.
+_SMALLEST_LIMIT, _LARGEST_LIMIT = 1e-6, 1e8
 
 
 class UnsolvedError(InputError):
@@ -115,13 +116,16 @@ class _Program:
         self._cap_entries = entries.data[tightest]
 
     def scalings(self) -> Iterator[_Units]:
-        """The program as it is, and then with each variable and row in a unit of its own size.
+        """The program with its matrix as it is, and then with each variable and row scaled.
 
         Where several answers are optimal, scaling changes which one is found. Stored agents read
         the prices, so the program is only scaled where that is necessary.
         """
-        if abs(self.limits[self.limits != 0]).min(initial=1) > _SMALLEST_UNSCALED_LIMIT:
-            yield _Units(np.ones(len(self.gains)), np.ones(len(self.limits)), 1.0)
+        sizes, unit = abs(self.limits[self.limits != 0]), 1.0
+        if sizes.min(initial=1) < _SMALLEST_LIMIT:
+            unit = max(sizes.min() / _SMALLEST_LIMIT, sizes.max() / _LARGEST_LIMIT)
+        yield _Units(np.full(len(self.gains), unit), np.full(len(self.limits), unit), unit)
+
         variables = np.zeros(len(self.gains))
         variables[self._capped] = self._caps
         largest = (self._sizes @ sparse.diags(variables)).max(axis=1).toarray().ravel()
