@@ -14,6 +14,7 @@ SCRIPTS = sorted(
     for folder in ("baselines", "train")
     for path in (ROOT / folder).glob("*.py")
 )
+IMPORTED_BY_SCRIPTS = ["train/common/shipping.py"]
 PUBLIC = [
     "ads_gym",
     *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
@@ -31,7 +32,6 @@ SMALL = {
     "train/large.py": ("--clients 3 --cycles 20 --steps 200", "MB at most"),
     "train/ppo.py": ("--scenario single --steps 3000", "verdict"),
     "train/pretrained.py": ("--quick", "steps trained"),
-    "train/shipping.py": ("", ""),
     "train/speed.py": ("--quick", "ratio"),
     "train/stock_ppo.py": (
         "--scenario single --steps 128 --num-envs 2 --batch-size 64 --episodes 4",
@@ -62,10 +62,10 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_script_runs_small(script, run):
     line, expected = SMALL[script]
-    assert expected in run(script, line)
+    assert expected and expected in run(script, line)
 
 
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize("script", SCRIPTS + IMPORTED_BY_SCRIPTS)
 def test_a_script_uses_only_public_names(script):
     for node in ast.walk(ast.parse((ROOT / script).read_bytes())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("ads_gym"):

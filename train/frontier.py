@@ -24,7 +24,8 @@ if arguments.quick:
     PENALTIES = {"single": (0.01,)}
 
 
-def learned(scenario: str, penalty: float) -> Any:
+def train_and_check(scenario: str, penalty: float) -> Any:
+    """Train `td`, or resume its run, and return the lower-bound check of the learned agent."""
     env = gym.make("AdAllocation-v0", scenario=scenario, overdraft_penalty=penalty)
     run, steps = arguments.folder / f"{scenario}-{penalty:g}", 3000 if arguments.quick else None
     fresh = not (run / "run.json").exists()
@@ -38,7 +39,7 @@ def learned(scenario: str, penalty: float) -> Any:
 
 figure = Figure(figsize=(11, 4.2), layout="constrained")
 for axes, (scenario, penalties) in zip(figure.subplots(1, 2), PENALTIES.items(), strict=False):
-    checks = [learned(scenario, penalty) for penalty in penalties]
+    checks = [train_and_check(scenario, penalty) for penalty in penalties]
     env = gym.make("AdAllocation-v0", scenario=scenario)
     print("slopes:", plot_frontier(env, axes, {"td, over penalties": checks}))
 figure.savefig(arguments.picture, dpi=110)

@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 import numpy as np
-from shipping import parse_arguments, train_and_ship
+from common.shipping import parse_arguments, train_and_ship
 
 import ads_gym
 
@@ -12,7 +12,10 @@ FIRST_MARKET_SEED = 10_000
 
 
 def training_env(index: int) -> gym.Env:
-    """Small markets train fastest; long cycles and few bidders give them big markets' clients."""
+    """Return a random small market, since those train fastest.
+
+    Long cycles and few bidders for each keyword make its clients resemble a large market's.
+    """
     rng = np.random.RandomState(index)
     clients = rng.randint(3, 21)
     market = ads_gym.generate_scenario(

@@ -4,9 +4,9 @@ A table of prices fits one set of clients, so a network goes with it, for `trans
 """
 
 import gymnasium as gym
-from shipping import parse_arguments, train_and_ship
+from common.shipping import parse_arguments, train_and_ship
 
 if __name__ == "__main__":
     arguments, env = parse_arguments("pretrained", __doc__), gym.make("ads_gym:AdAllocation-v0")
     network = {"algo": "cem", "steps": 100_000_000, "seed": 1}
-    train_and_ship(arguments, env, network, algo="td", seed=1)
+    train_and_ship(arguments, env, transfer=network, algo="td", seed=1)
