@@ -80,11 +80,8 @@ def test_every_agent_acts_within_the_space_or_is_refused(name):
             action, state = agent.predict(observation, state)
             assert action in env.action_space
             observation, _, _, _, info = env.step(action)
-            assert (
-                agent_name == "random"
-                or not np.any(info.get("rejected"))
-                or agent_name == "lottery"
-            )
+            if agent_name not in ("random", "lottery"):
+                assert not np.any(info.get("rejected"))
     assert fitted >= {"max-weight", "greedy", "random"}
 
 

@@ -98,7 +98,8 @@ save, checkpoints = numpy.savez, []
 
 def die_in_the_third_checkpoint(path, **arrays):
     save(path, **arrays)
-    checkpoints.extend([path] * ("progress" in arrays))
+    if "progress" in arrays:
+        checkpoints.append(path)
     if len(checkpoints) == 3:
         os.truncate(path, 100)
         os.kill(os.getpid(), signal.SIGKILL)

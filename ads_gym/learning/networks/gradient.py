@@ -23,7 +23,8 @@ from ads_gym.learning.run_folder import Plan, Progress
 
 _ROUND_STEPS = 64  # steps of each replica between returns to the training loop
 # Replicas are cut down so that a short run still gets this many rounds, and a step stays small.
-_FEWEST_ROUNDS, _MOST_QUEUES = 32, 8192
+_FEWEST_ROUNDS = 32
+_MOST_QUEUES = 8192  # replicas x clients
 _MOST_BUFFER_ENTRIES = 100_000_000  # 400 MB of observations, and as much of next ones
 
 
@@ -123,16 +124,12 @@ class PPOLearner(GradientLearner):
         n_epochs: int = setting(3, "Passes over each round's samples.")
 
     def __init__(self, plan: Plan, progress: Progress, hyperparameters: Hyperparameters) -> None:
-        several_markets = len(plan.tasks) > 1
-        super().__init__(
-            plan,
-            progress,
-            hyperparameters,
-            1024 if several_markets else _default_replicas(plan, 256),
-        )
-        horizon = hyperparameters.n_steps or (
-            _ROUND_STEPS // 2 if several_markets else _ROUND_STEPS
-        )
+        if len(plan.tasks) > 1:
+            default_replicas, default_horizon = 1024, _ROUND_STEPS // 2
+        else:
+            default_replicas, default_horizon = _default_replicas(plan, 256), _ROUND_STEPS
+        super().__init__(plan, progress, hyperparameters, default_replicas)
+        horizon = hyperparameters.n_steps or default_horizon
         self.round_steps = self.env.num_envs * horizon
         self.model = PPO(
             SharedActorCritic,
