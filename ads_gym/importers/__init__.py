@@ -9,10 +9,10 @@ from ads_gym._checks import whole_number
 from ads_gym.errors import InputError
 from ads_gym.importers.bid_table import from_bid_table
 from ads_gym.importers.cleaning import data_rows
-from ads_gym.importers.common import Choices, Counted, Facts, Imported
+from ads_gym.importers.common import FileFacts, Imported, ImportOptions, MarketAndSums
 from ads_gym.importers.dates import days_covered
 from ads_gym.importers.layout import BID_TABLE, LOG, REPORT, read_export
-from ads_gym.importers.naming import keeping_match_types, merging_match_types
+from ads_gym.importers.naming import merge_match_types, separate_match_types
 from ads_gym.importers.performance import from_log, from_report
 from ads_gym.importers.units import one_currency
 from ads_gym.scenario import Scenario
@@ -20,7 +20,16 @@ from ads_gym.tables.sources import OnProgress
 
 __all__ = ["import_scenario"]
 
-_READ_BY_NOW = ("date", "start_date", "end_date", "currency", "search_term", "match_type", "entity")
+# Columns that serve to clean and date the rows, and are not needed to build the market.
+_ROLES_USED_EARLY = (
+    "date",
+    "start_date",
+    "end_date",
+    "currency",
+    "search_term",
+    "match_type",
+    "entity",
+)
 
 
 def import_scenario(
@@ -41,7 +50,7 @@ def import_scenario(
     micros: bool | None = None,
     on_progress: OnProgress | None = None,
 ) -> Imported:
-    """Read a table; its columns decide its kind. The market is the result's `scenario`.
+    """Build a market from a bid table, keyword report or impression log, as its columns decide.
 
     Args:
         path: a text table or an .xlsx workbook.
@@ -60,28 +69,38 @@ def import_scenario(
         keep_match_types: keep `[x]`, `"x"` and `+x` as different keywords.
         micros: whether money is in millionths. By default each column's header and size decide.
         on_progress: called now and then with the share of the file that has been read.
+
+    Returns:
+        The market, as `scenario`, with what was read: the table's `kind`, its `rows`,
+            `impressions`, `clicks`, `cost` and `days`, the header of each role in `columns`, and
+            `notes` on all that was skipped or assumed.
     """
     steps = whole_number("steps_per_cycle", steps_per_cycle)
     file = Path(path).expanduser()
     overrides = {role: str(name) for role, name in (columns or {}).items()}
     log = None if queries is None else Path(queries).expanduser()
-    choices = Choices(log, slots, cycle_length, bid, budgets, days, decimal, encoding, micros)
-    table, kind, titles = read_export(file, overrides, sheet, choices, on_progress)
+    options = ImportOptions(log, slots, cycle_length, bid, budgets, days, decimal, encoding, micros)
+    table, kind, titles = read_export(file, overrides, sheet, options, on_progress)
     headers = {role: column.header for role, column in table.columns.items()}
     table = data_rows(table, decimal)
-    table = keeping_match_types(table) if keep_match_types else merging_match_types(table)
-    facts = Facts(one_currency(table), days)
+    table = separate_match_types(table) if keep_match_types else merge_match_types(table)
+    facts = FileFacts(one_currency(table), days)
     if kind != BID_TABLE and days is None and (covered := days_covered(table, titles)):
-        facts = Facts(facts.currency, *covered)
-    # A long log's peak memory is still to come.
+        facts = FileFacts(facts.currency, covered.days, covered.is_guess)
+    # Free them now, since building the market is what takes a long log the most memory.
     table = replace(
-        table, columns={r: c for r, c in table.columns.items() if r not in _READ_BY_NOW}
+        table,
+        columns={
+            role: column for role, column in table.columns.items() if role not in _ROLES_USED_EARLY
+        },
     )
     if kind == BID_TABLE:
-        counted = Counted(from_bid_table(table, choices, facts, on_progress))
+        built = MarketAndSums(from_bid_table(table, options, facts, on_progress))
+    elif kind == REPORT:
+        built = from_report(table, options, facts)
     else:
-        counted = (from_report if kind == REPORT else from_log)(table, choices, facts)
-    scenario, impressions, clicks, cost = counted
+        built = from_log(table, options, facts)
+    scenario, impressions, clicks, cost = built
     if extra := -scenario.cycle_length % steps:
         scenario = _with_empty_time_slots(scenario, extra, steps)
         table.notes.append(f"added {extra:,} empty time slots, to split a cycle into {steps} steps")
@@ -91,7 +110,7 @@ def import_scenario(
 
 
 def _with_empty_time_slots(market: Scenario, extra: int, steps: int) -> Scenario:
-    """The same mean traffic and money in a longer cycle."""
+    """Return the market with `extra` time slots in a cycle, and the same mean traffic and money."""
     if market.query_log is not None:
         raise InputError(
             f"a query log is replayed as it is, so {steps} steps must divide its cycle of "

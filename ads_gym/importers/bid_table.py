@@ -7,8 +7,8 @@ import numpy as np
 
 from ads_gym.errors import InputError
 from ads_gym.importers import common
-from ads_gym.importers.common import Ads, Choices, Facts, chosen, one_each
-from ads_gym.importers.naming import AS_WRITTEN, unmarked
+from ads_gym.importers.common import Ads, FileFacts, ImportOptions, given_or_assumed, value_by_group
+from ads_gym.importers.naming import AS_WRITTEN, without_match_marks
 from ads_gym.importers.roles import column_finder
 from ads_gym.importers.units import click_rates, in_whole_units
 from ads_gym.scenario.generator import position_ctr
@@ -21,54 +21,60 @@ from ads_gym.tables.sources import OnProgress, sources
 
 
 def from_bid_table(
-    table: Table, choices: Choices, facts: Facts, on_progress: OnProgress | None
+    table: Table, options: ImportOptions, facts: FileFacts, on_progress: OnProgress | None
 ) -> Scenario:
-    figures = read_figures(table, ("bid", "budget", "ctr"), (), choices.decimal)
-    figures = in_whole_units(table, figures, facts.currency, choices.micros)
+    """Return the market of a table with a bid in each row, and notes on what it assumed."""
+    figures = read_figures(table, ("bid", "budget", "ctr"), (), options.decimal)
+    figures = in_whole_units(table, figures, facts.currency, options.micros)
     ads, bids = Ads(table), figures["bid"]
-    if choices.bid is not None:
-        bids = np.where(np.isnan(bids), choices.bid, bids)
+    if options.bid is not None:
+        bids = np.where(np.isnan(bids), options.bid, bids)
     table.refuse("bid", np.isnan(bids), "is no bid; fill it in, or give one with --bid")
-    bids = _by_ad(table, "bid", bids, ads)
+    bids = _value_by_ad(table, "bid", bids, ads)
     if "ctr" in figures:
         ctr = click_rates(table, figures)
         table.refuse("ctr", ~(ctr <= 1), "is not a click rate from 0 to 1, or 0% to 100%")
-        top_ctr = _by_ad(table, "ctr", ctr, ads)
+        top_ctr = _value_by_ad(table, "ctr", ctr, ads)
     else:
         top_ctr = np.ones(len(bids))
         table.notes.append("assumed that every ad in the top slot is clicked (add a ctr column)")
-    falloff = position_ctr(chosen(table, choices.slots, 1, "{} page slot (--slots)"))
+    by_position = position_ctr(given_or_assumed(table, options.slots, 1, "{} page slot (--slots)"))
 
     keywords = len(ads.keyword_names)
-    if choices.queries is None:
+    if options.queries is None:
         table.notes.append("assumed that all keywords are equally common (--queries)")
         log, rates = None, np.full(keywords, 1 / keywords)
         default = common.DEFAULT_CYCLE_LENGTH
-        span = length = chosen(table, choices.cycle_length, default, "{} queries a cycle")
+        budget_period = length = given_or_assumed(
+            table, options.cycle_length, default, "{} queries a cycle"
+        )
     else:
-        log = _read_log(choices.queries, ads.keyword_names, choices, table.notes, on_progress)
-        span, rates = len(log), np.bincount(log[log >= 0], minlength=keywords) / len(log)
-        length = chosen(table, choices.cycle_length, span, "one cycle of all {:,} queries")
+        log = _read_log(options.queries, ads.keyword_names, options, table.notes, on_progress)
+        budget_period, rates = len(log), np.bincount(log[log >= 0], minlength=keywords) / len(log)
+        length = given_or_assumed(
+            table, options.cycle_length, budget_period, "one cycle of all {:,} queries"
+        )
     stated = None
     if "budget" in figures:
-        stated = one_each(table, "budget", figures["budget"], ads.client_of_row, "client")
-        if length != span:
-            stated = stated * length / span
+        stated = value_by_group(table, "budget", figures["budget"], ads.client_of_row, "client")
+        if length != budget_period:
+            stated = stated * length / budget_period
             table.notes.append(
-                f"assumed that budgets cover the whole log: a cycle gets {length}/{span}"
+                f"assumed that budgets cover the whole log: a cycle gets {length}/{budget_period}"
             )
-    turns = rates[ads.keywords] / np.bincount(ads.keywords)[ads.keywords]
-    spend = length * turns * top_ctr * bids
-    budgets, assumed_budget = common.settle_budgets(table, ads, choices, stated, spend)
+    # Usual spend, with each keyword's queries shared equally among its bidders.
+    share_of_time_slots = rates[ads.keywords] / np.bincount(ads.keywords)[ads.keywords]
+    spend = length * share_of_time_slots * top_ctr * bids
+    budgets, assumed_budget = common.settle_budgets(table, ads, options, stated, spend)
     assumed = {
-        "cycle_length": choices.cycle_length is None and log is None,
-        "slots": choices.slots is None,
+        "cycle_length": options.cycle_length is None and log is None,
+        "slots": options.slots is None,
         "ctr": "ctr" not in figures,
         "query_rates": log is None,
     }
     return ads.scenario(
         table,
-        ctr=top_ctr[:, None] * (falloff / falloff[0]),
+        ctr=top_ctr[:, None] * (by_position / by_position[0]),
         bids=bids,
         budgets=budgets,
         cycle_length=length,
@@ -82,64 +88,71 @@ def from_bid_table(
     )
 
 
-def _by_ad(table: Table, role: str, values: np.ndarray, ads: Ads) -> np.ndarray:
-    """Each ad's one value. Of an ad that merges match types, the highest."""
+def _value_by_ad(table: Table, role: str, values: np.ndarray, ads: Ads) -> np.ndarray:
+    """Return each ad's one value. An ad that merges several match types takes the highest."""
     groups = ads.of_row
     if written := table.columns.get(AS_WRITTEN):
+        # Rows must agree only where they also spell the keyword alike.
         groups = np.unique(groups.astype(np.int64) << 32 | written.codes, return_inverse=True)[1]
+    by_row = value_by_group(table, role, values, groups, "keyword and client")[groups]
     highest = np.zeros(len(ads.keywords))
-    np.maximum.at(
-        highest, ads.of_row, one_each(table, role, values, groups, "keyword and client")[groups]
-    )
+    np.maximum.at(highest, ads.of_row, by_row)
     return highest
 
 
 def _read_log(
     path: Path,
     keywords: list[str],
-    choices: Choices,
+    options: ImportOptions,
     notes: list[str],
     on_progress: OnProgress | None,
 ) -> np.ndarray:
-    """A table with a keyword column, or else one query a line."""
-    index_of = {name_key(name): place for place, name in enumerate(keywords)}
-    index_of = {name_key(unmarked(name)): place for name, place in index_of.items()} | index_of
-    usual = column_finder({})
+    """Return each query's keyword index, or -1 where nobody bids on it.
 
-    def index(*spellings: str) -> int:
-        keys = (name_key(form(text)) for form in (str, unmarked) for text in spellings)
+    The file is a table with a keyword column, or else has one query a line.
+    """
+    index_of = {name_key(name): place for place, name in enumerate(keywords)}
+    index_of = {
+        name_key(without_match_marks(name)): place for name, place in index_of.items()
+    } | index_of
+    find_usual_columns = column_finder({})
+
+    def keyword_index(*spellings: str) -> int:
+        """Return the first keyword that matches, as written or without match marks; else -1."""
+        keys = (name_key(form(text)) for form in (str, without_match_marks) for text in spellings)
         return next((index_of[key] for key in keys if key in index_of), -1)
 
     def find_columns(cells: list[str]) -> dict[str, list[int]]:
-        places = usual(cells).get("keyword")
+        places = find_usual_columns(cells).get("keyword")
         if not places or name_key(cells[places[0]]) in index_of:
             return {}
         return {"keyword": places}
 
-    source = sources(path, choices.encoding)[0]
+    # First as one query a line. It is read again as a table only if it may have a header.
+    source = sources(path, options.encoding)[0]
     lines = replace(source, delimiter=None)
-    log = read_body(Header(lines, 0, ["query"], {"keyword": 0}, is_data=True), on_progress)
+    log = read_body(Header(lines, 0, ["query"], {"keyword": 0}, is_absent=True), on_progress)
     column = log.columns["keyword"]
-    indexes = [index(text, _unquoted(text)) for text in column.texts]
+    indexes = [keyword_index(text, _unquoted(text)) for text in column.texts]
     # A header can only stand above the first line that is a keyword.
     first_known = np.argmax(np.append(np.array(indexes, int)[column.codes] >= 0, True))
     if first_known > 0:
-        table = read_table(path, find_columns, encoding=choices.encoding, on_progress=on_progress)
+        table = read_table(path, find_columns, encoding=options.encoding, on_progress=on_progress)
         if table.columns and table.title_rows < first_known:
             column = table.columns["keyword"]
-            indexes = [index(text) for text in column.texts]
-    asked = np.array(indexes, np.int32)[column.codes]
-    if not (asked >= 0).any():
+            indexes = [keyword_index(text) for text in column.texts]
+    query_log = np.array(indexes, np.int32)[column.codes]
+    if not (query_log >= 0).any():
         raise InputError(f"{path} holds none of the bid table's keywords, such as {keywords[0]!r}")
-    notes.append(f"read {len(asked):,} queries from {path.name}")
-    if unknown := int((asked < 0).sum()):
-        example = column.texts[column.codes[np.argmax(asked < 0)]]
+    notes.append(f"read {len(query_log):,} queries from {path.name}")
+    if unknown := int((query_log < 0).sum()):
+        example = column.texts[column.codes[np.argmax(query_log < 0)]]
         notes.append(f"kept {unknown:,} queries with no bidder as idle time, such as {example!r}")
-    return asked
+    return query_log
 
 
 def _unquoted(line: str) -> str:
-    """A line that a spreadsheet saved as a one-column CSV."""
+    """Return the text of a line that a spreadsheet saved as a one-column CSV."""
     text = line.strip().rstrip(",;\t")
     if len(text) > 1 and text[0] == text[-1] == '"':
         text = text[1:-1].replace('""', '"')

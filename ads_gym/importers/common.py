@@ -1,4 +1,4 @@
-"""What the importers share: the user's choices, the pairs that a table names, and budgets."""
+"""What the importers share: the user's options, the ads that a table names, and budgets."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,18 +10,20 @@ import numpy as np
 from ads_gym._checks import number, one_of, suggestion, whole_number
 from ads_gym._limits import require_within
 from ads_gym.errors import InputError
-from ads_gym.importers.naming import indexed
+from ads_gym.importers.naming import names_and_indexes
 from ads_gym.scenario.market import Scenario
 from ads_gym.tables.names import name_key
 from ads_gym.tables.reader import Table
 
 DEFAULT_CYCLE_LENGTH = 1000
+"""Queries in a cycle, where the file does not say how long a day is."""
 DEFAULT_BUDGET_SHARE = 0.8
+"""An assumed budget as a share of the client's usual spend: below 1, so that it binds."""
 
 
 @dataclass(frozen=True)
-class Choices:
-    """What the user supplied; None where they did not."""
+class ImportOptions:
+    """The arguments of `import_scenario` that the importers need; None where none was given."""
 
     queries: Path | None
     slots: int | None
@@ -47,15 +49,15 @@ class Choices:
             raise InputError(f"micros must be True, False or None, got {self.micros!r}")
 
 
-class Facts(NamedTuple):
-    """What a file says of itself as a whole."""
+class FileFacts(NamedTuple):
+    """What holds for a file as a whole: its currency, and how many days it covers."""
 
     currency: str | None
     days: float | None = None
     days_are_a_guess: bool = False
 
 
-class Counted(NamedTuple):
+class MarketAndSums(NamedTuple):
     """A market, and the sums of the rows that it was built from."""
 
     scenario: Scenario
@@ -66,19 +68,25 @@ class Counted(NamedTuple):
 
 @dataclass(frozen=True)
 class Imported:
-    """A market, with an account of what was read, skipped and assumed."""
+    """A market, with a record of what was read, skipped and assumed."""
 
     scenario: Scenario
     kind: str
+    """One of "bid table", "keyword report" and "impression log"."""
     rows: int
+    """The rows of data. Like the sums, it leaves out totals and other skipped rows."""
     impressions: int
     clicks: int
     columns: dict[str, str]
+    """The header of the column that played each role."""
     notes: tuple[str, ...]
+    """All that was skipped or assumed, in words."""
     cost: float | None = None
     days: float | None = None
+    """The days that the file covers, if known."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the record under the keys of `ads-gym import --json`."""
         return {
             "kind": self.kind,
             "rows": self.rows,
@@ -97,11 +105,15 @@ class Imported:
 
 
 class Ads:
-    """The distinct (keyword, client) pairs of a table, and which pair each row belongs to."""
+    """The ads of a table: its distinct (keyword, client) pairs. Several rows may be one ad's.
+
+    `keywords` and `clients` hold each ad's indexes into `keyword_names` and `client_names`.
+    `of_row` holds each row's ad, and `client_of_row` its client.
+    """
 
     def __init__(self, table: Table) -> None:
-        self.keyword_names, keywords = indexed(table, "keyword")
-        self.client_names, self.client_of_row = indexed(table, "client")
+        self.keyword_names, keywords = names_and_indexes(table, "keyword")
+        self.client_names, self.client_of_row = names_and_indexes(table, "client")
         require_within("keywords", len(self.keyword_names))
         require_within("clients", len(self.client_names))
         codes = keywords.astype(np.int64) * len(self.client_names) + self.client_of_row
@@ -109,10 +121,12 @@ class Ads:
         self.of_row = np.searchsorted(distinct, codes).astype(np.int32)
         self.keywords, self.clients = np.divmod(distinct, len(self.client_names))
 
-    def total(self, values: np.ndarray) -> np.ndarray:
+    def sum_rows(self, values: np.ndarray) -> np.ndarray:
+        """Return each ad's sum of a figure that is given by row."""
         return np.bincount(self.of_row, values, len(self.keywords))
 
     def scenario(self, table: Table, **arguments: Any) -> Scenario:
+        """Return the market of these ads, with the other `arguments` of `Scenario.from_pairs`."""
         return Scenario.from_pairs(
             name=table.source.path.stem,
             keywords=self.keywords,
@@ -123,54 +137,59 @@ class Ads:
         )
 
 
-def one_each(
-    table: Table, role: str, values: np.ndarray, groups: np.ndarray, of: str
+def value_by_group(
+    table: Table, role: str, values: np.ndarray, groups: np.ndarray, group_name: str
 ) -> np.ndarray:
-    """Each group's value, which may stand on any of its rows; NaN if it stands on none."""
+    """Return each group's one value, such as a client's budget, or NaN if it has none.
+
+    The value may stand on any of the group's rows. Rows that disagree are refused.
+    """
+    # In reverse, because the last assignment to an index is the one that stays.
     stated = np.flatnonzero(~np.isnan(values))[::-1]
     first = np.full(groups.max() + 1, np.nan)
     first[groups[stated]] = values[stated]
     differs = ~np.isnan(values) & (values != first[groups])
-    table.refuse(role, differs, f"differs from an earlier {role} for the same {of}")
+    table.refuse(role, differs, f"differs from an earlier {role} for the same {group_name}")
     return first
 
 
 def settle_budgets(
-    table: Table, ads: Ads, choices: Choices, stated: np.ndarray | None, spend: np.ndarray
+    table: Table, ads: Ads, options: ImportOptions, stated: np.ndarray | None, spend: np.ndarray
 ) -> tuple[np.ndarray, list[float]]:
-    """Per cycle: the user's budgets, else the file's, else a share of each pair's `spend`.
+    """Return each client's budget for a cycle, and a list of the assumed ones (else NaN).
 
-    The list repeats those that were assumed, with NaN for the rest.
+    A budget is the user's, else the one `stated` in the file, else a share of the client's usual
+    spend, which `spend` gives for each ad.
     """
     budgets = np.full(len(ads.client_names), np.nan) if stated is None else stated.copy()
-    if isinstance(choices.budgets, Mapping):
+    if isinstance(options.budgets, Mapping):
         index_of = {name_key(name): index for index, name in enumerate(ads.client_names)}
-        for name, amount in choices.budgets.items():
+        for name, amount in options.budgets.items():
             if name_key(name) not in index_of:
                 hint = suggestion(name, ads.client_names)
                 raise InputError(f"a budget is given for {name!r}, which is no client{hint}")
             budgets[index_of[name_key(name)]] = number(f"the budget of {name!r}", amount)
-    elif choices.budgets is not None:
-        budgets[:] = number("budgets", choices.budgets)
+    elif options.budgets is not None:
+        budgets[:] = number("budgets", options.budgets)
     if (unknown := np.isnan(budgets)).any():
         table.notes.append(
             f"assumed budgets of {DEFAULT_BUDGET_SHARE:.0%} of usual spend for "
             f"{unknown.sum():,} clients (--budget)"
         )
         usual = np.bincount(ads.clients, spend, len(budgets))
-        budgets[unknown] = tidy_money(DEFAULT_BUDGET_SHARE * usual[unknown])
+        budgets[unknown] = rounded_money(DEFAULT_BUDGET_SHARE * usual[unknown])
     return budgets, np.where(unknown, budgets, np.nan).tolist()
 
 
-def chosen(table: Table, given: Any, default: Any, assumption: str) -> Any:
-    """The user's value, or else the default with a note that says so."""
+def given_or_assumed(table: Table, given: Any, default: Any, assumption: str) -> Any:
+    """Return the user's value, or else the default with a note that says so."""
     if given is None:
         table.notes.append(f"assumed {assumption.format(default)}")
     return default if given is None else given
 
 
-def tidy_money(amounts: np.ndarray) -> np.ndarray:
-    """Worked-out amounts to the cent, and small ones to two significant digits."""
+def rounded_money(amounts: np.ndarray) -> np.ndarray:
+    """Return computed amounts to the cent, and small ones to two significant digits."""
     # Rounded first, so that the order in which rows were summed cannot tip a half cent.
     near = np.round(amounts, 9).tolist()
     return np.array([round(x, 2) if x >= 0.1 else round(float(f"{x:.2g}"), 6) for x in near])

@@ -2,6 +2,9 @@
 
 A real row can equal the sum of others by chance, so a sum alone is seldom enough. The less a row
 looks like a total, the more rows it must sum; one that falls short is kept, as doubtful.
+
+Two kinds of array recur here, each with an entry for every row of the table. A *mask* is true for
+the rows that it names. A *grouping* holds a number that is equal for the rows of one group.
 """
 
 import re
@@ -9,255 +12,348 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ads_gym.importers.roles import VOCABULARY, plain
+from ads_gym.importers.roles import VOCABULARY, header_key
 from ads_gym.importers.units import Figures
-from ads_gym.tables.names import TOTAL_LABEL, TOTAL_WORD, is_total_label, mentions_total, name_key
+from ads_gym.tables.names import (
+    LABELLED_AS_TOTAL,
+    MENTIONS_A_TOTAL,
+    NO_TOTAL,
+    is_total_label,
+    mentions_total,
+    name_key,
+)
 from ads_gym.tables.reader import Table
 
-# How many rows a row must be the sum of: if it lacks a name or a cell that the others have; if it
-# is only first or last; and if nothing but its figures sets it apart.
-_PARTS_IF_UNLIKE, _PARTS_AT_AN_EDGE, _PARTS_ANYWHERE = 2, 3, 5
+# The fewest rows that a row must be the sum of, to count as a total:
+_ADDENDS_IF_IT_LOOKS_DIFFERENT = 2  # it lacks a name or a cell that the others have
+_ADDENDS_IF_FIRST_OR_LAST = 3
+_ADDENDS_OTHERWISE = 5  # nothing but its figures sets it apart
 # Smaller counts agree by chance in most long reports.
 _FEWEST_IMPRESSIONS = 100
-# Each row's cost is rounded.
-_COST_SLACK = 0.01
+# Each row's cost is rounded, so costs add up only to within this share.
+_COST_TOLERANCE = 0.01
+# Columns that describe a row and cannot be summed, so that a total leaves them blank.
 _DESCRIPTIVE = ("bid", "budget", "currency", "date", "match_type", "entity")
-_LEVELS = {
-    plain(name): level
+# A bulk file's kinds of summary row, from the widest: campaign 1, ad group 2, ad 3. Others are 0.
+_SUMMARY_LEVELS = {
+    header_key(name): level
     for level, names in enumerate(VOCABULARY["rows"]["summaries"], 1)
     for name in names
 }
+_LABEL_AND_COLON = re.compile(r"\s*[\w ]+[:：]")
 
 
 class Totals(NamedTuple):
+    """Masks of a report's total rows, by how they were recognised."""
+
     labelled: np.ndarray
     """Called a total, or a campaign's or ad group's own row."""
     summed: np.ndarray
-    """Known by their figures."""
+    """Recognised only by being the sum of other rows."""
     doubtful: np.ndarray
-    """Equal to the sum of others, on too little evidence."""
+    """Equal to the sum of others, on too little evidence to be dropped."""
 
 
 def labelled_totals(table: Table) -> np.ndarray:
-    """Rows that lack a name and have a total's label. Their figures may be anything."""
-    if not table.totals.any():
+    """Return a mask of the rows that lack a name and have a total's label, whatever they sum to."""
+    if not table.total_marks.any():
         return np.zeros(len(table), bool)
     no_keyword, no_client = table.blank("keyword"), _no_client(table)
     # Without impressions to check it by, a mention has to do.
-    mark = TOTAL_LABEL if "impressions" in table.columns else TOTAL_WORD
-    totals = (table.totals >= mark) & (no_keyword | no_client)
+    weakest_mark = LABELLED_AS_TOTAL if "impressions" in table.columns else MENTIONS_A_TOTAL
+    totals = (table.total_marks >= weakest_mark) & (no_keyword | no_client)
     if client := table.columns.get("client"):
         # A campaign that has keywords may be called "Total", or "Total Fitness".
-        real = _any_by(client.codes, ~no_keyword & ~table.columns["keyword"].where(mentions_total))
-        totals &= ~(
-            real & ~no_client & (client.where(mentions_total) | (table.totals < TOTAL_LABEL))
-        )
+        real_keyword = ~no_keyword & ~table.columns["keyword"].where(mentions_total)
+        real_client = _any_in_group(client.codes, real_keyword) & ~no_client
+        mark_is_weak = client.where(mentions_total) | (table.total_marks < LABELLED_AS_TOTAL)
+        totals &= ~(real_client & mark_is_weak)
     return totals
 
 
-def find_totals(table: Table, figures: Figures, live: np.ndarray) -> Totals:
-    """Among the `live` rows of a report."""
-    rows = _Rows(table, figures, live)
-    labelled = rows.by_entity()
-    rows.live = rows.live & ~labelled
-    summed = rows.by_repeated_label()
-    rows.live = rows.live & ~summed
-    marked, doubtful = rows.marked()
-    rows.live = rows.live & ~marked
-    unmarked, unsure = rows.unmarked()
-    called = (summed | marked) & (table.totals > 0)
-    return Totals(labelled | called, (summed | marked | unmarked) & ~called, doubtful | unsure)
+def find_totals(table: Table, figures: Figures, kept: np.ndarray) -> Totals:
+    """Return the totals among the `kept` rows of a report.
+
+    The searches go from the strongest evidence to the weakest, and each leaves out the rows that
+    the earlier ones found.
+    """
+    search = _TotalSearch(table, figures, kept)
+    summaries = search.summary_rows()
+    search.leave_out(summaries)
+    subtotals = search.subtotals_under_one_keyword()
+    search.leave_out(subtotals)
+    marked, doubtful_marked = search.nameless_or_labelled_totals()
+    search.leave_out(marked)
+    disguised, doubtful_disguised = search.totals_with_ordinary_names()
+
+    has_label = (subtotals | marked) & (table.total_marks != NO_TOTAL)
+    return Totals(
+        labelled=summaries | has_label,
+        summed=(subtotals | marked | disguised) & ~has_label,
+        doubtful=doubtful_marked | doubtful_disguised,
+    )
 
 
-class _Rows:
-    def __init__(self, table: Table, figures: Figures, live: np.ndarray) -> None:
-        self.table, self.live = table, live
-        self.figures = figures
-        self.shown = np.nan_to_num(figures["impressions"])
-        self.everyone = np.zeros(len(table), np.int64)
-        self.client, self.keyword = self._groups("client"), self._groups("keyword")
+class _TotalSearch:
+    """A report's rows, and the searches for totals among those that are still `kept`."""
+
+    def __init__(self, table: Table, figures: Figures, kept: np.ndarray) -> None:
+        self.table, self.figures, self.kept = table, figures, kept
+        self.impressions = np.nan_to_num(figures["impressions"])
+        self.all_together = np.zeros(len(table), np.int64)
+        self.by_client, self.by_keyword = self._grouping("client"), self._grouping("keyword")
+        self.has_clients = "client" in table.columns
         self.no_keyword, self.no_client = table.blank("keyword"), _no_client(table)
         self.nameless = self.no_keyword | self.no_client
         self.has_bid = ~table.blank("bid")
-        # With no clicks, only one figure has to agree, which is too little among many rows.
-        clicked = figures.get("clicks", self.shown) > 0
-        dominant = 4 * self.shown >= self.shown[live].sum()
-        self.is_large = (self.shown >= _FEWEST_IMPRESSIONS) & (clicked | dominant)
-        if "clicks" in figures and "cost" in figures:  # three figures agree, in a small file
-            self.is_large |= dominant & (figures["clicks"] > 1) & (figures["cost"] > 0)
+        self.has_total_word = table.total_marks != NO_TOTAL
+        self.beyond_chance = self._beyond_chance()
 
-    def by_entity(self) -> np.ndarray:
-        """A bulk file says what each row is. With no keyword rows, the widest level stands in."""
-        column = self.table.columns.get("entity")
-        if column is None:
+    def leave_out(self, rows: np.ndarray) -> None:
+        self.kept = self.kept & ~rows
+
+    def summary_rows(self) -> np.ndarray:
+        """Return the campaigns' and ad groups' own rows, in a bulk file that says what each row is.
+
+        A client with no keyword rows keeps its widest summary rows, or it would lose its spend.
+        """
+        entity = self.table.columns.get("entity")
+        if entity is None:
             return np.zeros(len(self.table), bool)
-        levels = np.array([_LEVELS.get(plain(text), 0) for text in column.texts])[column.codes]
-        levels *= self.no_keyword
-        widest = np.full(self.client.max() + 1, np.inf)
-        busy = self.live & (self.shown > 0)
-        np.minimum.at(widest, self.client[busy], levels[busy])
-        return self.live & (levels > 0) & (levels != widest[self.client])
+        level_of_text = np.array([_SUMMARY_LEVELS.get(header_key(t), 0) for t in entity.texts])
+        levels = np.where(self.no_keyword, level_of_text[entity.codes], 0)
+        level_to_keep = np.full(self.by_client.max() + 1, np.inf)
+        has_traffic = self.kept & (self.impressions > 0)
+        np.minimum.at(level_to_keep, self.by_client[has_traffic], levels[has_traffic])
+        return self.kept & (levels > 0) & (levels != level_to_keep[self.by_client])
 
-    def by_repeated_label(self) -> np.ndarray:
-        """A "keyword" that is the sum of the rest in each of several campaigns."""
-        named = self.live & ~self.nameless
-        parts = self._parts(self.client, named) * (named & ~self.has_bid)
-        always = ~_any_by(self.keyword, named & (parts == 0) & (self.shown > 0))
-        often = np.bincount(self.keyword, parts > 0)[self.keyword] > 1
-        sure = (parts >= _PARTS_IF_UNLIKE) & self.is_large
-        return named & always & often & _any_by(self.keyword, sure)
+    def subtotals_under_one_keyword(self) -> np.ndarray:
+        """Return the rows of a "keyword" that is the sum of the rest in several campaigns."""
+        named = self.kept & ~self.nameless
+        addends = np.where(named & ~self.has_bid, self._addends(self.by_client, named), 0)
+        not_a_sum = named & (addends == 0) & (self.impressions > 0)
+        always_a_sum = ~_any_in_group(self.by_keyword, not_a_sum)
+        in_several_campaigns = _sum_in_group(self.by_keyword, addends > 0) > 1
+        proved_once = _any_in_group(self.by_keyword, self._is_convincing(addends))
+        return named & always_a_sum & in_several_campaigns & proved_once
 
-    def marked(self) -> tuple[np.ndarray, np.ndarray]:
-        """Totals among the rows that lack a name or mention a total, and the doubtful ones."""
-        table, live = self.table, self.live
-        keyword, has_clients = table.columns["keyword"], "client" in table.columns
-        own_label = keyword.where(is_total_label)
-        called = table.totals == TOTAL_LABEL if has_clients else table.totals > 0
-        called &= ~(self.has_bid & (own_label | (table.totals == TOTAL_WORD)))
-        suspects = live & (called | self.nameless)
+    def nameless_or_labelled_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the totals among rows that lack a name or mention a total, and doubtful ones."""
+        called_total = self._called_total()
+        suspects = self.kept & (called_total | self.nameless)
         if not suspects.any():
             return suspects, suspects
-        named = live & ~suspects
-        parts = self._most_parts(suspects, named, exact_cost=False)
-        priced = self._most_parts(suspects, named, exact_cost=True)
+        ordinary = self.kept & ~suspects
+        addends_by_counts = self._most_addends(suspects, ordinary, check_cost=False)
+        addends = self._most_addends(suspects, ordinary, check_cost=True)
+        known_client = _any_in_group(self.by_client, ordinary) & self.has_clients & ~self.no_client
+        covers_all = (self.impressions >= self.impressions[ordinary].sum()) & ordinary.any()
 
-        mentions = table.totals > 0
-        is_known = _any_by(self.client, named) & has_clients & ~self.no_client
-        covers_all = (self.shown >= self.shown[named].sum()) & named.any()
-        totals = called & (parts >= np.where(table.totals == TOTAL_LABEL, 1, _PARTS_IF_UNLIKE))
-        totals |= self.nameless & mentions & ~is_known & ((parts > 0) | covers_all)
-        totals |= self.no_client & (priced > 0)
-        totals |= self.nameless & (priced >= _PARTS_IF_UNLIKE) & self.is_large
-        # Where most rows with no keyword are sums, that is the file's layout.
-        subtotals = suspects & self.no_keyword & ~self.no_client & (self.shown > 0)
-        sums = subtotals & (priced > 0)
-        if (
-            2 * sums.sum() > max(subtotals.sum(), 2)
-            and self.shown[sums].sum() >= _FEWEST_IMPRESSIONS
-        ):
-            totals |= sums
+        # With a word for a total, it is enough that impressions and clicks add up.
+        has_label = self.table.total_marks == LABELLED_AS_TOTAL
+        needed = np.where(has_label, 1, _ADDENDS_IF_IT_LOOKS_DIFFERENT)
+        totals = called_total & (addends_by_counts >= needed)
+        sums_or_covers = (addends_by_counts > 0) | covers_all
+        totals |= self.nameless & self.has_total_word & ~known_client & sums_or_covers
+        # Without one, the cost must add up too.
+        totals |= self.no_client & (addends > 0)
+        totals |= self.nameless & self._is_convincing(addends)
+        totals |= self._subtotals_by_layout(suspects, addends)
         totals |= self._campaign_rows()
-        if not has_clients:
-            # An account's total may cover more than the rows above it.
-            totals |= called & keyword.where(lambda text: re.match(r"\s*[\w ]+[:：]", text))
-            cause = (
-                "could be a keyword or a total, and is not the sum of the rest; remove or rename it"
+        if not self.has_clients:
+            # An account's total, such as "Total: Account", may cover more than the rows above it.
+            keyword = self.table.columns["keyword"]
+            totals |= called_total & keyword.where(_LABEL_AND_COLON.match)
+            self.table.refuse(
+                "keyword",
+                suspects & ~totals & keyword.where(is_total_label),
+                "could be a keyword or a total, and is not the sum of the rest; "
+                "remove or rename it",
             )
-            table.refuse("keyword", suspects & ~totals & own_label, cause)
         totals &= suspects
 
-        # Sums that take in the rows with no keyword which have proved real.
-        for groups in (self.client, self.everyone):
-            more = self._parts(groups, live & ~totals)
-            sure = (more >= _PARTS_IF_UNLIKE) & self.is_large
-            totals |= suspects & sure & _any_by(groups, named)
-        # A grand total under the table may be followed by others, which need not add up.
-        order = np.arange(len(table))
-        under = (order > order[named].max(initial=0)) & named.any()
-        footer = np.maximum.accumulate(under & covers_all & (totals | (~live & mentions)))
-        totals |= suspects & footer & self.nameless & ~is_known
-        return totals, suspects & ~totals & (priced > 0) & self._is_notable(priced)
+        # The suspects that are left count as real rows now, and a total may include them.
+        for grouping in (self.by_client, self.all_together):
+            is_sum = self._is_convincing(self._addends(grouping, self.kept & ~totals))
+            totals |= suspects & is_sum & _any_in_group(grouping, ordinary)
+        in_footer = self._footer(ordinary, totals, covers_all)
+        totals |= suspects & in_footer & self.nameless & ~known_client
+        return totals, suspects & ~totals & self._is_worth_a_warning(addends)
 
-    def unmarked(self) -> tuple[np.ndarray, np.ndarray]:
-        """A total that has names like any other row, and the doubtful ones."""
-        table, live = self.table, self.live
-        largest = live & (self.shown == self.shown[live].max(initial=0))
-        rest = live & ~largest
-        at_edge = np.isin(
-            np.arange(len(table)), np.flatnonzero(live)[[0, -1]] if live.any() else []
-        )
-        parts = self._parts(self.everyone, live)
-        if np.array_equal(largest, at_edge):  # the same total, above and below the table
-            parts = np.maximum(parts, self._parts(self.everyone, rest) * largest)
-        candidates = live & ~self.nameless & ~self.has_bid
-        sums = candidates & largest & (parts > 0)
-        totals = np.zeros(len(table), bool)
+    def totals_with_ordinary_names(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a grand total that has a keyword and a client like any row, and doubtful ones."""
+        kept = self.kept
+        largest = kept & (self.impressions == self.impressions[kept].max(initial=0))
+        rest = kept & ~largest
+        first_or_last = np.zeros(len(self.table), bool)
+        if kept.any():
+            first_or_last[np.flatnonzero(kept)[[0, -1]]] = True
+        addends = self._addends(self.all_together, kept)
+        if np.array_equal(largest, first_or_last):  # the same total, above and below the table
+            of_the_rest = np.where(largest, self._addends(self.all_together, rest), 0)
+            addends = np.maximum(addends, of_the_rest)
+        candidates = kept & ~self.nameless & ~self.has_bid
+        sums = candidates & largest & (addends > 0)
+
+        totals = np.zeros(len(self.table), bool)
         if sums.any() and rest.any():
-            unlike = np.zeros(len(table), bool)
-            for role in _DESCRIPTIVE:
-                if not (blank := table.blank(role))[rest].any():
-                    unlike |= blank
             # Among several campaigns a total belongs to none, so its client has no other row.
-            sizes = np.bincount(self.client[rest], minlength=self.client.max() + 1)
-            stands_alone, is_only = sizes[self.client] == 0, sizes[self.client] == rest.sum()
-            if client := table.columns.get("client"):
-                for row in np.flatnonzero(sums).tolist():
-                    unlike[row] |= client.text(row) == table.columns["keyword"].text(row)
-            at_edge &= is_only | (sizes.max() > 1)
-            needed = np.where(at_edge, _PARTS_AT_AN_EDGE, _PARTS_ANYWHERE)
-            proved = unlike & (parts >= _PARTS_IF_UNLIKE)
-            proved |= self._figures_vary(rest) & (parts >= needed)
-            totals = sums & proved & self.is_large & (stands_alone | is_only)
-        within = self._parts(self.client, live & ~totals)
-        doubtful = sums | (candidates & self._is_notable(within) & (within >= _PARTS_IF_UNLIKE))
-        return totals, doubtful & ~totals
+            other_rows = _sum_in_group(self.by_client, rest)
+            has_own_client, is_only_client = other_rows == 0, other_rows == rest.sum()
+            # Where every client has one row, being first or last sets no row apart.
+            first_or_last &= is_only_client | (other_rows.max() > 1)
+            needed = np.where(first_or_last, _ADDENDS_IF_FIRST_OR_LAST, _ADDENDS_OTHERWISE)
+            proved = self._looks_different(sums, rest) & (addends >= _ADDENDS_IF_IT_LOOKS_DIFFERENT)
+            proved |= self._figures_vary(rest) & (addends >= needed)
+            totals = sums & proved & self.beyond_chance & (has_own_client | is_only_client)
+
+        in_client = self._addends(self.by_client, kept & ~totals)
+        sums_client = self._is_worth_a_warning(in_client)
+        sums_client &= in_client >= _ADDENDS_IF_IT_LOOKS_DIFFERENT
+        return totals, (sums | (candidates & sums_client)) & ~totals
+
+    def _beyond_chance(self) -> np.ndarray:
+        """Return the rows whose figures are too large to equal a sum by chance."""
+        figures, impressions = self.figures, self.impressions
+        # With no clicks, only one figure has to agree, which is too little among many rows.
+        has_clicks = figures.get("clicks", impressions) > 0
+        holds_a_quarter = 4 * impressions >= impressions[self.kept].sum()
+        rows = (impressions >= _FEWEST_IMPRESSIONS) & (has_clicks | holds_a_quarter)
+        if "clicks" in figures and "cost" in figures:  # three figures agree, in a small file
+            rows |= holds_a_quarter & (figures["clicks"] > 1) & (figures["cost"] > 0)
+        return rows
+
+    def _called_total(self) -> np.ndarray:
+        """Return the rows whose words suggest a total. With a bid, "total" may be a keyword."""
+        marks = self.table.total_marks
+        called = marks == LABELLED_AS_TOTAL if self.has_clients else self.has_total_word
+        keyword_is_label = self.table.columns["keyword"].where(is_total_label)
+        return called & ~(self.has_bid & (keyword_is_label | (marks == MENTIONS_A_TOTAL)))
+
+    def _subtotals_by_layout(self, suspects: np.ndarray, addends: np.ndarray) -> np.ndarray:
+        """Return the sums among clients' rows with no keyword, if most such rows are sums."""
+        clients_rows = suspects & self.no_keyword & ~self.no_client & (self.impressions > 0)
+        sums = clients_rows & (addends > 0)
+        are_most = 2 * sums.sum() > max(clients_rows.sum(), 2)
+        if are_most and self.impressions[sums].sum() >= _FEWEST_IMPRESSIONS:
+            return sums
+        return np.zeros(len(self.table), bool)
 
     def _campaign_rows(self) -> np.ndarray:
-        """Rows that alone bear their client's budget, and hold at least all its other rows do."""
-        budgeted = self.live & ~self.table.blank("budget")
-        others = np.bincount(self.client, self.shown * (self.live & ~self.nameless))[self.client]
-        alone = np.bincount(self.client, budgeted)[self.client] == 1
-        twin = self._parts(self.client, self.live) > 0
-        return budgeted & alone & self.no_keyword & (twin | ((self.shown >= others) & (others > 0)))
+        """Return the rows that alone give their client's budget, and cover all its other rows."""
+        has_budget = self.kept & ~self.table.blank("budget")
+        only_budget = has_budget & (_sum_in_group(self.by_client, has_budget) == 1)
+        of_keywords = self._client_impressions(self.kept & ~self.nameless)
+        covers_keywords = (self.impressions >= of_keywords) & (of_keywords > 0)
+        is_sum = self._addends(self.by_client, self.kept) > 0
+        return only_budget & self.no_keyword & (is_sum | covers_keywords)
 
-    def _most_parts(self, suspects: np.ndarray, named: np.ndarray, exact_cost: bool) -> np.ndarray:
-        """How many `named` rows each suspect is the sum of, in any grouping that totals use."""
-        day, gaps = self._groups("date"), suspects | ~self.live
-        next_client = ~gaps & ~np.roll(gaps, 1) & (self.client != np.roll(self.client, 1))
-        groupings = [self.everyone, self.client, _both(self.client, self.keyword)]
-        for runs in (np.cumsum(gaps), np.cumsum(gaps | next_client)):
-            groupings += [runs, runs - gaps]  # the run of rows under a suspect, and the one above
-        if day.any():
-            groupings += [day, _both(self.client, day)]
-        parts = [self._parts(groups, named, exact_cost) for groups in groupings]
+    def _footer(
+        self, ordinary: np.ndarray, totals: np.ndarray, covers_all: np.ndarray
+    ) -> np.ndarray:
+        """Return a grand total under the table and the rows after it, which need not add up."""
+        position = np.arange(len(self.table))
+        under_table = (position > position[ordinary].max(initial=0)) & ordinary.any()
+        is_total = totals | (~self.kept & self.has_total_word)
+        return np.maximum.accumulate(under_table & covers_all & is_total)
+
+    def _looks_different(self, sums: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """Return the rows that lack a cell that the `rest` all have, or use one name for both."""
+        table = self.table
+        different = np.zeros(len(table), bool)
+        for role in _DESCRIPTIVE:
+            if not (blank := table.blank(role))[rest].any():
+                different |= blank
+        if client := table.columns.get("client"):
+            for row in np.flatnonzero(sums).tolist():
+                different[row] |= client.text(row) == table.columns["keyword"].text(row)
+        return different
+
+    def _most_addends(
+        self, suspects: np.ndarray, ordinary: np.ndarray, check_cost: bool
+    ) -> np.ndarray:
+        """Return how many `ordinary` rows each row is the sum of, in any usual grouping."""
+        by_client, by_day = self.by_client, self._grouping("date")
+        groupings = [self.all_together, by_client, _combined(by_client, self.by_keyword)]
+        breaks = suspects | ~self.kept
+        client_changes = ~breaks & ~np.roll(breaks, 1) & (by_client != np.roll(by_client, 1))
+        for runs in (np.cumsum(breaks), np.cumsum(breaks | client_changes)):
+            groupings += [runs, runs - breaks]  # the run of rows under a suspect, and the one above
+        if by_day.any():
+            groupings += [by_day, _combined(by_client, by_day)]
+        addends = [self._addends(grouping, ordinary, check_cost) for grouping in groupings]
         # A row that names a known client can only be the total of that client's rows.
-        is_known = _any_by(self.client, named) & ~self.no_client & (self.table.totals == 0)
-        own = np.bincount(self.client, self.shown * named)[self.client]
-        return np.max(parts, axis=0) * (~is_known | (self.shown <= own))
+        known_client = _any_in_group(by_client, ordinary) & ~self.no_client & ~self.has_total_word
+        exceeds_client = self.impressions > self._client_impressions(ordinary)
+        return np.where(known_client & exceeds_client, 0, np.max(addends, axis=0))
 
-    def _parts(self, groups: np.ndarray, among: np.ndarray, exact_cost: bool = True) -> np.ndarray:
-        """For a row that is the sum of the other rows of its group, how many they are; else 0."""
+    def _addends(
+        self, grouping: np.ndarray, among: np.ndarray, check_cost: bool = True
+    ) -> np.ndarray:
+        """Return how many rows each row is the sum of, or 0 where it is not a sum.
 
-        def others(values: np.ndarray) -> np.ndarray:
+        A row is compared with the other rows of its group that are in the mask `among`.
+        """
+
+        def sum_of_others(values: np.ndarray) -> np.ndarray:
             counted = np.where(among, values, 0)
-            return np.bincount(groups, counted)[groups] - counted
+            return _sum_in_group(grouping, counted) - counted
 
-        adds_up = self.shown > 0
+        adds_up = self.impressions > 0
         for role, values in self.figures.items():
-            if role != "cost" or exact_cost:
-                slack = _COST_SLACK * (values + 1) if role == "cost" else 0
-                adds_up &= ~(np.abs(others(np.nan_to_num(values)) - values) > slack)
-        return (others(self.shown > 0) * adds_up).astype(int)
+            if role != "cost" or check_cost:
+                tolerance = _COST_TOLERANCE * (values + 1) if role == "cost" else 0
+                # Written so that a blank cell, which is NaN, agrees with any sum.
+                adds_up &= ~(np.abs(sum_of_others(np.nan_to_num(values)) - values) > tolerance)
+        return np.where(adds_up, sum_of_others(self.impressions > 0), 0).astype(int)
+
+    def _client_impressions(self, among: np.ndarray) -> np.ndarray:
+        """Return for each row the impressions of its client's rows in the mask `among`."""
+        return _sum_in_group(self.by_client, np.where(among, self.impressions, 0))
 
     def _figures_vary(self, rows: np.ndarray) -> bool:
-        """Whether a second figure is more evidence than the first: not if all are in proportion."""
-        rows = rows & (self.shown > 0)
-        rates = (np.nan_to_num(each[rows]) / self.shown[rows] for each in self.figures.values())
+        """Whether clicks or cost are evidence beyond impressions: not if all are in proportion."""
+        rows = rows & (self.impressions > 0)
+        rates = (
+            np.nan_to_num(each[rows]) / self.impressions[rows] for each in self.figures.values()
+        )
         return any(len(each) and not np.allclose(each, each[0], atol=0) for each in rates)
 
-    def _is_notable(self, parts: np.ndarray) -> np.ndarray:
-        """Sums that are worth a note: not the chance ones of a long report's smallest rows."""
-        large = self.shown >= min(_FEWEST_IMPRESSIONS, self.shown[self.live].sum() / 100)
-        return (parts > 0) & large
+    def _is_convincing(self, addends: np.ndarray) -> np.ndarray:
+        """Return the sums that prove a row a total, if it also looks different from the others."""
+        return (addends >= _ADDENDS_IF_IT_LOOKS_DIFFERENT) & self.beyond_chance
 
-    def _groups(self, role: str) -> np.ndarray:
+    def _is_worth_a_warning(self, addends: np.ndarray) -> np.ndarray:
+        """Return the rows that are sums, except the chance ones among a long report's smallest."""
+        smallest = min(_FEWEST_IMPRESSIONS, self.impressions[self.kept].sum() / 100)
+        return (addends > 0) & (self.impressions >= smallest)
+
+    def _grouping(self, role: str) -> np.ndarray:
+        """Return the grouping by a column's names: one group, if there is no such column."""
         if role not in self.table.columns:
-            return self.everyone
-        column, index_of = self.table.columns[role], dict[str, int]()
-        keys = [index_of.setdefault(name_key(text), len(index_of)) for text in column.texts]
-        return np.array(keys, np.int64)[column.codes]
+            return self.all_together
+        column, group_of = self.table.columns[role], dict[str, int]()
+        groups = [group_of.setdefault(name_key(text), len(group_of)) for text in column.texts]
+        return np.array(groups, np.int64)[column.codes]
 
 
 def _no_client(table: Table) -> np.ndarray:
+    """Return the rows whose client is blank: none, if the table has no client column."""
     return table.blank("client") & ("client" in table.columns)
 
 
-def _any_by(groups: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """For each row, whether any row of its group is chosen."""
-    found = np.zeros(groups.max(initial=0) + 1, bool)
-    found[groups[chosen]] = True
-    return found[groups]
+def _any_in_group(grouping: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return for each row whether any row of its group is in `mask`."""
+    found = np.zeros(grouping.max(initial=0) + 1, bool)
+    found[grouping[mask]] = True
+    return found[grouping]
 
 
-def _both(groups: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.unique(groups << 32 | others, return_inverse=True)[1]
+def _sum_in_group(grouping: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each row the sum of `values` over its group."""
+    return np.bincount(grouping, values)[grouping]
+
+
+def _combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the grouping in which rows are together if they are so in both groupings."""
+    return np.unique(first << 32 | second, return_inverse=True)[1]

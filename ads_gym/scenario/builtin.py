@@ -53,7 +53,7 @@ def _paper() -> Scenario:
 
 @cache
 def _single() -> Scenario:
-    """The paper's example that its lower bound is tight."""
+    """The paper's one-client example, which shows that its lower bound on overdraft is tight."""
     return Scenario(
         name="single",
         query_rates=[0.7],
@@ -109,25 +109,31 @@ def _daily() -> Scenario:
     # A mean of 0.63 keeps the busiest hour below 1, and the day at the generated 907 queries.
     rates *= 0.63 / rates.sum(axis=1).mean()
     pairs = market.pairs
-    reach = 1440 * np.bincount(pairs.clients, rates.mean(axis=0)[pairs.keywords])
+    queries_bid_on = 1440 * np.bincount(pairs.clients, rates.mean(axis=0)[pairs.keywords])
     return market.replace(
         name="daily",
         query_rates=rates.round(8),
         cycle_length=1440,
-        requirements=np.round(0.3 * reach),
+        # Each client is promised 30% of a day's queries for its keywords.
+        requirements=np.round(0.3 * queries_bid_on),
     )
 
 
 @cache
 def _shock() -> Scenario:
-    """`paper`, whose traffic switches among itself, 30% less, 30% more, and one keyword along."""
-    moved = np.round(np.roll(_PAPER_RATES, 1) / _PAPER_RATES, 8).tolist()
-    return _paper().replace(name="shock", drift=Drift(regimes=[1, 0.7, 1.3, moved], mean_stay=200))
+    """`paper`, with traffic that switches among four regimes.
+
+    They are the forecast, 30% less, 30% more, and each keyword's rate moved to the next keyword.
+    """
+    to_next_keyword = np.round(np.roll(_PAPER_RATES, 1) / _PAPER_RATES, 8).tolist()
+    return _paper().replace(
+        name="shock", drift=Drift(regimes=[1, 0.7, 1.3, to_next_keyword], mean_stay=200)
+    )
 
 
 @cache
 def _pacing() -> Scenario:
-    """`daily` by weekday and with noise. Time slots are half as long, to hold the busiest days."""
+    """`daily`, with weekday levels and noise. Time slots are halved, to hold the busiest days."""
     daily = _daily()
     return daily.replace(
         name="pacing",

@@ -7,16 +7,21 @@ from ads_gym.scenario.market import Scenario
 
 
 def cycle_queries(scenario: Scenario) -> np.ndarray:
-    """The mean number of queries for each keyword in a cycle."""
+    """Return the mean number of queries for each keyword in a cycle."""
     return scenario.query_rates * scenario.cycle_length * scenario.queries_per_arrival
 
 
 def first_pairs(scenario: Scenario) -> np.ndarray:
-    """Keyword k owns the pairs from entry k up to entry k + 1. "No query" is last, with none."""
+    """Return the offsets of each keyword's rows in `scenario.pairs`, as in a CSR matrix.
+
+    Keyword k owns the rows from entry k up to entry k + 1. One more keyword at the end stands for
+    "no query", and owns none.
+    """
     return np.searchsorted(scenario.pairs.keywords, np.arange(scenario.num_keywords + 2))
 
 
 def budgets_of(scenario: Scenario) -> np.ndarray:
+    """Return each client's budget for a cycle, or refuse a market that has none."""
     if scenario.budgets is None:
         raise InputError(f"scenario {scenario.name!r} has no budgets")
     return scenario.budgets
@@ -34,7 +39,7 @@ def as_believed(scenario: Scenario) -> Scenario:
 
 
 def on_average(scenario: Scenario, cycles: range | None = None) -> Scenario:
-    """The market with its true traffic held at its mean, over some `cycles` or in the long run."""
+    """Return the market with steady traffic at its true mean, over `cycles` or in the long run."""
     if not scenario.drift:
         return scenario
     factors = scenario.drift.mean_factors(scenario.num_keywords, cycles)
@@ -42,18 +47,21 @@ def on_average(scenario: Scenario, cycles: range | None = None) -> Scenario:
 
 
 def traffic_shares(scenario: Scenario, times: np.ndarray, by_worth: bool = True) -> np.ndarray:
-    """(times, clients): the share of a client's traffic that comes by each time.
+    """Return the share of each client's traffic that has arrived by each time: (times, clients).
 
-    `times` are shares of a cycle. Queries count by what they are worth to it, or all alike.
+    `times` are shares of a cycle, from 0 to 1. With `by_worth`, a query is weighted by the client's
+    expected spend on it in its best slot; otherwise all queries count alike.
     """
     pairs, clients = scenario.pairs, scenario.num_clients
     worth = pairs.ctr.max(axis=1) * pairs.bids if by_worth else 1.0
     by_period = np.array(
         [
-            np.bincount(pairs.clients, r[pairs.keywords] * worth, clients)
-            for r in scenario.period_rates
+            np.bincount(pairs.clients, rates[pairs.keywords] * worth, clients)
+            for rates in scenario.period_rates
         ]
     )
+    # A client with no traffic is paced evenly.
     by_period[:, by_period.sum(axis=0) == 0] = 1
-    gone = np.clip(np.subtract.outer(times * len(by_period), np.arange(len(by_period))), 0, 1)
-    return gone @ by_period / by_period.sum(axis=0)
+    # (times, periods): the share of each period that is over.
+    elapsed = np.clip(np.subtract.outer(times * len(by_period), np.arange(len(by_period))), 0, 1)
+    return elapsed @ by_period / by_period.sum(axis=0)

@@ -13,8 +13,9 @@ from ads_gym._limits import require_within
 from ads_gym.errors import InputError
 
 Factors = Sequence[float | Sequence[float]]
-# Few enough that the highest, 2.4 deviations up, is a level that a market can make room for.
-_LEVELS = 64
+# The noise takes this many values. They are few, so that the highest is only 2.4 standard
+# deviations up, and a market's query rates can be multiplied by it and still sum to at most 1.
+_NOISE_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Drift:
         repeats: whether the schedule starts again. If not, its last factor holds for good.
         regimes: factors of which one holds at a time. An episode starts in any, with equal chances.
         mean_stay: the mean number of cycles before the regime switches to another, at random.
-        noise: the deviation of the log of a level that is drawn anew for each cycle, with mean 1.
+        noise: the standard deviation of the log of the level, a log-normal factor with mean 1 that
+            is drawn anew for each cycle.
     """
 
     schedule: Factors = (1.0,)
@@ -52,36 +54,42 @@ class Drift:
 
     @property
     def levels(self) -> np.ndarray:
-        """The equally likely levels, rising: quantiles of a log-normal law."""
-        count = _LEVELS if self.noise else 1
+        """The noise's equally likely factors, in rising order: quantiles of a log-normal."""
+        count = _NOISE_LEVELS if self.noise else 1
         points = [NormalDist().inv_cdf((index + 0.5) / count) for index in range(count)]
         levels = np.exp(self.noise * np.array(points))
         return levels / levels.mean()
 
     def factors(self, keywords: int) -> np.ndarray:
-        """(schedule, regimes, keywords). A place on the first two axes is a traffic state."""
-        tables = []
+        """Return the factor on each keyword's rate, with shape (schedule, regimes, keywords).
+
+        An entry of the schedule and a regime together are called a traffic state.
+        """
+        tables = {}
         for field in ("schedule", "regimes"):
             if any(np.size(each) not in (1, keywords) for each in getattr(self, field)):
                 raise InputError(f"each factor of {field} must be 1 number or {keywords} numbers")
-            tables.append(np.array([np.broadcast_to(f, keywords) for f in getattr(self, field)]))
-        return tables[0][:, None] * tables[1]
+            tables[field] = np.array([np.broadcast_to(f, keywords) for f in getattr(self, field)])
+        return tables["schedule"][:, None] * tables["regimes"]
 
     def mean_factors(self, keywords: int, cycles: range | None = None) -> np.ndarray:
-        """Each keyword's expected factor, over some `cycles` or in the long run."""
-        entries = np.arange(len(self.schedule))
+        """Return each keyword's expected factor, over some `cycles` or in the long run."""
+        schedule_entries = np.arange(len(self.schedule))
         if cycles is not None:
-            entries = np.arange(cycles.start, cycles.stop) // self.lasts
-            entries = entries % len(self.schedule) if self.repeats else entries
+            schedule_entries = np.arange(cycles.start, cycles.stop) // self.lasts
+            schedule_entries = (
+                schedule_entries % len(self.schedule) if self.repeats else schedule_entries
+            )
         elif not self.repeats:
-            entries = entries[-1:]
-        weights = np.bincount(
-            entries.clip(max=len(self.schedule) - 1), minlength=len(self.schedule)
+            schedule_entries = schedule_entries[-1:]
+        times_in_force = np.bincount(
+            schedule_entries.clip(max=len(self.schedule) - 1), minlength=len(self.schedule)
         )
-        return weights @ self.factors(keywords).mean(axis=1) / len(entries)
+        return times_in_force @ self.factors(keywords).mean(axis=1) / len(schedule_entries)
 
 
 def checked_drift(drift: Any, rates: np.ndarray, has_log: bool) -> Drift | None:
+    """Return `drift`, once it is known to keep every time slot's rates at a sum of at most 1."""
     if drift is None:
         return None
     if not isinstance(drift, Drift):
@@ -100,6 +108,7 @@ def checked_drift(drift: Any, rates: np.ndarray, has_log: bool) -> Drift | None:
 
 
 def _checked_factors(field: str, factors: Any) -> tuple:
+    """Return the factors as a tuple of numbers and tuples, so that a `Drift` is hashable."""
     if isinstance(factors, str) or not hasattr(factors, "__len__") or len(factors) == 0:
         raise InputError(f"{field} must list at least one factor, got {brief(factors)}")
     arrays = [numbers(f"{field}[{index}]", each) for index, each in enumerate(factors)]

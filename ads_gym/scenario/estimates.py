@@ -1,4 +1,4 @@
-"""Markets whose click rates are believed wrongly."""
+"""Markets in which ads are ranked by wrong estimates of their click rates."""
 
 import numpy as np
 
@@ -9,16 +9,17 @@ from ads_gym.scenario.market import Scenario
 def misestimate_ctr(
     scenario: Scenario, error: float, *, unfavourable: bool = False, seed: int = 0
 ) -> Scenario:
-    """The same `scenario` with `estimated_ctr` within a relative `error` (Δ) of the truth.
+    """Return `scenario` with an `estimated_ctr` within a relative `error` (Δ) of the truth.
 
-    Errors are uniform, drawn from `seed`. With `unfavourable`, the ads that deserve a page are
-    understated by the whole of Δ and their rivals overstated by it.
+    Errors are uniform, drawn from `seed`. With `unfavourable`, each keyword's best ads, as many as
+    fill a page, are understated by the whole of Δ and the others overstated by it.
     """
     error = number("error", error, 0, 1)
     pairs = scenario.pairs
     if unfavourable:
-        by_worth = np.lexsort((-pairs.bids * pairs.ctr.max(axis=1), pairs.keywords))
-        rank = np.argsort(by_worth) - np.searchsorted(pairs.keywords, pairs.keywords)
+        best_first = np.lexsort((-pairs.bids * pairs.ctr.max(axis=1), pairs.keywords))
+        # Each ad's rank among those of its keyword, from 0, by expected revenue.
+        rank = np.argsort(best_first) - np.searchsorted(pairs.keywords, pairs.keywords)
         direction = np.where(rank < scenario.num_slots, -1.0, 1.0)[:, None]
     else:
         rng = np.random.RandomState(np.random.MT19937(whole_number("seed", seed, 0)))

@@ -17,13 +17,14 @@ from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import BY_CLIENT, Provenance
 from ads_gym.scenario.schema import FORMAT_VERSION, ScenarioFile, validated
 from ads_gym.scenario.short_term import ShortTermType
-from ads_gym.scenario.side_rows import with_matching_names, without_totals
+from ads_gym.scenario.spreadsheet_cleanup import with_matching_names, without_totals
 from ads_gym.tables.decoding import find_encoding
 
 MOST_TOML_BYTES = 100_000_000
 
 
 def read_scenario(path: Path) -> Scenario:
+    """Return the market in a scenario file."""
     if (size := path.stat().st_size) > MOST_TOML_BYTES:
         raise TooLargeError(
             f"{path} has {size:,} bytes, past the limit of {MOST_TOML_BYTES:,}; "
@@ -38,7 +39,7 @@ def read_scenario(path: Path) -> Scenario:
 
 
 def from_content(content: dict[str, Any], path: Path) -> Scenario:
-    """The market in a file's content. Errors name `path`, and side tables lie beside it."""
+    """Return the market in a file's content. Errors name `path`, and CSV tables lie beside it."""
     if "format_version" in content:  # first, since a newer file may have keys unknown here
         require_version(path, content["format_version"], FORMAT_VERSION)
     file = validated(path, content)
@@ -48,44 +49,45 @@ def from_content(content: dict[str, Any], path: Path) -> Scenario:
         if getattr(file, table) is not None
     }
     try:
-        return _assemble(file, without_totals(file, with_matching_names(file, tables)), path.stem)
+        tables = without_totals(file, with_matching_names(file, tables))
+        return _assemble(file, tables, default_name=path.stem)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _assemble(file: ScenarioFile, tables: dict[str, Columns], stem: str) -> Scenario:
+def _assemble(file: ScenarioFile, tables: dict[str, Columns], default_name: str) -> Scenario:
     keywords, clients, ads = tables["keywords"], tables["clients"], tables["ads"]
     client_of_ad = _indexes(ads["client"], clients["name"], "ads", "client")
-    bids = ads.get("bid", np.full(len(client_of_ad), np.nan))
-    if "bid" in clients:
-        bids = np.where(np.isnan(bids), clients["bid"][client_of_ad], bids)
-    if "budget" in clients or not np.isnan(bids).all():
-        ads = ads | {"bid": bids}
-
+    bids = _bids(ads, clients, client_of_ad)
     ctr = ads.get("ctr", np.zeros((0, 1)))
     slots = file.slots or ctr.shape[1]
     require_within("page slots", slots)
     rates = keywords.get("rate")
-    if rates is not None:  # one rate holds for every period
-        rates = np.where(np.isnan(rates[:, 1:]).all(axis=1, keepdims=True), rates[:, :1], rates)
+    if rates is not None:
+        # A keyword that gives one rate has it in every period.
+        has_one_rate = np.isnan(rates[:, 1:]).all(axis=1, keepdims=True)
+        rates = np.where(has_one_rate, rates[:, :1], rates)
     log = None
     if "query_log" in tables:
+        # The empty name means no query, and gets the index -1.
         names = np.append("", keywords["name"])
         log = _indexes(tables["query_log"]["keyword"], names, "query_log", "keyword") - 1
-    types = [kind.model_dump() for kind in file.short_term]
-    typed = _indexes([kind["client"] for kind in types], clients["name"], "short_term", "client")
+    short_term_types = [kind.model_dump() for kind in file.short_term]
+    short_term_clients = _indexes(
+        [kind["client"] for kind in short_term_types], clients["name"], "short_term", "client"
+    )
     estimates = ads.get("estimated_ctr")
     return Scenario.from_pairs(
-        name=stem if file.name is None else file.name,
+        name=default_name if file.name is None else file.name,
         keywords=_indexes(ads["keyword"], keywords["name"], "ads", "keyword"),
         clients=client_of_ad,
         ctr=_by_slot(ctr, "ctr", slots),
-        bids=_complete(ads.get("bid"), "ads", "bid"),
+        bids=_without_gaps(bids, "ads", "bid"),
         estimated_ctr=None if estimates is None else _by_slot(estimates, "estimated_ctr", slots),
-        query_rates=None if rates is None else _complete(rates, "keywords", "rate").T,
+        query_rates=None if rates is None else _without_gaps(rates, "keywords", "rate").T,
         query_log=log,
-        budgets=_complete(clients.get("budget"), "clients", "budget"),
-        requirements=_complete(clients.get("requirement"), "clients", "requirement"),
+        budgets=_without_gaps(clients.get("budget"), "clients", "budget"),
+        requirements=_without_gaps(clients.get("requirement"), "clients", "requirement"),
         cycle_length=file.cycle_length,
         queries_per_arrival=file.queries_per_arrival,
         money_unit=file.money_unit,
@@ -100,12 +102,23 @@ def _assemble(file: ScenarioFile, tables: dict[str, Columns], stem: str) -> Scen
         ),
         short_term=[
             ShortTermType(**(kind | {"client": index}))
-            for kind, index in zip(types, typed, strict=True)
+            for kind, index in zip(short_term_types, short_term_clients, strict=True)
         ],
     )
 
 
+def _bids(ads: Columns, clients: Columns, client_of_ad: np.ndarray) -> np.ndarray | None:
+    """Return each ad's own bid, or else its client's. None if the market has and needs no bids."""
+    bids = ads.get("bid", np.full(len(client_of_ad), np.nan))
+    if "bid" in clients:
+        bids = np.where(np.isnan(bids), clients["bid"][client_of_ad], bids)
+    if "budget" in clients or not np.isnan(bids).all():
+        return bids
+    return ads.get("bid")
+
+
 def _indexes(used: Any, names: np.ndarray, table: str, field: str) -> np.ndarray:
+    """Return the index in `names` of each name that a column of `table` has `used`."""
     index_of = {name: index for index, name in enumerate(names.tolist())}
     # An accent may be one character or two, and the two look alike.
     for form in ("NFC", "NFD"):
@@ -120,7 +133,8 @@ def _indexes(used: Any, names: np.ndarray, table: str, field: str) -> np.ndarray
         ) from None
 
 
-def _complete(values: Any, table: str, field: str) -> Any:
+def _without_gaps(values: Any, table: str, field: str) -> Any:
+    """Return `values`, or refuse the first entry that left its `field` out."""
     if values is not None and np.isnan(values).any():
         entry = np.argwhere(np.isnan(values))[0][0] + 1
         raise InputError(f"{table} entry {entry} lacks its {field}, or part of it")
@@ -128,8 +142,8 @@ def _complete(values: Any, table: str, field: str) -> Any:
 
 
 def _by_slot(rates: np.ndarray, field: str, slots: int) -> np.ndarray:
-    """An ad that lists fewer rates than there are slots is not shown in the rest."""
+    """Return (ads, slots) click rates. An ad that lists too few is not shown in the other slots."""
     if rates.shape[1] > slots:
         raise InputError(f"ads give {field} for {rates.shape[1]} slots, but slots is {slots}")
-    _complete(rates[:, 0], "ads", field)
+    _without_gaps(rates[:, 0], "ads", field)
     return np.pad(np.nan_to_num(rates), ((0, 0), (0, slots - rates.shape[1])))

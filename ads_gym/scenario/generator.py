@@ -12,7 +12,7 @@ _POSITION_CTR = (0.0711, 0.0301, 0.0219, 0.0215, 0.0161)
 
 
 def position_ctr(slots: int) -> np.ndarray:
-    """Typical click rates from the top slot down; past the measured five, each loses a fifth."""
+    """Return typical click rates from the top slot down. Past the fifth, each loses a fifth."""
     beyond = np.arange(1, max(slots - len(_POSITION_CTR), 0) + 1)
     return np.concatenate([_POSITION_CTR, _POSITION_CTR[-1] * 0.8**beyond])[:slots]
 
@@ -27,14 +27,16 @@ def generate_scenario(
     tight_share: float = 0.5,
     seed: int = 0,
 ) -> Scenario:
-    """A market with Zipf keyword popularity, position effects, and tight and slack budgets.
+    """Return a market with Zipf keyword popularity, position effects, and tight and slack budgets.
 
     Args:
-        keywords: how many there are, as `clients` and `slots` say of those.
+        keywords: the number of keywords.
+        clients: the number of advertisers.
+        slots: the number of ad slots on a page.
         bidders: clients that bid on each keyword; by default 8, or all if there are fewer.
         cycle_length: by default 20 time slots for each client, so budgets are a few clicks.
-        tight_share: the share of clients whose budget is below what they could easily spend.
-        seed: names one market, for good.
+        tight_share: the share of clients whose budget is below what they would spend with none.
+        seed: the same arguments and seed give the same market in every release.
     """
     keywords = whole_number("keywords", keywords)
     clients = whole_number("clients", clients)
@@ -50,29 +52,31 @@ def generate_scenario(
     require_within("clients", clients)
     require_within("page slots", slots)
     require_within("click rates", keywords * bidders * slots)
-    # NumPy promises that RandomState's streams never change, so a seed names one market for good.
+    # NumPy promises that RandomState's streams never change, so a seed always gives one market.
     rng = np.random.RandomState(np.random.MT19937(whole_number("seed", seed, 0)))
 
     popularity = 1 / np.arange(1, keywords + 1)
     rates = np.round(0.9 * popularity / popularity.sum(), 12)
-    bidder = _distinct_bidders(rng, keywords, clients, bidders)
-    appeal = rng.lognormal(0, 0.3, clients)[bidder] * rng.lognormal(0, 0.3, bidder.shape)
+    client_of = _distinct_bidders(rng, keywords, clients, bidders)
+    ad_quality = rng.lognormal(0, 0.3, clients)[client_of] * rng.lognormal(0, 0.3, client_of.shape)
     ctr = rng.lognormal(0, 0.1, (keywords, bidders, slots))
-    ctr *= appeal[:, :, None] * position_ctr(slots)
+    ctr *= ad_quality[:, :, None] * position_ctr(slots)
     ctr = ctr.clip(1e-4, 0.9, out=ctr).round(5, out=ctr)
-    price = rng.lognormal(0, 0.4, (keywords, 1)) * rng.lognormal(0, 0.3, clients)[bidder]
-    bids = np.maximum(np.round(price * rng.lognormal(0, 0.2, bidder.shape), 2), 0.05)
+    price = rng.lognormal(0, 0.4, (keywords, 1)) * rng.lognormal(0, 0.3, clients)[client_of]
+    bids = np.maximum(np.round(price * rng.lognormal(0, 0.2, client_of.shape), 2), 0.05)
 
-    spend = cycle_length * _easy_spend(rates, bidder, ctr, bids, clients)
+    spend = cycle_length * _unconstrained_spend(rates, client_of, ctr, bids, clients)
     tight = rng.permutation(clients) < round(tight_share * clients)
-    cover = np.where(tight, rng.uniform(0.3, 0.8, clients), rng.uniform(1.5, 3, clients))
+    budget_over_spend = np.where(
+        tight, rng.uniform(0.3, 0.8, clients), rng.uniform(1.5, 3, clients)
+    )
     return Scenario.from_pairs(
         keywords=np.repeat(np.arange(keywords, dtype=np.int32), bidders),
-        clients=bidder.ravel(),
+        clients=client_of.ravel(),
         ctr=ctr.reshape(-1, slots),
         bids=bids.ravel(),
         query_rates=rates,
-        budgets=np.maximum(np.round(spend * cover, 2), 0.01),
+        budgets=np.maximum(np.round(spend * budget_over_spend, 2), 0.01),
         cycle_length=cycle_length,
         name=f"generated-{clients}-clients-seed-{seed}",
     )
@@ -81,19 +85,23 @@ def generate_scenario(
 def _distinct_bidders(
     rng: np.random.RandomState, keywords: int, clients: int, bidders: int
 ) -> np.ndarray:
-    """(keywords, bidders) client indexes, drawn without a keywords x clients table."""
-    rising = np.sort(rng.randint(clients - bidders + 1, size=(keywords, bidders), dtype=np.int32))
-    turn = rng.randint(clients, size=(keywords, 1), dtype=np.int32)
-    return (rising + np.arange(bidders, dtype=np.int32) + turn) % clients
+    """Return (keywords, bidders) client indexes, drawn without a keywords x clients table."""
+    draws = np.sort(rng.randint(clients - bidders + 1, size=(keywords, bidders), dtype=np.int32))
+    rotation = rng.randint(clients, size=(keywords, 1), dtype=np.int32)
+    # Adding 0, 1, 2, ... to sorted draws makes them distinct.
+    return (draws + np.arange(bidders, dtype=np.int32) + rotation) % clients
 
 
-def _easy_spend(
-    rates: np.ndarray, bidder: np.ndarray, ctr: np.ndarray, bids: np.ndarray, clients: int
+def _unconstrained_spend(
+    rates: np.ndarray, client_of: np.ndarray, ctr: np.ndarray, bids: np.ndarray, clients: int
 ) -> np.ndarray:
-    """Spend per time slot: half from ranking ads by their worth, half from equal turns."""
+    """Return what each client would spend in a time slot if it had no budget.
+
+    It is the mean of two allocations: ads ranked by expected revenue, and ads in equal rotation.
+    """
     bidders, slots = ctr.shape[1:]
     rank = np.argsort(np.argsort(-bids * ctr[:, :, 0], kind="stable"), kind="stable")
-    ranked = np.take_along_axis(ctr, np.minimum(rank, slots - 1)[:, :, None], axis=2)[:, :, 0]
-    in_turn = ctr[:, :, :bidders].sum(axis=2) / bidders
-    worth = rates[:, None] * bids * (ranked * (rank < slots) + in_turn) / 2
-    return np.bincount(bidder.ravel(), worth.ravel(), clients)
+    ctr_at_rank = np.take_along_axis(ctr, np.minimum(rank, slots - 1)[:, :, None], axis=2)[:, :, 0]
+    ctr_in_rotation = ctr[:, :, :bidders].sum(axis=2) / bidders
+    spend = rates[:, None] * bids * (ctr_at_rank * (rank < slots) + ctr_in_rotation) / 2
+    return np.bincount(client_of.ravel(), spend.ravel(), clients)

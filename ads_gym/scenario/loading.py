@@ -1,4 +1,4 @@
-"""From whatever names a market to the market."""
+"""`load_scenario`: a market from a built-in's name, a file, or a file's content."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,7 @@ ScenarioLike = Scenario | str | os.PathLike[str] | dict[str, Any]
 
 
 def load_scenario(name_or_path: ScenarioLike) -> Scenario:
-    """The market of `name_or_path`: a built-in's name, a file's path, or its content as a dict.
+    """Return the market of `name_or_path`: a built-in's name, a path, or a file's content (a dict).
 
     A `Scenario` is returned as it is.
     """

@@ -9,7 +9,9 @@ import numpy as np
 from ads_gym._checks import brief, number, one_of
 from ads_gym.errors import InputError
 
+# What an importer may have to assume about a whole market.
 ASSUMABLE = ("days", "cycle_length", "slots", "ctr", "query_rates", "cost_per_click")
+# The fields of `Provenance` that have an entry for each client.
 BY_CLIENT = ("logged_spend", "assumed_budget", "assumed_bids")
 # A change to one of these gives a cycle other traffic than the data had.
 _CYCLE_FIELDS = {"cycle_length", "queries_per_arrival"}
@@ -48,29 +50,32 @@ class Provenance:
             checked["cycles_per_day"] = number("cycles_per_day", self.cycles_per_day, above=True)
         for field in BY_CLIENT:
             entries = tuple(
-                None if each is None or each != each else number(field, each)
+                None if each is None or each != each else number(field, each)  # NaN is None
                 for each in getattr(self, field)
             )
             checked[field] = entries if any(each is not None for each in entries) else ()
         self.__dict__.update(checked)
 
     def column(self, field: str, clients: int) -> np.ndarray:
-        """One of the figures by client as an array, with NaN for None."""
+        """Return one of the fields by client as an array, with NaN for None."""
         return np.array(getattr(self, field) or [None] * clients, float)
 
     def after(self, changed: Collection[str], same_clients: bool) -> "Provenance":
-        """What still holds once the scenario's `changed` fields are replaced."""
-        stale: dict[str, Any] = {"assumed": [each for each in self.assumed if each not in changed]}
+        """Return what still holds once the scenario's `changed` fields are replaced."""
+        updates: dict[str, Any] = {
+            "assumed": [each for each in self.assumed if each not in changed]
+        }
         if not same_clients:
-            stale |= dict.fromkeys(BY_CLIENT, ())
+            updates |= dict.fromkeys(BY_CLIENT, ())
         if "bids" in changed:
-            stale["assumed_bids"] = ()
+            updates["assumed_bids"] = ()
         if not _CYCLE_FIELDS.isdisjoint(changed):
-            stale |= {"cycles_per_day": None, "logged_spend": ()}
-        return replace(self, **stale)
+            updates |= {"cycles_per_day": None, "logged_spend": ()}
+        return replace(self, **updates)
 
 
 def checked_provenance(given: Any, clients: int) -> Provenance:
+    """Return `given` if it fits this many clients, or an empty `Provenance` for None."""
     if given is None:
         return Provenance()
     if not isinstance(given, Provenance):

@@ -30,19 +30,59 @@ def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
 
 
 def scenario_content(market: Scenario, path: Path | None = None) -> dict[str, Any]:
-    """What a scenario file holds, as plain data. Long tables are written beside a `path`."""
+    """Return what a scenario file holds, as plain data.
 
-    def spilled(table: str, columns: dict[str, Any]) -> str | None:
+    With the file's `path`, each long table is written beside it as CSV, and is only named here.
+    """
+
+    def csv_name(table: str, columns: dict[str, Any]) -> str | None:
+        """Write a long table to its own file and return the name; None for one that is inline."""
         is_long = len(next(iter(columns.values()))) > _MOST_INLINE_ROWS
         return write_csv(path, table, columns) if path and is_long else None
 
-    keywords, clients = (
-        np.array(market.keyword_names, object),
-        np.array(market.client_names, object),
-    )
-    pairs, log, rates = market.pairs, market.query_log, market.period_rates
+    content, tables = _top_level_keys(market), _tables(market)
+    if SINCE_FORMAT_2.intersection(chain(content, *tables.values())):
+        content["format_version"] = 2
+    if (log := market.query_log) is not None:
+        # The index -1, for no query, finds the empty name at the end.
+        queries = np.array([*market.keyword_names, ""], object)[log]
+        columns = {"time_slot": np.arange(len(log)), "keyword": queries}
+        content["query_log"] = csv_name("query_log", columns) or queries.tolist()
+    for table, columns in tables.items():
+        content[table] = csv_name(table, columns) or entries_of(columns)
+    if market.short_term:
+        content["short_term"] = [
+            asdict(kind) | {"client": market.client_names[kind.client]}
+            for kind in market.short_term
+        ]
+    return plain(content)
+
+
+def _top_level_keys(market: Scenario) -> dict[str, Any]:
+    required = {
+        "format_version": 1,
+        "name": market.name,
+        "cycle_length": market.cycle_length,
+        "slots": market.num_slots,
+        "queries_per_arrival": market.queries_per_arrival,
+        "money_unit": market.money_unit,
+    }
+    optional = {
+        "currency": market.provenance.currency,
+        "cycles_per_day": market.provenance.cycles_per_day,
+        "assumed": market.provenance.assumed,
+        "drift": market.drift and asdict(market.drift),
+    }
+    return required | {key: value for key, value in optional.items() if value}
+
+
+def _tables(market: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the tables of keywords, clients and ads, each with the columns that the market has."""
+    keywords = np.array(market.keyword_names, object)
+    clients = np.array(market.client_names, object)
+    pairs, rates = market.pairs, market.period_rates
     tables: dict[str, dict[str, Any]] = {
-        "keywords": {"name": keywords, "rate": rates[0] if len(rates) == 1 else rates.T},
+        "keywords": {"name": keywords},
         "clients": {"name": clients, "budget": market.budgets, "requirement": market.requirements},
         "ads": {
             "keyword": keywords[pairs.keywords],
@@ -52,37 +92,12 @@ def scenario_content(market: Scenario, path: Path | None = None) -> dict[str, An
             "estimated_ctr": pairs.estimated_ctr,
         },
     }
-    content: dict[str, Any] = {
-        "format_version": 1,
-        "name": market.name,
-        "cycle_length": market.cycle_length,
-        "slots": market.num_slots,
-        "queries_per_arrival": market.queries_per_arrival,
-        "money_unit": market.money_unit,
-    }
-    source = market.provenance
-    labels = {
-        "currency": source.currency,
-        "cycles_per_day": source.cycles_per_day,
-        "assumed": source.assumed,
-        "drift": market.drift and asdict(market.drift),
-    }
-    content |= {key: value for key, value in labels.items() if value}
+    if market.query_log is None:  # a log sets the rates itself
+        tables["keywords"]["rate"] = rates[0] if len(rates) == 1 else rates.T
     for field in BY_CLIENT:
-        if getattr(source, field):
-            tables["clients"][field] = source.column(field, market.num_clients)
-    if SINCE_FORMAT_2.intersection(chain(content, *tables.values())):
-        content["format_version"] = 2
-    if log is not None:
-        del tables["keywords"]["rate"]
-        asked = np.append(keywords, "")[log]
-        columns = {"time_slot": np.arange(len(log)), "keyword": asked}
-        content["query_log"] = spilled("query_log", columns) or asked.tolist()
-    for table, given in tables.items():
-        columns = {field: column for field, column in given.items() if column is not None}
-        content[table] = spilled(table, columns) or entries_of(columns)
-    if market.short_term:
-        content["short_term"] = [
-            asdict(kind) | {"client": clients[kind.client]} for kind in market.short_term
-        ]
-    return plain(content)
+        if getattr(market.provenance, field):
+            tables["clients"][field] = market.provenance.column(field, market.num_clients)
+    return {
+        table: {field: column for field, column in columns.items() if column is not None}
+        for table, columns in tables.items()
+    }

@@ -14,15 +14,15 @@ FORMAT_VERSION = 2
 SINCE_FORMAT_2 = {"currency", "cycles_per_day", "assumed", "drift", *BY_CLIENT}
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Chance = Annotated[Amount, Field(le=1)]
-_BRANCHES = ("<one>", "<list>")
+Probability = Annotated[Amount, Field(le=1)]
+_ONE, _LIST = _UNION_TAGS = "<one>", "<list>"
 
 
 def _one_or_list(one: Any, item: Any) -> Any:
-    """A union that is chosen by shape, so that an error speaks of one branch only."""
+    """Return the type `one | list[item]`, whose errors speak only of the form that was given."""
     return Annotated[
-        Annotated[one, Tag(_BRANCHES[0])] | Annotated[list[item], Tag(_BRANCHES[1])],
-        Discriminator(lambda value: _BRANCHES[isinstance(value, list)]),
+        Annotated[one, Tag(_ONE)] | Annotated[list[item], Tag(_LIST)],
+        Discriminator(lambda value: _LIST if isinstance(value, list) else _ONE),
     ]
 
 
@@ -30,12 +30,12 @@ class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-Chances: Any = _one_or_list(Chance, Chance)
+Probabilities: Any = _one_or_list(Probability, Probability)
 
 
 class Keyword(_Strict):
     name: str
-    rate: Chances = None
+    rate: Probabilities = None
 
 
 class Client(_Strict):
@@ -51,15 +51,15 @@ class Client(_Strict):
 class Ad(_Strict):
     keyword: str
     client: str
-    ctr: Chances
+    ctr: Probabilities
     bid: Amount | None = None
-    estimated_ctr: Chances = None
+    estimated_ctr: Probabilities = None
 
 
 class ShortTerm(_Strict):
     client: str
-    count_probabilities: list[Chance]
-    persistence: Chance = 0.0
+    count_probabilities: list[Probability]
+    persistence: Probability = 0.0
     unhappiness_weight: Amount = 1.0
     unhappiness_power: Amount = 2.0
 
@@ -67,7 +67,7 @@ class ShortTerm(_Strict):
 Factor: Any = _one_or_list(Amount, Amount)
 
 
-class Moves(_Strict):
+class DriftEntry(_Strict):
     schedule: list[Factor] | None = None
     lasts: int | None = None
     repeats: bool | None = None
@@ -99,7 +99,7 @@ class ScenarioFile(_Strict):
     clients: Clients
     ads: Ads
     short_term: list[ShortTerm] = []
-    drift: Moves | None = None
+    drift: DriftEntry | None = None
 
 
 ENTRIES: dict[str, type[_Strict]] = {
@@ -107,17 +107,19 @@ ENTRIES: dict[str, type[_Strict]] = {
     "clients": Client,
     "ads": Ad,
     "short_term": ShortTerm,
-    "drift": Moves,
+    "drift": DriftEntry,
 }
+"""The model of one entry of each of a file's tables."""
 
 
 def validated(path: Path, content: dict[str, Any]) -> ScenarioFile:
+    """Return a file's content as a `ScenarioFile`, or raise an InputError that names the key."""
     try:
         return ScenarioFile.model_validate(content)
     except ValidationError as invalid:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         error = min(invalid.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    *parents, key = [part for part in error["loc"] if part not in _BRANCHES]
+    *parents, key = [part for part in error["loc"] if part not in _UNION_TAGS]
     place = "".join(
         f" entry {part + 1}" if isinstance(part, int) else f", {part}" for part in parents
     )

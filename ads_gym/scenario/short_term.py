@@ -11,7 +11,7 @@ from ads_gym.errors import InputError
 
 @dataclass(frozen=True)
 class ShortTermType:
-    """Makes one client stand for a random number of alike clients (the paper's X) in each cycle.
+    """Makes one client stand for a random number (the paper's X) of identical ones each cycle.
 
     The client's budget or requirement is then per member, and with no member it is not shown.
 
@@ -50,4 +50,5 @@ class ShortTermType:
 
     @property
     def mean_count(self) -> float:
+        """The mean number of members in a cycle."""
         return float(np.arange(len(self.count_probabilities)) @ self.count_probabilities)

@@ -12,7 +12,10 @@ from ads_gym.errors import InputError
 def checked_traffic(
     query_rates: Any, query_log: Any, cycle_length: int, num_keywords: int | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The rates, shaped (periods, keywords), and the log."""
+    """Return the query rates, shaped (periods, keywords), and the query log if there is one.
+
+    With a log, the rates are each keyword's share of its time slots.
+    """
     rates = None if query_rates is None else _checked_rates(query_rates, cycle_length, num_keywords)
     if query_log is None:
         if rates is None:
@@ -37,6 +40,7 @@ def checked_traffic(
 
 
 def _checked_rates(query_rates: Any, cycle_length: int, num_keywords: int | None) -> np.ndarray:
+    """Return the rates with shape (periods, keywords)."""
     given = numbers("query_rates", query_rates, 0, 1)
     if given.ndim not in (1, 2) or given.size == 0 or num_keywords not in (None, given.shape[-1]):
         expected = "" if num_keywords is None else f" with {num_keywords} keywords"

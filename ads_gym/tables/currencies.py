@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-# Listed, since any three letters would also let "Jan 20" and "3 Mio" pass for 20 and 3.
+# The codes are listed, because taking any three letters for one would let "Jan 20" and "3 Mio"
+# pass for the amounts 20 and 3.
 _CODES = """
     AED AFN ALL AMD ANG AOA ARS AUD AWG AZN BAM BBD BDT BGN BHD BIF BMD BND BOB BRL BSD BTN BWP BYN
     BZD CAD CDF CHF CLP CNY COP CRC CUP CVE CZK DJF DKK DOP DZD EGP ERN ETB EUR FJD FKP GBP GEL GHS
@@ -14,10 +15,10 @@ _CODES = """
     UZS VES VND VUV WST XAF XCD XCG XOF XPF YER ZAR ZMW ZWG
 """
 CODES = frozenset(_CODES.split())
-_DOLLARS = " ".join(code for code in CODES if code.endswith("D"))
+_DOLLAR_CODES = " ".join(code for code in CODES if code.endswith("D"))
 # Each sign, in lower case and with no full stop, and the currencies that it may stand for.
 _SIGNS = {
-    "$": f"{_DOLLARS} ARS BRL CLP COP CUP DOP MOP MXN NIO UYU",
+    "$": f"{_DOLLAR_CODES} ARS BRL CLP COP CUP DOP MOP MXN NIO UYU",
     "us$": "USD",
     "r$": "BRL",
     "€": "EUR",
@@ -68,17 +69,17 @@ _SIGNS = {
 SMALL_UNITS = frozenset({"COP", "IDR", "IQD", "IRR", "KRW", "LAK", "LBP", "PYG", "UZS", "VND"})
 """Currencies in which one click may cost tens of thousands."""
 
-_WORDS = "|".join(map(re.escape, sorted(_SIGNS, key=len, reverse=True)))
+_SIGN_PATTERN = "|".join(map(re.escape, sorted(_SIGNS, key=len, reverse=True)))
 PATTERN = (
     rf"[A-Z]{{0,3}}[$¢£¤¥\u20a0-\u20c0]|(?=[A-Z]{{3}})(?:{'|'.join(sorted(CODES))})"
-    rf"|(?u:{_WORDS})\.?"
+    rf"|(?u:{_SIGN_PATTERN})\.?"
 )
-"""Any code or sign, when compiled to ignore case."""
+"""A regular expression for any code or sign. Compile it to ignore case."""
 
 
 def codes_of(sign: str) -> frozenset[str]:
-    """The currencies that a code or sign may stand for; all of them, if it is unknown."""
-    key = _key(sign)
+    """Return the currencies that a code or sign may stand for: all of them, if it is unknown."""
+    key = _sign_key(sign)
     if key.upper() in CODES:
         return frozenset([key.upper()])
     known = _SIGNS.get(key) or (_SIGNS["$"] if key.endswith("$") else None)
@@ -87,12 +88,13 @@ def codes_of(sign: str) -> frozenset[str]:
 
 def agree(sign: str, other: str) -> bool:
     """Whether two cells of one column can be in the same currency: `Rs.` and `INR`, say."""
-    if _key(sign) == _key(other):
+    if _sign_key(sign) == _sign_key(other):
         return True
     ours, theirs = codes_of(sign), codes_of(other)
     # A column that has both $ and CA$ tells them apart on purpose.
     return "$" not in sign + other and CODES not in (ours, theirs) and bool(ours & theirs)
 
 
-def _key(sign: str) -> str:
+def _sign_key(sign: str) -> str:
+    """Return a sign as `_SIGNS` spells it."""
     return unicodedata.normalize("NFKC", sign).strip().rstrip(".").lower()

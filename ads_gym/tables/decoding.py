@@ -7,8 +7,8 @@ from pathlib import Path
 from ads_gym.errors import InputError
 
 ASSUMED_CODE_PAGE = "cp1252"
-_CHUNK = 1 << 20
-_MARKS = (
+_CHUNK_BYTES = 1 << 20
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,15 +28,16 @@ _NOT_WESTERN = re.compile(
 
 
 def find_encoding(path: Path, given: str | None = None) -> str:
-    """A byte-order mark decides; then UTF-16 by its zero bytes, UTF-8, and Windows-1252."""
+    """Return the name of a codec that decodes the whole file.
+
+    A byte-order mark decides, and then the `given` name. With neither, the file is taken for UTF-16
+    if it has many zero bytes, for UTF-8 if it is valid as that, and else for Windows-1252.
+    """
     with path.open("rb") as file:
         start = file.read(4096)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), given)
-    if encoding is None and start.count(0) > len(start) // 20:
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if abs(even - odd) < len(start) // 16 + 1:
-            raise InputError(f"{path} is not text or an .xlsx workbook; save it as CSV or .xlsx")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), given)
+    if encoding is None:
+        encoding = _unmarked_utf16(path, start)
     try:
         "".encode(encoding or "utf-8")
     except LookupError:
@@ -50,11 +51,25 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     return ASSUMED_CODE_PAGE
 
 
+def _unmarked_utf16(path: Path, start: bytes) -> str | None:
+    """Return the UTF-16 codec that a file's first bytes call for, or None if they are not UTF-16.
+
+    In UTF-16, every other byte of Latin text is zero. Zeros in both places mean a binary file.
+    """
+    if start.count(0) <= len(start) // 20:
+        return None
+    even_zeros, odd_zeros = start[::2].count(0), start[1::2].count(0)
+    if abs(even_zeros - odd_zeros) < len(start) // 16 + 1:
+        raise InputError(f"{path} is not text or an .xlsx workbook; save it as CSV or .xlsx")
+    return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+
+
 def _first_undecodable_line(path: Path, encoding: str) -> int | None:
+    """Return that line's number, from 1, or None if the whole file decodes."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     with path.open("rb") as file:
         while True:
-            chunk = file.read(_CHUNK)
+            chunk = file.read(_CHUNK_BYTES)
             try:
                 line += decoder.decode(chunk, final=not chunk).count("\n")
             except UnicodeError as error:
@@ -64,10 +79,11 @@ def _first_undecodable_line(path: Path, encoding: str) -> int | None:
 
 
 def _require_western(path: Path) -> None:
+    """Refuse a file that would be garbled if it were read as Windows-1252."""
     with path.open(encoding=ASSUMED_CODE_PAGE, errors="replace") as file:
         for number, line in enumerate(file, 1):
-            if not line.isascii() and (odd := _NOT_WESTERN.search(line)):
-                sample = line[max(odd.start() - 8, 0) : odd.end() + 8].strip()
+            if not line.isascii() and (garbled := _NOT_WESTERN.search(line)):
+                sample = line[max(garbled.start() - 8, 0) : garbled.end() + 8].strip()
                 raise InputError(
                     f"{path}, row {number}: the text is not UTF-8, and as Windows-1252 it reads "
                     f"{sample!r}; save it as UTF-8, or name its code page (--encoding cp1251)"

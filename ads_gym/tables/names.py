@@ -5,10 +5,16 @@ import unicodedata
 
 from ads_gym._text import from_csv_text
 
-NO_TOTAL, TOTAL_WORD, TOTAL_LABEL = range(3)
+# A row's total mark: how strongly its words suggest that it is a total. The order matters.
+NO_TOTAL = 0
+MENTIONS_A_TOTAL = 1
+"""The word stands among others, as in the campaign "Total Fitness"."""
+LABELLED_AS_TOTAL = 2
+"""A whole cell is a total's label, such as "Grand total" or "Total: Search"."""
 
-# Each stem is far quicker to look for than the pattern, and stands for the words beside it.
-_TOTALS = {
+# The words for a total in many languages, each under a stem that it contains. A stem is far
+# quicker to search for than the whole pattern, so most rows are ruled out by it.
+_TOTAL_WORDS_BY_STEM = {
     "tota": "totals?|totale|totali|totalt|totaal|totais|totales|totaux|eindtotaal",
     "gesamt": "gesamt(?:ergebnis|summe)?|insgesamt",
     "sum": "summe|zwischensumme|summa|suma",
@@ -29,43 +35,47 @@ _TOTALS = {
     "계": "합계|총계|소계",
 }
 _TOTAL = (
-    rf"(?:grand |sub-?|sous-|genel |ara |общий )?(?:{'|'.join(_TOTALS.values())})"
+    rf"(?:grand |sub-?|sous-|genel |ara |общий )?(?:{'|'.join(_TOTAL_WORDS_BY_STEM.values())})"
     r"(?: g[eé]n[eé]ral| geral)?"
 )
 _TOTAL_WORD = re.compile(rf"\b{_TOTAL}\b", re.IGNORECASE)
 _TOTAL_LABEL = re.compile(rf"\s*{_TOTAL}\s*(?:[:(：（].*|[-–—] .*)?", re.IGNORECASE)
-_NOTHING = re.compile(r"\s*(?:[-–—]+|n/a|\0)?\s*", re.IGNORECASE)
+_BLANK = re.compile(r"\s*(?:[-–—]+|n/a|\0)?\s*", re.IGNORECASE)
 
 
 def is_blank(text: str) -> bool:
-    return _NOTHING.fullmatch(text) is not None
+    """Whether a cell is empty, or holds a placeholder such as `--` or `n/a`."""
+    return _BLANK.fullmatch(text) is not None
 
 
 def is_total_label(text: str) -> bool:
+    """Whether a whole cell is a total's label, such as "Total: Search"."""
     return _TOTAL_LABEL.fullmatch(text) is not None
 
 
 def mentions_total(text: str) -> bool:
+    """Whether a word for a total stands anywhere in the text."""
     return _TOTAL_WORD.search(text) is not None
 
 
-def total_marks(rows: list[list[str]], lines: list[str]) -> bytes:
-    """Whether each row mentions a total, or has a label for one. `lines` join the cells."""
+def find_total_marks(rows: list[list[str]], lines: list[str]) -> bytes:
+    """Return each row's total mark. `lines` holds each row's cells joined into one text."""
     everything = "\n".join(lines).lower()
     marks = bytearray(len(rows))
-    for stem in _TOTALS:
+    for stem in _TOTAL_WORDS_BY_STEM:
         if stem in everything:
             for index, line in enumerate(lines):
                 if stem in line.lower() and mentions_total(line):
                     labelled = any(map(is_total_label, rows[index]))
-                    marks[index] = TOTAL_LABEL if labelled else TOTAL_WORD
+                    marks[index] = LABELLED_AS_TOTAL if labelled else MENTIONS_A_TOTAL
     return bytes(marks)
 
 
-def tidy(text: str) -> str:
+def tidy_name(text: str) -> str:
+    """Return a name with single spaces, composed accents and no spreadsheet escape."""
     return " ".join(unicodedata.normalize("NFC", from_csv_text(text.strip().strip("\0"))).split())
 
 
 def name_key(text: str) -> str:
-    """Equal for spellings that differ only in case, spacing or Unicode form."""
-    return tidy(text).casefold()
+    """Return a key that is equal for spellings that differ in case, spacing or Unicode form."""
+    return tidy_name(text).casefold()

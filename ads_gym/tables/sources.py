@@ -15,6 +15,8 @@ Rows = Iterator[tuple[int, list[str]]]
 DELIMITERS = ",\t;|"
 MOST_BYTES = 20 * 10**9
 _ROWS_BETWEEN_REPORTS = 1 << 15
+# The first bytes of each kind of file. An .xlsx workbook is a zip archive.
+_ZIP, _GZIP, _OLD_OR_ENCRYPTED_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,18 @@ class Source:
     sheet: str | None = None
     book: Workbook | None = None
 
-    def rows(self, on_progress: OnProgress | None = None, spread: Collection[int] = ()) -> Rows:
-        """In the `spread` columns, a workbook's merged cell fills every row that it covers."""
-        return self._sheet_rows(on_progress, spread) if self.book else self._text_rows(on_progress)
+    def rows(
+        self, on_progress: OnProgress | None = None, fill_merged: Collection[int] = ()
+    ) -> Rows:
+        """Yield each row's number, from 1, and its cells.
+
+        In the columns of `fill_merged`, a workbook's merged cell fills every row that it covers.
+        """
+        return (
+            self._sheet_rows(on_progress, fill_merged)
+            if self.book
+            else self._text_rows(on_progress)
+        )
 
     def _text_rows(self, on_progress: OnProgress | None) -> Rows:
         size = self.path.stat().st_size
@@ -40,26 +51,26 @@ class Source:
                     (number, [line.rstrip("\r\n")]) for number, line in enumerate(text, 1)
                 )
             else:
-                rows = self._split(text, self.delimiter)
-            for row in rows:
-                if on_progress and row[0] % _ROWS_BETWEEN_REPORTS == 0:
+                rows = self._delimited_rows(text, self.delimiter)
+            for number, cells in rows:
+                if on_progress and number % _ROWS_BETWEEN_REPORTS == 0:
                     on_progress(raw.tell() / size)
-                yield row
+                yield number, cells
 
-    def _split(self, text: io.TextIOWrapper, delimiter: str) -> Rows:
-        reader, last = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 0
+    def _delimited_rows(self, text: io.TextIOWrapper, delimiter: str) -> Rows:
+        reader, lines_read = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 0
         try:
             for cells in reader:
-                if reader.line_num > last + 1 and _swallows_rows(cells, delimiter):
+                if reader.line_num > lines_read + 1 and _has_unclosed_quote(cells, delimiter):
                     raise csv.Error("a quote is opened and not closed in this row")
-                yield last + 1, cells
-                last = reader.line_num
+                yield lines_read + 1, cells
+                lines_read = reader.line_num
         except csv.Error as error:
-            raise InputError(f"{self.path}, row {last + 1}: {error}") from None
+            raise InputError(f"{self.path}, row {lines_read + 1}: {error}") from None
 
-    def _sheet_rows(self, on_progress: OnProgress | None, spread: Collection[int]) -> Rows:
+    def _sheet_rows(self, on_progress: OnProgress | None, fill_merged: Collection[int]) -> Rows:
         assert self.book is not None and self.sheet is not None
-        for number, cells in enumerate(self.book.rows(self.sheet, spread), 1):
+        for number, cells in enumerate(self.book.rows(self.sheet, fill_merged), 1):
             if on_progress and number % 1024 == 0:
                 on_progress(number / self.book.height(self.sheet))
             yield number, cells
@@ -68,7 +79,7 @@ class Source:
 def sources(
     path: Path, encoding: str | None = None, sheet: str | None = None, delimiters: str = DELIMITERS
 ) -> list[Source]:
-    """The ways in which `path` might be a table."""
+    """Return the ways in which `path` might be a table: one for each delimiter or sheet."""
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     if (size := path.stat().st_size) > MOST_BYTES:
@@ -77,9 +88,9 @@ def sources(
         start = file.read(4)
     if not start:
         raise InputError(f"{path} is empty")
-    if start == b"\xd0\xcf\x11\xe0" or start.startswith(b"\x1f\x8b"):
+    if start.startswith((_OLD_OR_ENCRYPTED_OFFICE, _GZIP)):
         raise InputError(f"{path} is an old .xls, encrypted or gzip file; save it as CSV or .xlsx")
-    if start != b"PK\x03\x04":
+    if start != _ZIP:
         found = find_encoding(path, encoding)
         return [Source(path, found, delimiter) for delimiter in delimiters]
     book = Workbook(path)
@@ -91,7 +102,7 @@ def sources(
     return [Source(path, sheet=name, book=book) for name in names if sheet in (None, name)]
 
 
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether a cell's later lines look like whole rows."""
+def _has_unclosed_quote(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines has run on into what look like whole rows."""
     later_lines = (line for cell in cells for line in cell.splitlines()[1:])
     return any(line.count(delimiter) >= max(len(cells) - 1, 2) for line in later_lines)

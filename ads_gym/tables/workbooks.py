@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from ads_gym.errors import InputError, TooLargeError
@@ -25,14 +25,19 @@ UNSAVED = "\0="
 """Starts the text of a formula with no saved value. The cell's address follows."""
 
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
-_TAG = rb"<(?:\w+:)?"
-_CELL = re.compile(_TAG + rb"c\s([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_FILLED = re.compile(_TAG + rb"""c\s[^>]*?\br=["']([A-Z]+)(\d+)[^>]*(?<!/)>""")
-_FORMULA = re.compile(_TAG + rb"f[\s>/]")
-_VALUE = re.compile(_TAG + rb"[vt](?:\s[^>]*)?(?<!/)>([^<]*)")
+# Patterns for a sheet's XML: <c> is a cell, <f> its formula, and <v> or <t> its saved value.
+_TAG_START = rb"<(?:\w+:)?"
+_CELL = re.compile(
+    _TAG_START + rb"c\s(?P<attributes>[^>]*)(?<!/)>(?P<content>.*?)</(?:\w+:)?c>", re.DOTALL
+)
+_FILLED_CELL = re.compile(
+    _TAG_START + rb"""c\s[^>]*?\br=["'](?P<column>[A-Z]+)(?P<row>\d+)[^>]*(?<!/)>"""
+)
+_FORMULA = re.compile(_TAG_START + rb"f[\s>/]")
+_VALUE = re.compile(_TAG_START + rb"[vt](?:\s[^>]*)?(?<!/)>(?P<value>[^<]*)")
 _ATTRIBUTE = re.compile(rb"""(\w+)=["']([^"']*)""")
-_ERROR = re.compile(rb"""\bt=["']e["']""")
-_END = re.compile(rb"</(?:\w+:)?worksheet>|worksheet[^<>]*/>")
+_ERROR_TYPE = re.compile(rb"""\bt=["']e["']""")
+_SHEET_END = re.compile(rb"</(?:\w+:)?worksheet>|worksheet[^<>]*/>")
 
 
 class StoredNumber(str):
@@ -47,13 +52,27 @@ class StoredShare(StoredNumber):
     __slots__ = ()
 
 
+_SpecialCells = dict[int, dict[int, str | None]]
+"""By row and column: the text of errors and unsaved formulas, and None for percentages."""
+
+
+class _Sheet(NamedTuple):
+    cells: Any
+    """Calamine's sheet."""
+    special: _SpecialCells
+    height: int
+    width: int
+
+
 class Workbook:
+    """An open workbook. `sheets` names those of its sheets that hold cells."""
+
     def __init__(self, path: Path) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum
 
         self.path = path
-        self._loaded: dict[str, tuple[Any, dict[int, dict[int, str | None]]]] = {}
-        with self._reading():
+        self._loaded: dict[str, _Sheet] = {}
+        with self._as_input_errors():
             # From memory, because calamine judges a path by its suffix.
             content = path.read_bytes()
             self._archive = zipfile.ZipFile(io.BytesIO(content))
@@ -63,22 +82,24 @@ class Workbook:
                     f"{path} unpacks to {size:,} bytes, past the limit of {MOST_WORKBOOK_BYTES:,}"
                 )
             self._read_index()
+            self._read_percent_styles()
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         kinds = self._book.sheets_metadata
         self.sheets = [each.name for each in kinds if each.typ == SheetTypeEnum.WorkSheet]
 
     def height(self, name: str) -> int:
-        return (self._sheet(name)[0].end or (0, 0))[0] + 1
+        """Return the number of rows in a sheet."""
+        return self._sheet(name).height
 
-    def rows(self, name: str, spread: Collection[int] = ()) -> Iterator[list[str]]:
-        """Every row from the first. In the `spread` columns, a merged cell fills all its rows."""
-        sheet, special = self._sheet(name)
+    def rows(self, name: str, fill_merged: Collection[int] = ()) -> Iterator[list[str]]:
+        """Yield a sheet's rows. In the `fill_merged` columns, a merged cell fills all its rows."""
+        sheet, special, _, width = self._sheet(name)
         merged = defaultdict(list)
         for (top, column), (bottom, _) in sheet.merged_cell_ranges or []:
-            if column in spread:
+            if column in fill_merged:
                 merged[top].append((column, bottom))
+        # By column, the last row and the text of the merged cell that was met last.
         repeating: dict[int, tuple[int, str]] = {}
-        width = (sheet.end or (0, 0))[1] + 1
         for row, values in enumerate(sheet.iter_rows() if sheet.end else ()):
             cells = [""] * (width - len(values)) + [_cell_text(value) for value in values]
             for column, text in special.get(row, {}).items():
@@ -96,7 +117,8 @@ class Workbook:
             yield cells
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _as_input_errors(self) -> Iterator[None]:
+        """Turn whatever a damaged file makes the libraries raise into an InputError."""
         from python_calamine import CalamineError
 
         try:
@@ -120,22 +142,29 @@ class Workbook:
             ) from None
 
     def _read_index(self) -> None:
-        """Where each sheet is stored, and which styles show a percentage."""
-        self._members = {name.replace("\\", "/").lower(): name for name in self._archive.namelist()}
-        book = ElementTree.fromstring(self._part("xl/workbook.xml"))
-        links = ElementTree.fromstring(self._part("xl/_rels/workbook.xml.rels"))
+        """Find where each sheet is stored, and whether formulas are still to be worked out."""
+        self._member_names = {
+            name.replace("\\", "/").lower(): name for name in self._archive.namelist()
+        }
+        book = ElementTree.fromstring(self._read_member("xl/workbook.xml"))
+        links = ElementTree.fromstring(self._read_member("xl/_rels/workbook.xml.rels"))
         targets = {link.get("Id"): link.get("Target", "") for link in links}
-        self._places = {
+        self._sheet_paths = {
             sheet.get("name"): posixpath.normpath(posixpath.join("/xl", targets[value]))[1:]
             for sheet in book.iterfind(".//{*}sheet")
             for key, value in sheet.items()
             if key.endswith("}id") and value in targets
         }
         settings = book.iterfind("{*}calcPr")
-        self._never_run = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+        self._needs_recalculation = any(
+            each.get("fullCalcOnLoad") in ("1", "true") for each in settings
+        )
+
+    def _read_percent_styles(self) -> None:
+        """Find the indexes of the cell styles that show a number as a percentage."""
         self._percent_styles: set[bytes] = set()
-        if "xl/styles.xml" in self._members:
-            styles = ElementTree.fromstring(self._part("xl/styles.xml"))
+        if "xl/styles.xml" in self._member_names:
+            styles = ElementTree.fromstring(self._read_member("xl/styles.xml"))
             formats = _BUILT_IN_PERCENT_FORMATS | {
                 each.get("numFmtId", "")
                 for each in styles.iterfind("{*}numFmts/{*}numFmt")
@@ -148,25 +177,29 @@ class Workbook:
                 if style.get("numFmtId") in formats
             }
 
-    def _part(self, name: str) -> bytes:
-        return self._archive.read(self._members[name.lower()])
+    def _read_member(self, name: str) -> bytes:
+        return self._archive.read(self._member_names[name.lower()])
 
-    def _sheet(self, name: str) -> tuple[Any, dict[int, dict[int, str | None]]]:
+    def _sheet(self, name: str) -> _Sheet:
         if name not in self._loaded:
             self._loaded.clear()  # one sheet in memory at a time
-            with self._reading():
-                xml = self._part(self._places[name])
-                if not _END.search(xml[-4096:]):
+            with self._as_input_errors():
+                xml = self._read_member(self._sheet_paths[name])
+                if not _SHEET_END.search(xml[-4096:]):
                     raise EOFError(f"the sheet {name!r} ends early")
                 self._require_small(name, xml)
-                self._loaded[name] = self._book.get_sheet_by_name(name), self._special_cells(xml)
+                cells = self._book.get_sheet_by_name(name)
+                last_row, last_column = cells.end or (0, 0)
+                special = self._special_cells(xml)
+                self._loaded[name] = _Sheet(cells, special, last_row + 1, last_column + 1)
         return self._loaded[name]
 
     def _require_small(self, name: str, xml: bytes) -> None:
+        """Refuse a sheet whose bounding rectangle would take too much memory to load."""
         columns, last_row = set(), b"0"
-        for cell in _FILLED.finditer(xml):
-            columns.add(cell[1])
-            last_row = cell[2]
+        for cell in _FILLED_CELL.finditer(xml):
+            columns.add(cell["column"])
+            last_row = cell["row"]
         size = int(last_row) * (max(map(_column_index, columns), default=0) + 1)
         if size > MOST_SHEET_CELLS:
             raise TooLargeError(
@@ -174,45 +207,49 @@ class Workbook:
                 f"{MOST_SHEET_CELLS:,}; delete any stray cell far from the table, or save it as CSV"
             )
 
-    def _special_cells(self, xml: bytes) -> dict[int, dict[int, str | None]]:
-        """By row and column: the text of errors and unsaved formulas, and None for percentages."""
-        special: dict[int, dict[int, str | None]] = defaultdict(dict)
-        if not (self._percent_styles or _FORMULA.search(xml) or _ERROR.search(xml)):
+    def _special_cells(self, xml: bytes) -> _SpecialCells:
+        """Return the cells that calamine would misreport, from a sheet's XML."""
+        special: _SpecialCells = defaultdict(dict)
+        if not (self._percent_styles or _FORMULA.search(xml) or _ERROR_TYPE.search(xml)):
             return special
-        zeros, any_result = [], False
+        zero_formulas, any_formula_has_result = [], False
         for cell in _CELL.finditer(xml):
-            attributes = dict(_ATTRIBUTE.findall(cell[1]))
-            kind, is_formula = attributes.get(b"t"), _FORMULA.search(cell[2])
+            attributes = dict(_ATTRIBUTE.findall(cell["attributes"]))
+            cell_type, is_formula = attributes.get(b"t"), _FORMULA.search(cell["content"])
+            is_error = cell_type == b"e"
             is_share = attributes.get(b"s") in self._percent_styles
-            if not (is_formula or is_share or kind == b"e"):
+            if not (is_formula or is_share or is_error):
                 continue
-            saved = _VALUE.search(cell[2])
-            value = saved[1].strip() if saved else b""
+            saved = _VALUE.search(cell["content"])
+            value = saved["value"].strip() if saved else b""
             # A formula may rightly give empty text.
-            unsaved = is_formula and not value and (kind != b"str" or self._never_run)
-            address = re.fullmatch(rb"([A-Z]+)(\d+)", attributes.get(b"r", b""))
+            unsaved = (
+                is_formula and not value and (cell_type != b"str" or self._needs_recalculation)
+            )
+            address = re.fullmatch(rb"(?P<column>[A-Z]+)(?P<row>\d+)", attributes.get(b"r", b""))
             if address is None:
-                if unsaved or kind == b"e":
+                if unsaved or is_error:
                     raise ValueError("a cell holds an error, or a formula with no saved value")
                 continue
-            row, column = special[int(address[2]) - 1], _column_index(address[1])
+            row, column = special[int(address["row"]) - 1], _column_index(address["column"])
             if unsaved:
-                row[column] = UNSAVED + address[0].decode()
-            elif kind == b"e":
+                row[column] = UNSAVED + address.group().decode()
+            elif is_error:
                 row[column] = value.decode()
             elif is_share:
                 row[column] = None
             if is_formula and value == b"0":
-                zeros.append((row, column, UNSAVED + address[0].decode()))
-            any_result |= bool(is_formula and value not in (b"", b"0"))
+                zero_formulas.append((row, column, UNSAVED + address.group().decode()))
+            any_formula_has_result |= bool(is_formula and value not in (b"", b"0"))
         # Some writers save 0 for every formula, and ask the spreadsheet to work them out.
-        if self._never_run and not any_result:
-            for row, column, text in zeros:
+        if self._needs_recalculation and not any_formula_has_result:
+            for row, column, text in zero_formulas:
                 row[column] = text
         return special
 
 
 def _column_index(letters: bytes) -> int:
+    """Return the index of a column's letters: 0 for A, and 26 for AA."""
     index = 0
     for letter in letters:
         index = 26 * index + letter - ord("A") + 1
