@@ -11,7 +11,7 @@ from ads_gym._checks import one_of
 from ads_gym.errors import InputError
 from ads_gym.sim import records
 from ads_gym.sim.observing import BLOCKS
-from ads_gym.sim.simulator import Arrays
+from ads_gym.sim.records import Outcome
 from ads_gym.sim.task import Task
 
 
@@ -40,8 +40,8 @@ def action_space(task: Task) -> spaces.Space:
     return spaces.Box(-1, 1, (task.action_size,), np.float32)
 
 
-def info_of(task: Task, outcome: Arrays, replica: Any = slice(None)) -> dict[str, Any]:
-    """`info` with a row for each replica, or for `replica` 0: most of a single env's step."""
+def info_of(task: Task, outcome: Outcome, replica: Any = slice(None)) -> dict[str, Any]:
+    """A step's `info`, with a row for each replica, or for `replica` 0 alone."""
     _, amounts, tallies, totals = outcome
     info = {
         "queues": amounts[records.QUEUES, replica],
@@ -49,14 +49,15 @@ def info_of(task: Task, outcome: Arrays, replica: Any = slice(None)) -> dict[str
         "clicks": tallies[records.CLICKS, replica],
         task.model.contract: amounts[records.CONTRACT, replica],
     }
+    # A single env gives Python floats, and a vector env gives arrays.
     total: Any = totals.item if replica == 0 else totals.__getitem__
     info["cost"] = total((records.COST, replica))
-    if task.impressions:
+    if task.model.owes_service:
         info["unhappiness"] = total((records.UNHAPPINESS, replica))
     else:
         info["charged"] = amounts[records.CHARGED, replica]
         info["billed"] = amounts[records.BILLED, replica]
-    if task.action_mode == "assignment":
+    if task.assigns:
         rejected = total((records.REJECTED, replica))
         info["rejected"] = int(rejected) if replica == 0 else rejected.astype(np.int64)
     return info

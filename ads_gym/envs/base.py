@@ -14,7 +14,8 @@ from ads_gym.envs.spec import portable
 from ads_gym.envs.tally import ClientTally, Tally
 from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
-from ads_gym.sim.simulator import Arrays, Simulator
+from ads_gym.sim.records import Outcome
+from ads_gym.sim.simulator import Simulator
 from ads_gym.sim.task import Task
 
 RenderMode = Literal["ansi", "rgb_array"]
@@ -56,7 +57,7 @@ class SimulatedEnv:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and portable(spec)
 
-    def _restart(self, seeds: Sequence[int | None], queues: Any, chosen: np.ndarray) -> Arrays:
+    def _restart(self, seeds: Sequence[int | None], queues: Any, chosen: np.ndarray) -> Outcome:
         """Reset the `chosen` replicas. One with no seed goes on as `np_random` says."""
         if None in seeds and self.np_random_seed == _ASSIGNED:
             implied = self.np_random.integers(2**63, size=len(seeds)).tolist()
@@ -76,15 +77,15 @@ class SimulatedEnv:
             self._tally.reset(seeds, chosen, queues)
             if self.scenario.drift and not self._tally.steps:
                 self._tally.traffic_states = self._simulator.traffic_states()
-            self._exchange = None, outcome[0].copy()
+            self._exchange = None, outcome.observations.copy()
         return outcome
 
-    def _book(self, action: Any, outcome: Arrays, rewards: Any, info: dict[str, Any]) -> None:
+    def _book(self, action: Any, outcome: Outcome, rewards: Any, info: dict[str, Any]) -> None:
         if self._recorder:
             self._recorder.record(info, self._simulator.steps)
         if self._tally:
             self._tally.add(rewards, info)
-            self._exchange = action, outcome[0].copy()
+            self._exchange = action, outcome.observations.copy()
 
     def _view(self, replica: int) -> Any:
         self._require_reset("render")

@@ -42,7 +42,7 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
         outcome = self._restart([seed], queues, np.ones(1, bool))
         super().reset(seed=seed)
         self._steps_left = self.task.episode_steps
-        return outcome[0][0], adapter.info_of(self.task, outcome, 0)
+        return outcome.observations[0], adapter.info_of(self.task, outcome, 0)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Serve the queries up to the next decision."""
@@ -50,10 +50,10 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
             self._require_reset("step")
         outcome = self._simulator.step(action, self._action_shape)
         self._steps_left -= 1
-        reward, info = outcome[3].item(REWARD), adapter.info_of(self.task, outcome, 0)
+        reward, info = outcome.totals.item(REWARD), adapter.info_of(self.task, outcome, 0)
         if self._recorder or self._tally:
             self._book(action, outcome, reward, info)
-        return outcome[0][0], reward, False, self._steps_left <= 0, info
+        return outcome.observations[0], reward, False, self._steps_left <= 0, info
 
     def action_masks(self) -> np.ndarray:
         """For each slot in turn, whether each client, and then nobody, may be chosen."""

@@ -74,7 +74,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             self._require_reset("a reset of some replicas")
         outcome = self._restart(seeds, options.get("queues"), chosen)
         super().reset(seed=seeds[0])
-        return outcome[0], _masked(adapter.info_of(self.task, outcome), chosen)
+        return outcome.observations, _masked(adapter.info_of(self.task, outcome), chosen)
 
     def step(
         self, actions: np.ndarray
@@ -87,7 +87,11 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
                 "disabled; call reset, with options={'reset_mask': ...} for only some replicas"
             )
         outcome = self._simulator.step(actions, (self.num_envs, self.task.action_size))
-        observations, rewards, truncated = outcome[0], outcome[3][REWARD], self._over()
+        observations, rewards, truncated = (
+            outcome.observations,
+            outcome.totals[REWARD],
+            self._over(),
+        )
         info = adapter.info_of(self.task, outcome)
         self._book(actions, outcome, rewards, info)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
@@ -124,7 +128,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         last = {key: np.where(ended, value.T, 0).T for key, value in info.items()}
         info = {key: np.where(ended, fresh[key].T, value.T).T for key, value in info.items()}
         info |= _masked({"final_obs": final, "final_info": _masked(last, ended)}, ended)
-        return np.where(ended[:, None], outcome[0], observations), info
+        return np.where(ended[:, None], outcome.observations, observations), info
 
     def _checked_seeds(self, seed: Any) -> list[int | None]:
         if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str):

@@ -17,7 +17,8 @@ def fill_keywords(
 ) -> int:
     """Write the keywords of the queries from `first` on into `work.batch`; return how many.
 
-    Queries are numbered through the episode, `queries_per_arrival` to every time slot.
+    Queries are numbered through the episode, `queries_per_arrival` to every time slot. A batch
+    ends at `stop`, when it is full, or where the query rates change.
     """
     count = min(stop - first, len(work.batch))
     if rules.traffic != RATES:
@@ -25,26 +26,35 @@ def fill_keywords(
         return count
     table, moves = 0, len(arrivals.drift) > 0
     if rules.periods > 1 or moves:
-        span = rules.cycle_length // rules.periods * rules.queries_per_arrival
-        cycle, table = divmod(first // span, rules.periods)
-        count = min(count, span - first % span)
+        period_length = rules.cycle_length // rules.periods * rules.queries_per_arrival
+        cycle, table = divmod(first // period_length, rules.periods)
+        count = min(count, period_length - first % period_length)
         if moves:
             table += rules.periods * traffic_state(arrivals.drift, key, cycle)
     stream = draws.bits(key, draws.ARRIVALS)
     if rules.queries_per_arrival == 1:
-        draws.fill(work.bits, stream, first, count)
+        draws.fill(work.draws, stream, first, count)
     else:
         for index in range(count):
-            work.bits[index] = draws.bits(stream, (first + index) // rules.queries_per_arrival)
+            work.draws[index] = draws.bits(stream, (first + index) // rules.queries_per_arrival)
     keep, keywords = arrivals.keep[table], arrivals.keywords[table]
     for index in range(count):
-        point = (work.bits[index] >> np.uint64(64 - KEEP_BITS)) * np.uint64(len(keep))
+        point = (work.draws[index] >> np.uint64(64 - KEEP_BITS)) * np.uint64(len(keep))
         cell, within = point >> np.uint64(KEEP_BITS), point & np.uint64(2**KEEP_BITS - 1)
         # A look-up, because the compiler makes a choice here into an unpredictable branch.
         work.batch[index] = keywords[cell, np.uint64(within >= keep[cell])]
     if moves:
         thin(arrivals, rules, key, first, work.batch[:count])
     return count
+
+
+@subroutine
+def keyword_of(
+    arrivals: Arrivals, rules: Rules, work: Workspace, key: np.uint64, query: int
+) -> np.int64:
+    """The keyword of one query."""
+    fill_keywords(arrivals, rules, work, key, query, query + 1)
+    return np.int64(work.batch[0])
 
 
 @subroutine

@@ -1,4 +1,8 @@
-"""How the core is compiled and cached."""
+"""How the core is compiled and cached, with Numba.
+
+A *kernel* is a compiled function that Python calls, and a *helper* is one that only compiled code
+calls. Every use of Numba's private names is in this file.
+"""
 
 import hashlib
 import sys
@@ -13,6 +17,7 @@ from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 
 # No kernel allocates, so reference counting is off: its atomic updates would cost more than the
 # arithmetic, and threads would fight over the counters of shared tables.
@@ -42,12 +47,49 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def bound(dispatcher: Any, *examples: Any) -> Callable[..., Any]:
-    """A kernel's machine code for arguments typed like `examples`; it checks no types itself.
+def bound(dispatcher: Any) -> Callable[..., Any]:
+    """A kernel that checks no types: every call must have the types of the first.
 
-    Working out the types of some thirty arrays would be a quarter of a single env's step.
+    Working out the types of some thirty arrays in named tuples would take longer than a step.
     """
-    return dispatcher.compile(tuple(map(numba.typeof, examples)))
+    machine_code: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal machine_code
+        if machine_code is None:
+            machine_code = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return machine_code(*arguments)
+
+    return call
+
+
+def _fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """In compiled code: add to one of int64 `counters` atomically, and return its old value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
+
+    return numba.int64(counters, numba.int64, numba.int64), generate
+
+
+def _select(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """In compiled code: `chosen if condition else otherwise`, for a condition that is random.
+
+    It asks LLVM not to make a branch, which the processor would often mispredict.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    kind = numba.types.unliteral(chosen)
+    return kind(numba.boolean, kind, kind), generate
+
+
+fetch_add: Any = intrinsic(_fetch_add)
+select: Any = intrinsic(_select)
 
 
 def _helper(function: Callable[..., Any], **options: Any) -> Any:

@@ -1,100 +1,101 @@
-"""The integer ledger: contracts drawn at a cycle's start, queues moved by each step.
+"""The integer ledger: contracts drawn at a cycle's start, and queues moved by each step.
 
-A ledger has one column for each client, and these rows:
-QUEUE, the queue as agents see it; OPENING, the queue when the cycle began; USED, the cycle's
-charges (or impressions) so far; ALLOWANCE, its budget (or requirement); MEMBERS, its count.
+A replica's ledger has a `records.ACCOUNT` for each client.
 """
+
+from typing import Any
 
 import numpy as np
 
 from ads_gym.sim import draws
 from ads_gym.sim.compiling import inlined, subroutine
-from ads_gym.sim.records import ALLOWANCE, MEMBERS, OPENING, QUEUE, USED, Contracts, Rules
+from ads_gym.sim.records import Contracts, Rules
 
-PERSISTENCE, WEIGHT, POWER, FIRST_CHANCE = range(4)
-"""Columns of `Contracts.terms`."""
 _NO_LIMIT = 2**63 - 1
 
 
 @inlined
 def open_cycle(
-    contracts: Contracts, rules: Rules, ledger: np.ndarray, key: np.uint64, cycle: int
+    contracts: Contracts, rules: Rules, accounts: np.ndarray, key: np.uint64, cycle: int
 ) -> None:
+    """Draw the cycle's short-term members, and each client's budget or requirement."""
     if len(contracts.short_term):
-        _draw_members(contracts, ledger, key, cycle)
-    stream, clients = draws.bits(key, draws.CONTRACTS), ledger.shape[1]
+        _draw_members(contracts, accounts, key, cycle)
+    stream, clients = draws.bits(key, draws.CONTRACTS), len(accounts)
     for client in range(clients):
-        mean = contracts.mean[client] * ledger[MEMBERS, client]
-        ledger[ALLOWANCE, client] = _whole(mean, stream, cycle * clients + client)
-        ledger[OPENING, client] = ledger[QUEUE, client]
-        ledger[USED, client] = 0
-        if rules.impressions and rules.fast_queue_update:
-            ledger[QUEUE, client] += ledger[ALLOWANCE, client]
+        account = accounts[client]
+        mean = contracts.terms[client].mean * account.members
+        account.allowance = _round_at_random(mean, stream, cycle * clients + client)
+        account.opening_queue = account.queue
+        account.used = 0
+        if rules.owes_service and rules.fast_queue_update:
+            account.queue += account.allowance
+
+
+@inlined
+def room(rules: Rules, account: Any) -> int:
+    """The most that the client may still be charged in this cycle; -1 while it is away."""
+    if account.members == 0:
+        return -1
+    return account.allowance - account.used if rules.caps_spend else _NO_LIMIT
+
+
+@inlined
+def post(terms: Any, rules: Rules, account: Any, service: int, elapsed: int) -> int:
+    """Enter a step's charges or impressions, `elapsed` steps into the cycle; return the queue."""
+    account.used += service
+    ends_cycle = elapsed == rules.steps_per_cycle
+    if ends_cycle or rules.fast_queue_update:
+        if rules.owes_service:
+            account.queue = max(account.opening_queue + account.allowance - account.used, 0)
+        else:
+            released = account.allowance
+            if not ends_cycle:  # allowance x elapsed // steps, in parts that cannot overflow
+                each, spare = divmod(account.allowance, rules.steps_per_cycle)
+                released = each * elapsed + spare * elapsed // rules.steps_per_cycle
+            queue = account.opening_queue + account.used - released
+            account.queue = max(queue, -terms.credit_limit)
+    return account.queue
 
 
 @subroutine
 def waive_requirements(
     contracts: Contracts,
     rules: Rules,
-    ledger: np.ndarray,
+    accounts: np.ndarray,
     key: np.uint64,
     cycle: int,
     shares: np.ndarray,
 ) -> float:
     """Leave a share α of each short-term requirement unfulfilled; return the unhappiness."""
-    stream, clients = draws.bits(key, draws.CONTRACTS), ledger.shape[1]
+    stream, clients = draws.bits(key, draws.CONTRACTS), len(accounts)
     unhappiness = 0.0
-    for kind in range(len(contracts.short_term)):
-        client, share = contracts.short_term[kind], min(max(shares[kind], 0.0), 1.0)
-        mean = (1 - share) * contracts.mean[client] * ledger[MEMBERS, client]
-        ledger[ALLOWANCE, client] = _whole(mean, stream, cycle * clients + client)
-        unhappiness += contracts.terms[kind, WEIGHT] * share ** contracts.terms[kind, POWER]
+    for index in range(len(contracts.short_term)):
+        kind, share = contracts.short_term[index], min(max(shares[index], 0.0), 1.0)
+        account = accounts[kind.client]
+        mean = (1 - share) * contracts.terms[kind.client].mean * account.members
+        account.allowance = _round_at_random(mean, stream, cycle * clients + kind.client)
+        unhappiness += kind.unhappiness_weight * share**kind.unhappiness_power
     return rules.cycle_length * unhappiness
 
 
 @inlined
-def room(rules: Rules, ledger: np.ndarray, client: int) -> int:
-    """The largest bid that the client may still be shown for; -1 while it is away."""
-    if ledger[MEMBERS, client] == 0:
-        return -1
-    return ledger[ALLOWANCE, client] - ledger[USED, client] if rules.hard else _NO_LIMIT
-
-
-@inlined
-def post(
-    contracts: Contracts, rules: Rules, ledger: np.ndarray, client: int, amount: int, elapsed: int
-) -> int:
-    """Enter a step's charges (or impressions), `elapsed` steps into the cycle; return the queue."""
-    ledger[USED, client] += amount
-    closing = elapsed == rules.steps_per_cycle
-    if closing or rules.fast_queue_update:
-        opening, used = ledger[OPENING, client], ledger[USED, client]
-        allowance = ledger[ALLOWANCE, client]
-        if rules.impressions:
-            ledger[QUEUE, client] = max(opening + allowance - used, 0)
-        else:
-            if not closing:  # the share released so far, in parts that cannot overflow
-                each, spare = divmod(allowance, rules.steps_per_cycle)
-                allowance = each * elapsed + spare * elapsed // rules.steps_per_cycle
-            ledger[QUEUE, client] = max(opening + used - allowance, -contracts.credit_limit[client])
-    return ledger[QUEUE, client]
-
-
-@inlined
-def _whole(mean: float, stream: np.uint64, counter: int) -> np.int64:
-    """One of the two nearest whole numbers, keeping the mean."""
+def _round_at_random(mean: float, stream: np.uint64, counter: int) -> np.int64:
+    """One of the two nearest whole numbers, with chances that keep the mean."""
     below = np.int64(mean)
+    if below == mean:
+        return below
     return below + (draws.uniform(stream, counter) < mean - below)
 
 
 @subroutine
-def _draw_members(contracts: Contracts, ledger: np.ndarray, key: np.uint64, cycle: int) -> None:
+def _draw_members(contracts: Contracts, accounts: np.ndarray, key: np.uint64, cycle: int) -> None:
     stream, kinds = draws.bits(key, draws.COUNTS), len(contracts.short_term)
-    for kind in range(kinds):
-        counter = 2 * (cycle * kinds + kind)
-        if cycle and draws.uniform(stream, counter) < contracts.terms[kind, PERSISTENCE]:
+    for index in range(kinds):
+        kind, counter = contracts.short_term[index], 2 * (cycle * kinds + index)
+        if cycle and draws.uniform(stream, counter) < kind.persistence:
             continue
-        point, count = draws.uniform(stream, counter + 1), 0
-        while point >= contracts.terms[kind, FIRST_CHANCE + count]:
-            count += 1
-        ledger[MEMBERS, contracts.short_term[kind]] = count
+        point, members = draws.uniform(stream, counter + 1), 0
+        while point >= contracts.member_chances[index, members]:
+            members += 1
+        accounts[kind.client].members = members

@@ -1,38 +1,55 @@
 """The simulator's matching on its own, for agents and for analysis."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries
 from ads_gym.sim import tables
-from ads_gym.sim.compiling import inlined, kernel
-from ads_gym.sim.matching import LARGEST_OFFER, PAIR, ROOM, WEIGHT_SCALE, column, match
+from ads_gym.sim.compiling import bound, inlined, kernel
+from ads_gym.sim.matching import LARGEST_OFFER, match, set_offer
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
 from ads_gym.sim.records import NOBODY, Bidders, Workspace
 
 
 class Matcher:
-    """Matches by weights, or with `impressions` by bonuses; both have shape (batch, clients).
+    """Matches ads to slots by a `model`'s offers, which have shape (batch, clients).
 
-    A client whose bonus is minus infinity is never shown. An `ideal` matcher goes by the true click
-    rates and by unrounded bids, as the offline programs do.
+    Without a `model`, `impressions` chooses between the paper's two. A client whose offer is minus
+    infinity is never shown. An `ideal` matcher goes by the true click rates and values, and by
+    unrounded bids, as the offline programs do.
     """
 
-    def __init__(self, scenario: Scenario, impressions: bool = False, ideal: bool = False) -> None:
-        self._scenario, self._impressions = scenario, impressions
-        self._idle: list[tuple] = []
+    def __init__(
+        self,
+        scenario: Scenario,
+        impressions: bool = False,
+        ideal: bool = False,
+        *,
+        model: Model | None = None,
+    ) -> None:
+        model = model or (IMPRESSIONS if impressions else REVENUE)
+        self._scenario, self._offers_are_bonuses = scenario, model.offers_are_bonuses
+        self._idle_workspaces: list[Workspace] = []
         self._pair_clients = np.append(scenario.pairs.clients, scenario.num_clients)
-        values = scenario.pairs.ctr * (1 if impressions else scenario.pairs.bids[:, None])
-        self._values = np.ascontiguousarray(values)
-        self._queries = cycle_queries(scenario)
-        bidders = tables.bidder_tables(scenario, impressions)
-        self._bidders = tuple(bidders._replace(worth=self._values) if ideal else bidders)
+        self._values = self._usages = np.ascontiguousarray(model.placement_values(scenario))
+        if not model.value_is_charge:
+            self._usages = np.ascontiguousarray(model.placement_usages(scenario))
+        self._queries = np.array(cycle_queries(scenario), np.float64)
+        self._bidders = tables.bidder_tables(scenario, model)
+        if ideal:
+            self._bidders = self._bidders._replace(values=self._values, usages=self._usages)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A workspace could come back from a pickle read-only.
+        return vars(self) | {"_idle_workspaces": []}
 
     def pairs(
         self, offers: np.ndarray, keywords: np.ndarray, room: np.ndarray | None = None
     ) -> np.ndarray:
-        """(batch, slots): the pair in each slot, or -1. `room` caps the bids, in money units."""
+        """(batch, slots): the pair in each slot, or -1. `room` caps the charges, in money units."""
         offers, keywords = self._checked(offers), np.array(keywords, np.int64)
         if (
             keywords.shape != offers.shape[:1]
@@ -53,9 +70,9 @@ class Matcher:
     def expected(self, offers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each client's mean service, and the mean that it earns, in a cycle of `offers`."""
         offers = self._checked(offers)
-        shown, earned = np.zeros_like(offers), np.zeros_like(offers)
-        self._run(_expect, offers, self._queries, self._values, shown, earned)
-        return shown if self._impressions else earned, earned
+        served, earned = np.zeros_like(offers), np.zeros_like(offers)
+        self._run(_expect, offers, self._queries, self._values, self._usages, served, earned)
+        return served, earned
 
     def pairs_if(
         self, offers: np.ndarray, keywords: np.ndarray, movers: np.ndarray, moved: np.ndarray
@@ -87,18 +104,17 @@ class Matcher:
         movers = pairs.clients[:, None]
         chosen = self.pairs_if(offers, pairs.keywords, movers, moved[movers])
         pair, slot = np.nonzero(chosen == np.arange(len(chosen))[:, None])
-        each = 1.0 if self._impressions else self._values[pair, slot]
-        service = self._queries[pairs.keywords[pair]] * each
+        service = self._queries[pairs.keywords[pair]] * self._usages[pair, slot]
         return np.bincount(pairs.clients[pair], service, len(offers))
 
     def _run(self, function: Callable[..., None], *arguments: np.ndarray) -> None:
         """Kernels release the GIL, so each call in progress takes a workspace of its own."""
         try:
-            work = self._idle.pop()
+            work = self._idle_workspaces.pop()
         except IndexError:
-            work = tuple(tables.workspace(Bidders(*self._bidders), self._scenario.num_clients, 1))
-        function(self._bidders, work, self._impressions, arguments)
-        self._idle.append(work)
+            work = tables.workspace(self._bidders, self._scenario.num_clients, 1)
+        function(self._bidders, work, self._offers_are_bonuses, *arguments)
+        self._idle_workspaces.append(work)
 
     def _checked(self, rows: np.ndarray) -> np.ndarray:
         """Kernels do not check their indexes, and a NaN would derail the matching."""
@@ -109,55 +125,80 @@ class Matcher:
 
 
 @inlined
-def _offer(work: Workspace, impressions: bool, offers: np.ndarray) -> None:
-    for client in range(len(offers)):
-        _offer_one(work, impressions, client, offers[client])
+def _set_offer(work: Workspace, bonuses: bool, client: int, offer: float) -> None:
+    # Minus infinity times a usage of 0 would be NaN.
+    set_offer(work.offers[client], bonuses, max(offer, -LARGEST_OFFER))
 
 
-@inlined
-def _offer_one(work: Workspace, impressions: bool, client: int, offer: float) -> None:
-    work.offers[0, client] = 1.0 if impressions else offer * WEIGHT_SCALE
-    work.offers[1, client] = offer if impressions else 0.0
-
-
+@bound
 @kernel
-def _choose(bidder_fields: tuple, work_fields: tuple, impressions: bool, arrays: tuple) -> None:
-    bidders, work = Bidders(*bidder_fields), Workspace(*work_fields)
-    offers, keywords, room, chosen = arrays
+def _choose(
+    bidders: Bidders,
+    work: Workspace,
+    bonuses: bool,
+    offers: np.ndarray,
+    keywords: np.ndarray,
+    room: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """The kernel of `Matcher.pairs`. `room` is empty where nothing caps the charges."""
     for row in range(len(offers)):
-        _offer(work, impressions, offers[row])
+        for client in range(offers.shape[1]):
+            _set_offer(work, bonuses, client, offers[row, client])
         for client in range(room.shape[1]):
-            work.flows[ROOM, client] = room[row, client]
-        match(bidders, work, keywords[row], 0, len(room) > 0)
+            work.offers[client].room = room[row, client]
+        match(bidders, work, np.uint64(keywords[row]), 0, len(room) > 0)
         for slot in range(chosen.shape[1]):
-            chosen[row, slot] = work.pages[0, column(slot, PAIR)]
+            chosen[row, slot] = work.ads[slot, 0].pair
 
 
+@bound
 @kernel
-def _choose_if(bidder_fields: tuple, work_fields: tuple, impressions: bool, arrays: tuple) -> None:
-    bidders, work = Bidders(*bidder_fields), Workspace(*work_fields)
-    offers, keywords, movers, moved, chosen = arrays
-    _offer(work, impressions, offers)
+def _choose_if(
+    bidders: Bidders,
+    work: Workspace,
+    bonuses: bool,
+    offers: np.ndarray,
+    keywords: np.ndarray,
+    movers: np.ndarray,
+    moved: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """The kernel of `Matcher.pairs_if`."""
+    for client in range(len(offers)):
+        _set_offer(work, bonuses, client, offers[client])
     for row in range(len(keywords)):
         for index in range(movers.shape[1]):
-            _offer_one(work, impressions, movers[row, index], moved[row, index])
-        match(bidders, work, keywords[row], 0, False)
+            _set_offer(work, bonuses, movers[row, index], moved[row, index])
+        match(bidders, work, np.uint64(keywords[row]), 0, False)
         for slot in range(chosen.shape[1]):
-            chosen[row, slot] = work.pages[0, column(slot, PAIR)]
+            chosen[row, slot] = work.ads[slot, 0].pair
         for index in range(movers.shape[1]):
-            _offer_one(work, impressions, movers[row, index], offers[movers[row, index]])
+            _set_offer(work, bonuses, movers[row, index], offers[movers[row, index]])
 
 
+@bound
 @kernel
-def _expect(bidder_fields: tuple, work_fields: tuple, impressions: bool, arrays: tuple) -> None:
-    bidders, work = Bidders(*bidder_fields), Workspace(*work_fields)
-    offers, queries, values, shown, earned = arrays
+def _expect(
+    bidders: Bidders,
+    work: Workspace,
+    bonuses: bool,
+    offers: np.ndarray,
+    queries: np.ndarray,
+    true_values: np.ndarray,
+    true_usages: np.ndarray,
+    served: np.ndarray,
+    earned: np.ndarray,
+) -> None:
+    """The kernel of `Matcher.expected`. `queries` is each keyword's mean number in a cycle."""
     for row in range(len(offers)):
-        _offer(work, impressions, offers[row])
+        for client in range(offers.shape[1]):
+            _set_offer(work, bonuses, client, offers[row, client])
         for keyword in range(len(queries)):
-            match(bidders, work, keyword, 0, False)
-            for slot in range(values.shape[1]):
-                pair = work.pages[0, column(slot, PAIR)]
+            match(bidders, work, np.uint64(keyword), 0, False)
+            for slot in range(true_values.shape[1]):
+                pair = work.ads[slot, 0].pair
                 if pair != NOBODY:
-                    shown[row, bidders.client[pair]] += queries[keyword]
-                    earned[row, bidders.client[pair]] += queries[keyword] * values[pair, slot]
+                    owner = bidders.pairs[pair].client
+                    served[row, owner] += queries[keyword] * true_usages[pair, slot]
+                    earned[row, owner] += queries[keyword] * true_values[pair, slot]

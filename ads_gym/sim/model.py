@@ -1,5 +1,6 @@
-"""All that differs between the paper's two models, outside the kernels."""
+"""All that differs between the paper's two models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,28 +13,54 @@ from ads_gym.sim import records
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """A contract is a budget or a requirement, and service is what counts against it."""
+    """What an ad earns, what it uses up, and the words for both.
+
+    A *contract* is a client's budget or its requirement of impressions, and *service* is what
+    counts against it. Showing an ad has a *value*, and a *usage* of its client's contract. An
+    *offer* is the weight or the bonus with which an agent ranks a client, and a *price* is the dual
+    variable of a contract. Code asks a model for the property that it needs, and never compares
+    models.
+    """
 
     name: str
     env_id: str
     scenario: str
-    """The default market."""
+    """The name of the default market."""
     penalty: str
-    """The name of the setting."""
+    """The name of the setting that penalises the queues."""
     contract: str
+    """The key of `info` that holds the cycle's contracts."""
     service: str
+    """The key of `info` that holds the step's service."""
     earned: str
-    """With the two above, keys of `info`."""
+    """The key of `info` that holds what was earned."""
     aim: str
+    """The word for what is earned, in reports and plots."""
     queue: str
+    """The word for the queues."""
     price: str
-    """With `aim` and `queue`, the words for what is earned, for the queues and for a price."""
+    """The words for a price, in terms of the action."""
+    click_values: Callable[[Scenario], np.ndarray]
+    """Gives what a click earns, for each of a market's pairs."""
+    believed_click_values: Callable[[Scenario], np.ndarray]
+    """Gives what the ranking takes a click to earn."""
+    value_is_charge: bool
+    """Whether a click earns just what it charges, so that the ledger holds the reward."""
+    counts_impressions: bool
+    """Whether service is counted in impressions, and not in charges."""
+    offers_are_bonuses: bool
+    """Whether ads are ranked by value + offer x usage, and not by offer x value."""
     sign: int
     """1 where service lengthens a queue, and -1 where it shortens one."""
     free_offer: float
-    """The weight or bonus of a client whose price is 0."""
+    """The offer for a client whose price is 0."""
     stopping_price: float
     """The price at which a client is no longer shown."""
+
+    @property
+    def owes_service(self) -> bool:
+        """Whether a contract is the least service that a client must get, and not the most."""
+        return self.sign < 0
 
     def __repr__(self) -> str:
         return self.env_id
@@ -52,12 +79,8 @@ class Model:
         return amounts
 
     def served(self, amounts: np.ndarray, tallies: np.ndarray) -> np.ndarray:
-        """Each client's service, from what a step of the simulator returns."""
-        return amounts[records.CHARGED] if self == REVENUE else tallies[records.IMPRESSIONS]
-
-    def click_values(self, scenario: Scenario) -> np.ndarray:
-        """What a click earns, for each pair."""
-        return scenario.pairs.bids if self == REVENUE else np.ones(len(scenario.pairs.bids))
+        """Each client's service, from those fields of a step's `records.Outcome`."""
+        return tallies[records.IMPRESSIONS] if self.counts_impressions else amounts[records.CHARGED]
 
     def placement_values(self, scenario: Scenario) -> np.ndarray:
         """(pairs, slots): the mean value of showing an ad once, by the true click rates."""
@@ -65,8 +88,19 @@ class Model:
 
     def placement_usages(self, scenario: Scenario) -> np.ndarray:
         """(pairs, slots): the mean amount of its client's contract that showing it once uses."""
-        pairs = scenario.pairs
-        return pairs.ctr * pairs.bids[:, None] if self == REVENUE else 1.0 * (pairs.ctr > 0)
+        return self.usages_at(scenario.pairs.ctr, scenario.pairs.bids)
+
+    def usages_at(self, ctr: np.ndarray, charges: np.ndarray) -> np.ndarray:
+        """As `placement_usages`, at these click rates and these charges for a click."""
+        return 1.0 * (ctr > 0) if self.counts_impressions else ctr * charges[:, None]
+
+
+def _bids(scenario: Scenario) -> np.ndarray:
+    return scenario.pairs.bids
+
+
+def _one_each(scenario: Scenario) -> np.ndarray:
+    return np.ones(len(scenario.pairs.bids))
 
 
 REVENUE = Model(
@@ -80,6 +114,11 @@ REVENUE = Model(
     aim="revenue",
     queue="overdraft",
     price="1 - weight",
+    click_values=_bids,
+    believed_click_values=_bids,
+    value_is_charge=True,
+    counts_impressions=False,
+    offers_are_bonuses=False,
     sign=1,
     free_offer=1.0,
     stopping_price=1.0,
@@ -95,6 +134,11 @@ IMPRESSIONS = Model(
     aim="clicks",
     queue="credit queue",
     price="the bonus",
+    click_values=_one_each,
+    believed_click_values=_one_each,
+    value_is_charge=False,
+    counts_impressions=True,
+    offers_are_bonuses=True,
     sign=-1,
     free_offer=0.0,
     stopping_price=np.inf,

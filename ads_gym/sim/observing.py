@@ -1,4 +1,4 @@
-"""The observation: its blocks, and the one kernel code that writes them."""
+"""The observation: its blocks, and the compiled code that writes them."""
 
 from collections import namedtuple
 from collections.abc import Callable
@@ -6,21 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ads_gym.sim.arrivals import fill_keywords
-from ads_gym.sim.compiling import inlined, subroutine
-from ads_gym.sim.matching import KEYWORD, QUERIES
-from ads_gym.sim.records import (
-    ALLOWANCE,
-    MEMBERS,
-    OPENING,
-    QUEUE,
-    USED,
-    Arrivals,
-    Contracts,
-    Rules,
-    Scales,
-    Workspace,
-)
+from ads_gym.sim.arrivals import keyword_of
+from ads_gym.sim.compiling import inlined
+from ads_gym.sim.records import Rules, Workspace, World
 
 OBSERVATION_LIMIT = 1e12
 ABSENT = -1
@@ -28,15 +16,20 @@ ABSENT = -1
 
 
 class Block(NamedTuple):
+    """One part of the observation."""
+
     text: str
+    """Its description, for the envs' docstrings."""
     size: Callable[[Any], int]
-    """For a `Task`; 0 where the block is left out."""
+    """Its length for a `Task`, which is 0 where the block is left out."""
     most: float = OBSERVATION_LIMIT
+    """The upper bound of its entries."""
     can_be_credit: bool = False
+    """Whether its entries can fall below 0, under a budget rule that keeps credit."""
 
 
-def _budget_matters(task: Any) -> bool:
-    short_term = task.impressions and bool(task.scenario.short_term)
+def _shows_contracts(task: Any) -> bool:
+    short_term = task.model.owes_service and bool(task.scenario.short_term)
     return task.rule.caps_spend or task.fast_queue_update or short_term
 
 
@@ -49,7 +42,7 @@ BLOCKS = {
     "phase": Block("with spend, the share of the cycle gone.", lambda t: t.steps_per_cycle > 1, 1),
     "budget": Block(
         "this cycle's contracts, under hard budgets, the fast update or short-term requirements.",
-        lambda t: t.scenario.num_clients * _budget_matters(t),
+        lambda t: t.scenario.num_clients * _shows_contracts(t),
     ),
     "opening": Block(
         "the queues as the cycle began, under the fast update.",
@@ -74,65 +67,67 @@ Layout: Any = namedtuple("Layout", BLOCKS)  # type: ignore[misc]
 
 
 @inlined
-def observe_row(scales: Scales, ledger: np.ndarray, row: int, seen: np.ndarray, start: int) -> None:
-    for client in range(ledger.shape[1]):
-        scaled = ledger[row, client] * scales.observed_per_unit
-        seen[np.uint64(start + client)] = max(min(scaled, OBSERVATION_LIMIT), -OBSERVATION_LIMIT)
+def observe(
+    world: World, work: Workspace, replica: int, pages: int, keyword: int, observation: np.ndarray
+) -> None:
+    """Write the replica's `observation`.
+
+    `pages` is how many `work` holds from the step just taken. `keyword` is the coming query's, and
+    is looked up if it is ABSENT.
+    """
+    accounts = world.state.ledgers[replica]
+    for client in range(len(accounts)):
+        observation[client] = _scaled(world.rules, accounts[client].queue)
+    if len(observation) > len(accounts):
+        _observe_rest(world, work, replica, pages, keyword, observation)
 
 
 @inlined
-def observe(
-    arrivals: Arrivals,
-    contracts: Contracts,
-    rules: Rules,
-    scales: Scales,
-    layout: Any,
-    work: Workspace,
-    ledger: np.ndarray,
-    moment: tuple,
-    seen: np.ndarray,
-) -> None:
-    """`moment` is the episode's key, its step, how many keywords the last step met, and the
-    coming keyword, which is looked up if it is ABSENT."""
-    observe_row(scales, ledger, QUEUE, seen, 0)
-    if len(seen) > ledger.shape[1]:
-        _observe_rest(arrivals, contracts, rules, scales, layout, work, ledger, moment, seen)
-
-
-@subroutine
 def _observe_rest(
-    arrivals: Arrivals,
-    contracts: Contracts,
-    rules: Rules,
-    scales: Scales,
-    layout: Any,
-    work: Workspace,
-    ledger: np.ndarray,
-    moment: tuple,
-    seen: np.ndarray,
+    world: World, work: Workspace, replica: int, pages: int, keyword: int, observation: np.ndarray
 ) -> None:
-    key, step, pages, keyword = moment
-    keywords = arrivals.keep.shape[1] - 1
-    for index in range(ledger.shape[1], len(seen)):
-        seen[index] = 0
-    for row, start in ((USED, layout.spend), (ALLOWANCE, layout.budget), (OPENING, layout.opening)):
-        if start != ABSENT:
-            observe_row(scales, ledger, row, seen, start)
+    """Every block but the queues."""
+    rules, _, arrivals, contracts, layout, state = world
+    accounts, step, keywords = state.ledgers[replica], state.steps[replica], len(work.page_of) - 1
+    for client in range(len(accounts)):
+        account = accounts[client]
+        if layout.spend != ABSENT:
+            observation[np.uint64(layout.spend + client)] = _scaled(rules, account.used)
+        if layout.budget != ABSENT:
+            observation[np.uint64(layout.budget + client)] = _scaled(rules, account.allowance)
+        if layout.opening != ABSENT:
+            observation[np.uint64(layout.opening + client)] = _scaled(rules, account.opening_queue)
     if layout.phase != ABSENT:
-        seen[layout.phase] = step % rules.steps_per_cycle / rules.steps_per_cycle
-    for kind in range(len(contracts.short_term)):
-        seen[layout.members + kind] = ledger[MEMBERS, contracts.short_term[kind]]
+        observation[layout.phase] = step % rules.steps_per_cycle / rules.steps_per_cycle
+    for index in range(len(contracts.short_term)):
+        observation[layout.members + index] = accounts[contracts.short_term[index].client].members
     if layout.log_position != ABSENT:
-        time = step * rules.queries_per_step // rules.queries_per_arrival
-        seen[layout.log_position] = time % len(arrivals.log) / len(arrivals.log)
+        time_slot = step * rules.queries_per_step // rules.queries_per_arrival
+        observation[layout.log_position] = time_slot % len(arrivals.log) / len(arrivals.log)
     if layout.queries != ABSENT:
+        shares = observation[layout.queries : layout.queries + keywords]
+        _clear(shares)
         for page in range(pages):
-            if work.pages[page, KEYWORD] < keywords:
-                share = work.pages[page, QUERIES] / rules.queries_per_step
-                seen[layout.queries + work.pages[page, KEYWORD]] = share
+            asked = np.int64(work.pages[page].keyword)
+            if asked < keywords:
+                shares[asked] = work.pages[page].queries / rules.queries_per_step
     if layout.keyword != ABSENT:
+        one_hot = observation[layout.keyword : layout.keyword + keywords]
+        _clear(one_hot)
         if keyword == ABSENT:
-            fill_keywords(arrivals, rules, work, key, step, step + 1)
-            keyword = np.int64(work.batch[0])
+            keyword = keyword_of(arrivals, rules, work, state.keys[replica], step)
         if keyword < keywords:
-            seen[layout.keyword + keyword] = 1
+            one_hot[keyword] = 1
+
+
+@inlined
+def _scaled(rules: Rules, units: int) -> float:
+    scaled = units * rules.observed_per_unit
+    scaled = OBSERVATION_LIMIT if scaled > OBSERVATION_LIMIT else scaled
+    return -OBSERVATION_LIMIT if scaled < -OBSERVATION_LIMIT else scaled
+
+
+@inlined
+def _clear(block: np.ndarray) -> None:
+    for index in range(len(block)):
+        block[index] = 0

@@ -7,7 +7,7 @@ from ads_gym.sim.task import Task
 
 def to_actions(task: Task, offers: np.ndarray) -> np.ndarray:
     """The point of the action box that gives the same matchings as `offers`."""
-    if task.impressions:
+    if task.model.offers_are_bonuses:
         offers = np.arcsinh(_narrowed(offers, task.bonus_reach)) / task.bonus_sharpness
     actions = offers.astype(np.float32)
     return actions.clip(-1, 1, out=actions)
@@ -16,7 +16,7 @@ def to_actions(task: Task, offers: np.ndarray) -> np.ndarray:
 def to_offers(task: Task, actions: np.ndarray) -> np.ndarray:
     """The weights or bonuses that the env reads from `actions`."""
     clipped = np.clip(actions[..., : task.scenario.num_clients].astype(np.float64), -1, 1)
-    return np.sinh(task.bonus_sharpness * clipped) if task.impressions else clipped
+    return np.sinh(task.bonus_sharpness * clipped) if task.model.offers_are_bonuses else clipped
 
 
 def _narrowed(bonuses: np.ndarray, reach: float) -> np.ndarray:

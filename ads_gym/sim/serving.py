@@ -1,62 +1,162 @@
-"""Showing ads to one step's queries and drawing the clicks."""
+"""Showing ads to one step's queries, and drawing the clicks. Results go to `work.deliveries`."""
 
 import numpy as np
 
 from ads_gym.sim import draws
-from ads_gym.sim.arrivals import fill_keywords
+from ads_gym.sim.arrivals import fill_keywords, keyword_of
 from ads_gym.sim.compiling import inlined, subroutine
-from ads_gym.sim.matching import (
-    CHARGES,
-    CLICKED,
-    KEYWORD,
-    OUTCOMES,
-    PAIR,
-    QUERIES,
-    ROOM,
-    SHOWN,
-    THRESHOLD,
-    column,
-    match,
-)
+from ads_gym.sim.matching import match
 from ads_gym.sim.records import NOBODY, Arrivals, Bidders, Rules, Workspace
 
-UNSEEN = 2**32 - 1
-"""In `Workspace.page_of`: the keyword has no page in this step."""
+NO_PAGE = 2**32 - 1
+"""In `Workspace.page_of`: the keyword has not come up in this step."""
+_NEITHER, _UPPER_ONLY, _LOWER_ONLY, _BOTH = range(4)
+"""The order of a page's entries in `Workspace.click_patterns`."""
 
 
 @inlined
 def serve_by_offers(
     bidders: Bidders, arrivals: Arrivals, rules: Rules, work: Workspace, key: np.uint64, step: int
 ) -> int:
-    """Add the step's impressions, clicks and charges to `work.flows`; return its page count.
+    """Show each of the step's queries its best matching; return the number of pages.
 
-    Offers are fixed within a step, so each keyword that comes up is matched once.
+    Offers are fixed within a step, so each keyword that comes up is matched once. Its queries are
+    then only counted, and booked together at the end, unless budgets can run out on the way.
     """
     query, stop = step * rules.queries_per_step, (step + 1) * rules.queries_per_step
     keywords, pages = len(work.page_of), 0
-    # With so few keywords nearly all come up, and each can be its own page without a look-up.
-    direct = 2 * keywords <= rules.queries_per_step and not rules.hard
-    if direct:
-        pages = keywords
-        for page in range(pages):
-            work.pages[page, KEYWORD] = page
-            _lay_out(bidders, work, page)
+    # With so few keywords nearly all come up, and page k can be keyword k's without a look-up.
+    pages_are_keywords = 2 * keywords <= rules.queries_per_step and not rules.caps_spend
     while query < stop:
-        count, opened = fill_keywords(arrivals, rules, work, key, query, stop), pages
-        if not direct:
-            pages = _find_pages(work, count, pages)
-        if rules.hard:
-            _serve_within_budgets(bidders, work, key, query, count, opened, pages)
+        count, first_new_page = fill_keywords(arrivals, rules, work, key, query, stop), pages
+        pages = keywords if pages_are_keywords else _find_pages(work, count, pages)
+        if rules.caps_spend:
+            _serve_within_budgets(bidders, work, key, query, count, first_new_page)
         else:
-            for page in range(opened, pages):
-                _lay_out(bidders, work, page)
-            _count_clicks(bidders.worth.shape[1], work, key, query, count)
+            for page in range(first_new_page, pages):
+                if pages_are_keywords:
+                    work.pages[np.uint64(page)].keyword = page
+                _prepare_page(bidders, work, np.uint64(page))
+            _count_clicks(work, key, query, count)
         query += count
     for page in range(pages):
-        work.page_of[np.uint64(work.pages[page, KEYWORD])] = UNSEEN
-        if not rules.hard:
+        work.page_of[work.pages[page].keyword] = NO_PAGE
+        if not rules.caps_spend:
             _book_page(bidders, work, page)
     return pages
+
+
+@inlined
+def _find_pages(work: Workspace, count: int, pages: int) -> int:
+    """Turn the batch's keywords into pages, adding one for each new keyword; return the total."""
+    for index in range(count):
+        keyword = work.batch[index]
+        page = work.page_of[keyword]
+        if page == NO_PAGE:
+            page = work.page_of[keyword] = np.uint32(pages)
+            work.pages[page].keyword, work.pages[page].queries = keyword, 0
+            pages += 1
+        work.batch[index] = page
+    return pages
+
+
+@inlined
+def _prepare_page(bidders: Bidders, work: Workspace, page: np.uint64) -> None:
+    """Choose the page's ads, and clear its counts of clicks."""
+    match(bidders, work, work.pages[page].keyword, np.int64(page), False)
+    for slot in range(bidders.values.shape[1]):
+        ad = work.ads[slot, page]
+        ad.click_below = 0 if ad.pair == NOBODY else bidders.click_below[np.uint64(ad.pair), slot]
+    for couple in range(len(work.click_patterns)):
+        for pattern in range(4):
+            work.click_patterns[couple, _entry(np.int64(page), pattern)] = 0
+
+
+@inlined
+def _count_clicks(work: Workspace, key: np.uint64, first_query: int, count: int) -> None:
+    """Draw the batch's clicks. Two slots share one draw, and one increment counts them both."""
+    for couple in range(len(work.click_patterns)):
+        uppers, lowers = work.ads[2 * couple], work.ads[2 * couple + 1]
+        patterns = work.click_patterns[couple]
+        draws.fill(work.draws, draws.bits(key, draws.CLICKS + couple), first_query, count)
+        for index in range(count):
+            page = work.batch[index]
+            upper_draw, lower_draw = draws.halves(work.draws[index])
+            upper_click = upper_draw < uppers[page].click_below
+            lower_click = lower_draw < lowers[page].click_below
+            pattern = _UPPER_ONLY * upper_click + _LOWER_ONLY * lower_click
+            patterns[_entry(np.int64(page), pattern)] += 1
+
+
+@inlined
+def _book_page(bidders: Bidders, work: Workspace, page: int) -> None:
+    patterns, queries = work.click_patterns, 0
+    for pattern in range(4):
+        queries += patterns[0, _entry(page, pattern)]
+    work.pages[page].queries = queries
+    for slot in range(bidders.values.shape[1]):
+        pair, couple = work.ads[slot, page].pair, slot >> 1
+        if pair != NOBODY:
+            alone = _LOWER_ONLY if slot & 1 else _UPPER_ONLY
+            clicks = patterns[couple, _entry(page, alone)] + patterns[couple, _entry(page, _BOTH)]
+            _deliver(bidders, work, pair, slot, queries, clicks)
+
+
+@inlined
+def _entry(page: int, pattern: int) -> np.uint64:
+    return np.uint64(4 * page + pattern)
+
+
+@inlined
+def _deliver(
+    bidders: Bidders, work: Workspace, pair: int, slot: int, impressions: int, clicks: int
+) -> None:
+    """Book some impressions of one placement, and their clicks."""
+    row = np.uint64(pair)
+    terms = bidders.pairs[row]
+    delivery = work.deliveries[terms.client]
+    delivery.impressions += impressions
+    delivery.clicks += clicks
+    delivery.charges += clicks * terms.charge
+    delivery.value += clicks * terms.click_value
+    if len(bidders.luck_weights):
+        chance = bidders.click_below[row, slot] / draws.CLICK_RESOLUTION
+        delivery.luck += bidders.luck_weights[row] * (clicks - impressions * chance)
+
+
+@subroutine
+def _serve_within_budgets(
+    bidders: Bidders,
+    work: Workspace,
+    key: np.uint64,
+    first_query: int,
+    count: int,
+    first_new_page: int,
+) -> None:
+    """Serve a batch query by query, for budgets that cap the spend.
+
+    A page stays the best until one of its own ads can no longer be paid for, and is then matched
+    again. New pages are numbered in the order in which they first come up.
+    """
+    slots = bidders.values.shape[1]
+    for index in range(count):
+        page = work.batch[index]
+        work.pages[page].queries += 1
+        needs_matching = page == first_new_page
+        if needs_matching:
+            first_new_page += 1
+        else:
+            for slot in range(slots):
+                pair = work.ads[slot, page].pair
+                if pair != NOBODY:
+                    terms = bidders.pairs[np.uint64(pair)]
+                    needs_matching |= terms.charge > work.offers[terms.client].room
+        if needs_matching:
+            match(bidders, work, work.pages[page].keyword, np.int64(page), True)
+        for slot in range(slots):
+            pair = work.ads[slot, page].pair
+            if pair != NOBODY:
+                _show(bidders, work, key, first_query + index, slot, pair)
 
 
 @subroutine
@@ -70,19 +170,18 @@ def serve_by_assignment(
     action: np.ndarray,
 ) -> int:
     """Show one query the clients that `action` names; return how many had to be left out."""
-    fill_keywords(arrivals, rules, work, key, query, query + 1)
-    keyword = work.batch[0]
-    work.pages[0, KEYWORD], work.pages[0, QUERIES] = keyword, 1
-    rejected = 0
+    keyword = keyword_of(arrivals, rules, work, key, query)
+    work.pages[0].keyword, work.pages[0].queries = keyword, 1
+    nobody, rejected = len(work.offers), 0
     for slot in range(len(action)):
         client = int(action[slot])
-        if client == work.flows.shape[1]:
+        if client == nobody:
             continue
         pair = _find_pair(bidders, keyword, client)
         if (
             pair != NOBODY
-            and not work.flows[SHOWN, client]
-            and may_show(bidders, pair, slot, work.flows[ROOM, client])
+            and not work.deliveries[client].impressions
+            and may_show(bidders, pair, slot, work.offers[client].room)
         ):
             _show(bidders, work, key, query, slot, pair)
         else:
@@ -90,135 +189,38 @@ def serve_by_assignment(
     return rejected
 
 
-@subroutine
-def step_luck(bidders: Bidders, rules: Rules, work: Workspace, pages: int) -> float:
-    """The luck of the step that has just been served; see `Simulator.measure_luck`."""
-    luck, weights = work.luck[0], bidders.luck_weights
-    work.luck[0] = 0.0
-    for page in range(pages):
-        row = work.pages[page]
-        luck += weights[len(bidders.bid) + row[KEYWORD]] * row[QUERIES]
-        for slot in range(0 if rules.hard or rules.assigns else bidders.worth.shape[1]):
-            pair = row[column(slot, PAIR)]
-            if pair != NOBODY:
-                clicks = row[column(slot, OUTCOMES + 1)] + row[column(slot & ~1, OUTCOMES + 3)]
-                chance = bidders.click_below[pair, slot] / draws.CLICK_RESOLUTION
-                luck += weights[pair] * (clicks - row[QUERIES] * chance)
-    return luck
-
-
 @inlined
 def may_show(bidders: Bidders, pair: int, slot: int, room: int) -> bool:
-    return bidders.click_below[pair, slot] > 0 and bidders.bid[pair] <= room
+    """Whether the pair is eligible for the slot, and its client has `room` for a click."""
+    return bidders.click_below[pair, slot] > 0 and bidders.pairs[pair].charge <= room
 
 
 @inlined
 def _find_pair(bidders: Bidders, keyword: int, client: int) -> int:
     for pair in range(np.int64(bidders.first_pair[keyword]), bidders.first_pair[keyword + 1]):
-        if bidders.client[pair] == client:
+        if np.int64(bidders.pairs[pair].client) == client:
             return pair
     return NOBODY
-
-
-@inlined
-def _find_pages(work: Workspace, count: int, pages: int) -> int:
-    """Turn the batch's keywords into pages, opening one for each that is new in this step."""
-    for index in range(count):
-        keyword = work.batch[index]
-        page = work.page_of[keyword]
-        if page == UNSEEN:
-            page = work.page_of[keyword] = np.uint32(pages)
-            work.pages[page, KEYWORD], work.pages[page, QUERIES] = keyword, 0
-            pages += 1
-        work.batch[index] = page
-    return pages
-
-
-@inlined
-def _lay_out(bidders: Bidders, work: Workspace, page: int) -> None:
-    match(bidders, work, work.pages[page, KEYWORD], page, False)
-    for slot in range(bidders.worth.shape[1]):
-        pair = work.pages[page, column(slot, PAIR)]
-        threshold = 0 if pair == NOBODY else bidders.click_below[np.uint64(pair), slot]
-        work.pages[page, column(slot, THRESHOLD)] = threshold
-        for outcome in range(4):
-            work.pages[page, column(slot & ~1, OUTCOMES + outcome)] = 0
-
-
-@inlined
-def _count_clicks(slots: int, work: Workspace, key: np.uint64, first: int, count: int) -> None:
-    """A couple of slots at a time; with an odd number, the spare one has a threshold of 0."""
-    pages = work.pages
-    for couple in range((slots + 1) >> 1):
-        slot = 2 * couple
-        draws.fill(work.bits, draws.bits(key, draws.CLICKS + couple), first, count)
-        for index in range(count):
-            page = work.batch[index]
-            upper, lower = draws.halves(work.bits[index])
-            upper_click = upper < pages[page, column(slot, THRESHOLD)]
-            lower_click = lower < pages[page, column(slot + 1, THRESHOLD)]
-            pages[page, column(slot, OUTCOMES + upper_click + 2 * lower_click)] += 1
-
-
-@inlined
-def _book_page(bidders: Bidders, work: Workspace, page: int) -> None:
-    row, queries = work.pages[page], 0
-    for outcome in range(4):
-        queries += row[column(0, OUTCOMES + outcome)]
-    row[QUERIES] = queries
-    for slot in range(bidders.worth.shape[1]):
-        pair = row[column(slot, PAIR)]
-        if pair != NOBODY:
-            client = bidders.client[np.uint64(pair)]
-            clicks = row[column(slot, OUTCOMES + 1)] + row[column(slot & ~1, OUTCOMES + 3)]
-            work.flows[SHOWN, client] += queries
-            work.flows[CLICKED, client] += clicks
-            work.flows[CHARGES, client] += clicks * bidders.bid[np.uint64(pair)]
-
-
-@subroutine
-def _serve_within_budgets(
-    bidders: Bidders,
-    work: Workspace,
-    key: np.uint64,
-    first: int,
-    count: int,
-    opened: int,
-    pages: int,
-) -> None:
-    """Query by query. A page stays the best until one of its own ads can no longer be paid for."""
-    slots = bidders.worth.shape[1]
-    for index in range(count):
-        page = np.int64(work.batch[index])
-        work.pages[page, QUERIES] += 1
-        stale = opened < pages and page == opened
-        if stale:
-            opened += 1
-        else:
-            for slot in range(slots):
-                pair = work.pages[page, column(slot, PAIR)]
-                if pair != NOBODY and bidders.bid[pair] > work.flows[ROOM, bidders.client[pair]]:
-                    stale = True
-        if stale:
-            match(bidders, work, work.pages[page, KEYWORD], page, True)
-        for slot in range(slots):
-            pair = work.pages[page, column(slot, PAIR)]
-            if pair != NOBODY:
-                _show(bidders, work, key, first + index, slot, pair)
 
 
 @inlined
 def _show(
     bidders: Bidders, work: Workspace, key: np.uint64, query: int, slot: int, pair: int
 ) -> None:
-    client = bidders.client[pair]
-    upper, lower = draws.halves(draws.bits(draws.bits(key, draws.CLICKS + slot // 2), query))
-    work.flows[SHOWN, client] += 1
-    clicked = (lower if slot % 2 else upper) < bidders.click_below[pair, slot]
-    if len(bidders.luck_weights):
-        chance = bidders.click_below[pair, slot] / draws.CLICK_RESOLUTION
-        work.luck[0] += bidders.luck_weights[pair] * (clicked - chance)
-    if clicked:
-        work.flows[CLICKED, client] += 1
-        work.flows[CHARGES, client] += bidders.bid[pair]
-        work.flows[ROOM, client] -= bidders.bid[pair]
+    """Show one ad to one query. Its click is the one that `_count_clicks` would draw."""
+    upper, lower = draws.halves(draws.bits(draws.bits(key, draws.CLICKS + (slot >> 1)), query))
+    clicks = np.int64((lower if slot & 1 else upper) < bidders.click_below[np.uint64(pair), slot])
+    _deliver(bidders, work, pair, slot, 1, clicks)
+    terms = bidders.pairs[np.uint64(pair)]
+    work.offers[terms.client].room -= clicks * terms.charge
+
+
+@inlined
+def step_luck(bidders: Bidders, work: Workspace, pages: int) -> float:
+    """The luck of the step that has just been served, as `Simulator.measure_luck` defines it."""
+    keyword_weights, luck = bidders.luck_weights[len(bidders.pairs) :], 0.0
+    for page in range(pages):
+        luck += keyword_weights[work.pages[page].keyword] * work.pages[page].queries
+    for client in range(len(work.deliveries)):
+        luck += work.deliveries[client].luck
+    return luck

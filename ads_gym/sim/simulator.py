@@ -1,28 +1,27 @@
 """`Simulator`: any number of independent replicas of one task."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ads_gym._checks import brief, first_entry, numbers
 from ads_gym.errors import InputError
-from ads_gym.sim import records, stepping, tables
-from ads_gym.sim.compiling import bound
-from ads_gym.sim.observing import ABSENT, BLOCKS, OBSERVATION_LIMIT
+from ads_gym.sim import inspecting, records, stepping, tables
+from ads_gym.sim.observing import ABSENT, BLOCKS, OBSERVATION_LIMIT, Layout
+from ads_gym.sim.records import Outcome, Rules, World
 from ads_gym.sim.task import Task
-from ads_gym.sim.threads import Sharing, ask_helpers
-
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""The fields of a `records.Outcome`, freshly allocated."""
+from ads_gym.sim.threads import Runner
 
 _TRAFFIC = {"rates": records.RATES, "replay": records.REPLAY, "shuffle": records.SHUFFLE}
 _MOST_START_UNITS = 2.0**60
 
 
 class Simulator:
-    """With `autoreset`, a replica's step after its last one starts its next episode."""
+    """Holds the replicas' state, and checks all that reaches the kernels, which check nothing.
+
+    With `autoreset`, a replica's step after its last one starts its next episode.
+    """
 
     def __init__(
         self, task: Task, replicas: int = 1, *, threads: int = 1, autoreset: bool = False
@@ -30,39 +29,40 @@ class Simulator:
         scenario, clients = task.scenario, task.scenario.num_clients
         self.task, self.replicas = task, replicas
         self.started = False
+        """Whether `reset` has been called."""
         self.luck: np.ndarray | None = None
         """(replicas,): the last step's luck, while `measure_luck` is on."""
-        entropy = np.random.SeedSequence().generate_state(replicas, np.uint64)
-        ledgers = np.zeros((replicas, records.LEDGER_ROWS, clients), np.int64)
-        ledgers[:, records.MEMBERS] = 1
-        self._keys, self.steps, self._ledgers = entropy, np.zeros(replicas, np.int64), ledgers
+        self.steps = np.zeros(replicas, np.int64)
+        """The number of steps that each replica's episode has taken."""
+        self._keys = np.random.SeedSequence().generate_state(replicas, np.uint64)
+        self._ledgers = np.zeros((replicas, clients), records.ACCOUNT)
+        self._ledgers["members"] = 1
 
-        self._bidders = tables.bidder_tables(scenario, task.impressions)
+        self._bidders = tables.bidder_tables(scenario, task.model)
         self._arrivals = tables.arrival_tables(scenario)
         self._credit = np.rint(task.to_units(task.credit_limits))
         self._contracts = tables.contract_tables(
             scenario, task.to_units(task.contracts), self._credit
         )
-        order = stepping.STEP_OR_RESTART if autoreset else stepping.STEP
-        self._step_orders = np.full(replicas, order, np.int8)
+        command = stepping.STEP_OR_RESET if autoreset else stepping.STEP
+        self._step_commands = np.full(replicas, command, np.int8)
         self._threads = min(threads, replicas)
-        self._sharing = Sharing()
         self._assigns = task.assigns
         self._action_shape = replicas, task.action_size
-        self._shapes = (
+        self._outcome_shapes = (
             (replicas, task.observation_size),
-            (4, replicas, clients),
-            (2, replicas, clients),
-            (5, replicas),
+            (len(records.AMOUNTS), replicas, clients),
+            (len(records.TALLIES), replicas, clients),
+            (len(records.TOTALS), replicas),
         )
-        self._link()
+        self._assemble()
 
     def reset(
         self,
         seeds: Sequence[int | None],
         queues: Any = None,
         chosen: np.ndarray | None = None,
-    ) -> Arrays:
+    ) -> Outcome:
         """Start a new episode in the `chosen` replicas (all, by default).
 
         A replica with no seed takes the next episode in the sequence that its last seed began.
@@ -74,20 +74,17 @@ class Simulator:
             if seed is not None and chosen[replica]:
                 keys[replica] = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
         self._keys[:] = keys
-        self._ledgers[chosen, records.QUEUE] = start[chosen]
+        self._ledgers["queue"][chosen] = start[chosen]
         outcome = self._empty_outcome()
         for array in outcome:
             array.fill(0)
-        orders = np.where(chosen, stepping.RESTART, stepping.WATCH).astype(np.int8)
-        idle = np.zeros(self._action_shape)
-        self._run(
-            self._world, self._work[0], outcome, idle, orders, *self._counters, stepping.ALONE
-        )
+        commands = np.where(chosen, stepping.RESET, stepping.OBSERVE).astype(np.int8)
+        self._runner.run_alone(outcome, np.zeros(self._action_shape), commands)
         self.started = True
         return outcome
 
-    def step(self, actions: Any, shape: tuple[int, ...]) -> Arrays:
-        """Step every replica. `shape` is what the caller's own users must pass."""
+    def step(self, actions: Any, shape: tuple[int, ...]) -> Outcome:
+        """Step every replica, and return fresh arrays. `shape` is the one `actions` must have."""
         try:
             given = np.asarray(actions).astype(np.float64, order="C", casting="same_kind")
         except (TypeError, ValueError):
@@ -96,25 +93,12 @@ class Simulator:
             raise InputError(f"action must have shape {shape}, got {given.shape}")
         if self._assigns:
             self._require_clients(given)
-        outcome, rows = self._empty_outcome(), given.reshape(self._action_shape)
-        world, work, orders = self._world, self._work, self._step_orders
-        if self._threads == 1 or not self._sharing.begin():
-            finite = self._run(
-                world, work[0], outcome, rows, orders, *self._counters, stepping.ALONE
-            )
-        elif finite := bool(np.isfinite(rows).all()):
-            calls = self._counters[1]
-            # A fresh counter, so that a helper that is late for one step cannot join the next.
-            shared = outcome, rows, orders, np.array([0, 0, 0, calls[0] + 1], np.int64), calls
-            ask_helpers(self._run, [(world, own, *shared, stepping.HELPER) for own in work[1:]])
-            self._run(world, work[0], *shared, stepping.LEADER)
-        if self._threads > 1:
-            self._sharing.end()
-        if not finite:
+        outcome = self._empty_outcome()
+        if not self._runner.run(outcome, given.reshape(self._action_shape), self._step_commands):
             place, value = first_entry("action", given, ~np.isfinite(given))
             raise InputError(f"{place} must be finite, got {value}")
         if self.luck is not None:
-            self.luck = outcome[3][records.LUCK]
+            self.luck = outcome.totals[records.LUCK]
         return outcome
 
     def measure_luck(self, keyword_weights: Any, click_weights: Any) -> None:
@@ -127,12 +111,12 @@ class Simulator:
         if keyword_weights is None and click_weights is None:
             weights, self.luck = np.zeros(0), None
         else:
-            keywords, pairs = self.task.scenario.num_keywords, len(self._bidders.bid)
+            keywords, pairs = self.task.scenario.num_keywords, len(self._bidders.pairs)
             by_keyword = _checked_weights("keyword_weights", keyword_weights, keywords)
             by_pair = _checked_weights("click_weights", click_weights, pairs)
             weights, self.luck = np.concatenate([by_pair, by_keyword, [0]]), np.zeros(self.replicas)
         self._bidders = self._bidders._replace(luck_weights=weights)
-        self._link()
+        self._assemble()
 
     def allowed(self) -> np.ndarray:
         """(replicas, slots x (clients + 1)): the choices that the coming query can honour."""
@@ -141,23 +125,23 @@ class Simulator:
         scenario = self.task.scenario
         allowed = np.zeros((self.replicas, scenario.num_slots, scenario.num_clients + 1), bool)
         allowed[:, :, -1] = True
-        stepping.mark_allowed(self._world, self._work[0], allowed)
+        inspecting.mark_allowed(self._world, self._work, allowed)
         return allowed.reshape(self.replicas, -1)
 
     def observe(
         self, queues: np.ndarray, spend: np.ndarray, keywords: np.ndarray, step: int
     ) -> np.ndarray:
         """The observations of states given in units, one for each row. It overwrites replica 0."""
-        seen = np.empty((len(keywords), self.task.observation_size), np.float32)
+        observations = np.empty((len(keywords), self.task.observation_size), np.float32)
         self.steps[0] = step
         states = tuple(np.array(each, np.int64, order="C") for each in (queues, spend, keywords))
-        stepping.observe_states(self._world, self._work[0], states, seen)
-        return seen
+        inspecting.observe_states(self._world, self._work, *states, observations)
+        return observations
 
     def keywords(self, replica: int, first: int, count: int) -> np.ndarray:
         """The keywords of queries in the current episode; the number of keywords means none."""
         keywords = np.empty(count, np.uint32)
-        stepping.list_keywords(self._world, self._work[0], self._keys[replica], first, keywords)
+        inspecting.list_keywords(self._world, self._work, int(replica), int(first), keywords)
         return keywords
 
     def traffic_states(self) -> np.ndarray:
@@ -167,12 +151,6 @@ class Simulator:
     def traffic_levels(self) -> np.ndarray:
         """(cycles, replicas): each cycle's index into `Drift.levels`, in the current episodes."""
         return self._hidden_traffic()[1]
-
-    def _hidden_traffic(self) -> np.ndarray:
-        found = np.zeros((2, self.task.cycles, self.replicas), np.int64)
-        if self.task.scenario.drift:
-            stepping.list_traffic_states(self._arrivals.drift, self._keys, found)
-        return found
 
     def query_counts(self, replica: int, steps: int) -> np.ndarray:
         """How often each keyword is asked for in the current episode's first `steps` steps."""
@@ -184,9 +162,8 @@ class Simulator:
         return counts[:-1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_world", "_work", "_counters", "_run")
-        }
+        derived = "_world", "_work", "_runner"
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Joblib and Dask may hand back read-only arrays, which the kernels cannot take.
@@ -196,56 +173,41 @@ class Simulator:
             elif isinstance(value, records.Bidders | records.Arrivals | records.Contracts):
                 value = type(value)(*(np.require(array, requirements="W") for array in value))
             setattr(self, name, value)
-        self._link()
+        self._assemble()
 
-    def _link(self) -> None:
-        """Gather what the kernels take into plain tuples."""
-        task, scenario = self.task, self.task.scenario
-        derived = {
-            "periods": len(scenario.period_rates),
-            "hard": task.rule.caps_spend,
-            "reward_billed": task.revenue == "billed",
-            "traffic": _TRAFFIC[task.traffic or "rates"],
-            "observed_per_unit": 1 / (task.scale * task.units_per_money),
-        }
-
-        def numbers_of(record: Any, kind: type) -> tuple:
-            """Each field is derived above, or is the task's or the scenario's of that name."""
-            owners = {name: task if hasattr(task, name) else scenario for name in record._fields}
-            return tuple(
-                kind(derived[n] if n in derived else getattr(o, n)) for n, o in owners.items()
-            )
-
+    def _assemble(self) -> None:
+        """Gather what the kernels take."""
+        task = self.task
         starts = {name: block.start for name, block in task.blocks.items()}
-        self._world = (
-            tuple(self._bidders),
-            tuple(self._arrivals),
-            tuple(self._contracts),
-            numbers_of(records.Rules, int),
-            numbers_of(records.Scales, float),
-            tuple(starts.get(name, ABSENT) for name in BLOCKS),
-            (self._keys, self.steps, self._ledgers),
+        self._world = World(
+            rules=_rules_of(task),
+            bidders=self._bidders,
+            arrivals=self._arrivals,
+            contracts=self._contracts,
+            layout=Layout(*(starts.get(name, ABSENT) for name in BLOCKS)),
+            state=records.State(self._keys, self.steps, self._ledgers),
         )
-        self._work = [
-            tuple(tables.workspace(self._bidders, scenario.num_clients, task.queries_per_step))
+        workspaces = [
+            tables.workspace(self._bidders, task.scenario.num_clients, task.queries_per_step)
             for _ in range(self._threads)
         ]
-        self._counters = np.zeros(4, np.int64), np.zeros(1, np.int64)
+        self._work, self._runner = workspaces[0], Runner(self._world, workspaces)
 
-    @cached_property
-    def _run(self) -> Callable[..., bool]:
-        """The step kernel, bound to the one set of argument types that this class passes."""
-        shared = self._empty_outcome(), np.zeros(self._action_shape), self._step_orders
-        return bound(stepping.run, self._world, self._work[0], *shared, *self._counters, 0)
-
-    def _empty_outcome(self) -> Arrays:
-        observations, amounts, tallies, totals = self._shapes
-        return (
+    def _empty_outcome(self) -> Outcome:
+        observations, amounts, tallies, totals = self._outcome_shapes
+        arrays = (
             np.empty(observations, np.float32),
             np.empty(amounts),
             np.empty(tallies, np.int64),
             np.empty(totals),
         )
+        return tuple.__new__(Outcome, arrays)  # twice as fast as Outcome(*arrays)
+
+    def _hidden_traffic(self) -> tuple[np.ndarray, np.ndarray]:
+        states, levels = np.zeros((2, self.task.cycles, self.replicas), np.int64)
+        if self.task.scenario.drift:
+            inspecting.list_traffic(self._arrivals.drift, self._keys, states, levels)
+        return states, levels
 
     def _require_clients(self, choices: np.ndarray) -> None:
         nobody = self.task.scenario.num_clients
@@ -258,7 +220,7 @@ class Simulator:
             )
 
     def _checked_queues(self, queues: Any) -> np.ndarray:
-        task, shape = self.task, self._ledgers[:, records.QUEUE].shape
+        task, shape = self.task, self._ledgers.shape
         if queues is None:
             return np.zeros(shape, np.int64)
         most = min(OBSERVATION_LIMIT * task.scale, _MOST_START_UNITS * task.unit)
@@ -274,6 +236,25 @@ class Simulator:
                 place, value = first_entry("queues", amounts, wrong)
                 raise InputError(f"{place} is {value}, {reason}")
         return np.broadcast_to(units.astype(np.int64), shape)
+
+
+def _rules_of(task: Task) -> Rules:
+    """Each field is derived here, or is the attribute of that name of the task or of its parts."""
+    derived = {
+        "rewards_billed": task.revenue == "billed",
+        "traffic": _TRAFFIC[task.traffic or "rates"],
+        "observed_per_unit": 1 / (task.scale * task.units_per_money),
+        "periods": len(task.scenario.period_rates),
+    }
+
+    def value_of(name: str) -> Any:
+        if name in derived:
+            return derived[name]
+        owners = task, task.model, task.rule, task.scenario
+        return next(getattr(owner, name) for owner in owners if hasattr(owner, name))
+
+    # The kernels check no types, so each field must have just the type that it declares.
+    return Rules(*(kind(value_of(name)) for name, kind in Rules.__annotations__.items()))
 
 
 def _checked_weights(name: str, given: Any, count: int) -> np.ndarray:

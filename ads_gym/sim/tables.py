@@ -1,36 +1,50 @@
 """From a scenario to the arrays that the kernels read."""
 
+from typing import Any
+
 import numpy as np
 
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import first_pairs
 from ads_gym.scenario.money import to_units
+from ads_gym.sim import records
 from ads_gym.sim.arrivals import KEEP_BITS
 from ads_gym.sim.draws import CLICK_RESOLUTION
-from ads_gym.sim.ledger import FIRST_CHANCE
-from ads_gym.sim.matching import COUPLE_WIDTH, FIRST_SLOT
-from ads_gym.sim.records import Arrivals, Bidders, Contracts, Workspace
-from ads_gym.sim.serving import UNSEEN
+from ads_gym.sim.model import Model
+from ads_gym.sim.records import Arrivals, Bidders, Contracts, Search, Workspace
+from ads_gym.sim.serving import NO_PAGE
 
 # Queries handled at a time: enough to vectorise the draws, few enough to stay in the L1 cache.
 _BATCH = 512
 
 
-def bidder_tables(scenario: Scenario, impressions: bool) -> Bidders:
+def bidder_tables(scenario: Scenario, model: Model) -> Bidders:
+    """The pairs, with the values and usages by which `model` ranks them."""
     pairs = scenario.pairs
-    believed = pairs.ctr if pairs.estimated_ctr is None else pairs.estimated_ctr
-    bids = np.rint(to_units(pairs.bids, scenario.money_unit))
+    believed_ctr = pairs.ctr if pairs.estimated_ctr is None else pairs.estimated_ctr
+    charges = np.rint(to_units(pairs.bids, scenario.money_unit))
+    usages = np.ascontiguousarray(model.usages_at(believed_ctr, charges))
+    if model.value_is_charge:
+        values = usages
+    else:
+        values = np.ascontiguousarray(believed_ctr * model.believed_click_values(scenario)[:, None])
     return Bidders(
         first_pair=first_pairs(scenario).astype(np.uint32),
-        client=pairs.clients.astype(np.uint32),
-        worth=believed.copy() if impressions else believed * bids[:, None],
-        click_below=np.ceil(pairs.ctr * CLICK_RESOLUTION).astype(np.int64),
-        bid=bids.astype(np.int64),
+        pairs=_rows(
+            records.PAIR,
+            client=pairs.clients,
+            charge=charges,
+            click_value=model.click_values(scenario),
+        ),
+        values=values,
+        usages=usages,
+        click_below=np.ceil(pairs.ctr * CLICK_RESOLUTION).astype(np.int64, order="C"),
         luck_weights=np.zeros(0),
     )
 
 
 def arrival_tables(scenario: Scenario) -> Arrivals:
+    """The alias tables for every state of the traffic, the log, and the law of the drift."""
     rates, terms = scenario.period_rates, []
     if drift := scenario.drift:
         levels, regimes = drift.levels, len(drift.regimes)
@@ -53,42 +67,60 @@ def arrival_tables(scenario: Scenario) -> Arrivals:
 
 
 def contract_tables(scenario: Scenario, mean: np.ndarray, credit_limit: np.ndarray) -> Contracts:
+    """The clients' contracts, from each one's `mean` and `credit_limit` in units."""
     kinds = scenario.short_term
-    longest = max((len(kind.count_probabilities) for kind in kinds), default=0)
-    terms = np.ones((len(kinds), FIRST_CHANCE + longest))
-    for row, kind in zip(terms, kinds, strict=True):
+    most_counts = max((len(kind.count_probabilities) for kind in kinds), default=0)
+    member_chances = np.ones((len(kinds), most_counts))
+    for row, kind in zip(member_chances, kinds, strict=True):
         last = np.flatnonzero(kind.count_probabilities)[-1]
-        row[:FIRST_CHANCE] = kind.persistence, kind.unhappiness_weight, kind.unhappiness_power
-        row[FIRST_CHANCE : FIRST_CHANCE + last] = np.cumsum(kind.count_probabilities)[:last]
-    return Contracts(
-        mean=np.array(mean, dtype=np.float64),
-        credit_limit=np.array(credit_limit, dtype=np.int64),
-        short_term=np.array([kind.client for kind in kinds], dtype=np.int64),
-        terms=terms,
+        row[:last] = np.cumsum(kind.count_probabilities)[:last]
+    short_term = _rows(
+        records.SHORT_TERM_TYPE,
+        client=[kind.client for kind in kinds],
+        persistence=[kind.persistence for kind in kinds],
+        unhappiness_weight=[kind.unhappiness_weight for kind in kinds],
+        unhappiness_power=[kind.unhappiness_power for kind in kinds],
     )
+    terms = _rows(records.CONTRACT_TERMS, mean=mean, credit_limit=credit_limit)
+    return Contracts(terms, short_term, member_chances)
 
 
 def workspace(bidders: Bidders, clients: int, queries_per_step: int) -> Workspace:
-    keywords, slots = len(bidders.first_pair) - 1, bidders.worth.shape[1]
-    seats = max(int(np.diff(bidders.first_pair).max()), slots)
-    page_shape = min(keywords, queries_per_step), FIRST_SLOT + COUPLE_WIDTH * ((slots + 1) // 2)
+    """Fresh working memory for one thread."""
+    keywords, slots = len(bidders.first_pair) - 1, bidders.values.shape[1]
+    pages, couples = min(keywords, queries_per_step), (slots + 1) // 2
+    candidates = max(int(np.diff(bidders.first_pair).max()), slots)
+    page_of = _padded(np.uint32, keywords)
+    page_of.fill(NO_PAGE)
     return Workspace(
-        offers=_padded((2, clients), np.float64),
-        flows=_padded((4, clients), np.int64),
-        luck=_padded((1,), np.float64),
-        bits=_padded((_BATCH,), np.uint64),
-        batch=_padded((_BATCH,), np.uint32),
-        page_of=_padded((keywords,), np.uint32, UNSEEN),
-        pages=_padded(page_shape, np.int64),
-        costs=_padded((slots + 3, seats), np.float64),
-        links=_padded((4, seats), np.int64),
+        offers=_padded(records.OFFER, clients),
+        deliveries=_padded(records.DELIVERY, clients),
+        draws=_padded(np.uint64, _BATCH),
+        batch=_padded(np.uint32, _BATCH),
+        page_of=page_of,
+        pages=_padded(records.PAGE, pages),
+        ads=_padded(records.AD, 2 * couples, pages),
+        click_patterns=_padded(np.int64, couples, 4 * pages),
+        search=Search(
+            costs=_padded(np.float64, slots, candidates),
+            slots=_padded(records.SEARCH_SLOT, slots),
+            candidates=_padded(records.SEARCH_CANDIDATE, candidates),
+        ),
     )
 
 
-def _padded(shape: tuple[int, ...], dtype: type, fill: int = 0) -> np.ndarray:
-    """An array that shares no cache line with another thread's."""
+def _rows(dtype: np.dtype, **columns: Any) -> np.ndarray:
+    """A structured array with these columns."""
+    rows = np.zeros(len(next(iter(columns.values()))), dtype)
+    for name, column in columns.items():
+        rows[name] = column
+    return rows
+
+
+def _padded(dtype: Any, *shape: int) -> np.ndarray:
+    """An array of zeros that shares no cache line with another thread's."""
     margin = 32
-    return np.full(np.prod(shape) + 2 * margin, fill, dtype)[margin:-margin].reshape(shape)
+    return np.zeros(np.prod(shape) + 2 * margin, dtype)[margin:-margin].reshape(shape)
 
 
 def _alias_table(rates: np.ndarray) -> tuple[list[float], list[int]]:

@@ -64,7 +64,8 @@ class Task:
 
     @cached_property
     def impressions(self) -> bool:
-        return self.model == IMPRESSIONS
+        """Whether contracts are counted in impressions, and not in money."""
+        return self.model.counts_impressions
 
     @cached_property
     def rule(self) -> BudgetRule:
@@ -123,7 +124,7 @@ class Task:
         scenario = self.scenario
         if self.assigns:
             return scenario.num_slots
-        return scenario.num_clients + self.impressions * len(scenario.short_term)
+        return scenario.num_clients + self.model.owes_service * len(scenario.short_term)
 
     @cached_property
     def blocks(self) -> dict[str, slice]:
@@ -145,7 +146,7 @@ class Task:
 
     def matcher(self, scenario: Scenario | None = None) -> Matcher:
         """The env's matching, on its own market or on another."""
-        return Matcher(scenario or self.scenario, self.impressions)
+        return Matcher(scenario or self.scenario, model=self.model)
 
     def difference(self, other: "Task", ignoring: Sequence[str] = ()) -> str | None:
         """The first setting in which two tasks differ, with both of its values."""

@@ -30,12 +30,12 @@ class Twins(Simulator):
         super().__init__(task, 2 * len(seeds))
         self.pairs = len(seeds)
         both = None if queues is None else np.vstack([queues, queues])
-        self.observations = self.reset(2 * seeds, both)[0]
+        self.observations = self.reset(2 * seeds, both).observations
 
     @property
     def queues(self) -> np.ndarray:
         """(pairs, clients): the replicas' queues, without the twins'."""
-        return self._ledgers[: self.pairs, records.QUEUE] / self.task.units_per_money
+        return self._ledgers["queue"][: self.pairs] / self.task.units_per_money
 
     def play(self, actions: np.ndarray) -> Step:
         """Take the replicas' `actions` and then the twins', and return the step's results."""
