@@ -13,38 +13,44 @@ from ads_gym.errors import InputError
 
 
 def atomic_path(path: str | os.PathLike[str]) -> AbstractContextManager[Path]:
-    """Give a draft's path with the same suffix, which becomes `path` if the block succeeds.
+    """Return a context that gives a temporary path, which becomes `path` if the block succeeds.
 
-    A link is written through, and a file keeps its mode. A pipe or a device is sent the draft.
+    That draft has the same suffix. A symbolic link is written through, and a file keeps its
+    permissions. A pipe or a device is sent the finished draft.
     """
     target = Path(path).expanduser()
     try:
         found = target.stat()
     except (FileNotFoundError, NotADirectoryError):
-        return _replacing(target, None)
+        return _draft_then_rename(target, None)
     if stat.S_ISDIR(found.st_mode):
         raise InputError(f"{target} is a folder; give the name of a file to write")
-    return _replacing(target, found) if stat.S_ISREG(found.st_mode) else _sending(target)
+    return (
+        _draft_then_rename(target, found)
+        if stat.S_ISREG(found.st_mode)
+        else _draft_then_copy(target)
+    )
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text atomically, with its line ends as they are."""
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
 
 
 @contextmanager
-def _replacing(target: Path, old: os.stat_result | None) -> Iterator[Path]:
+def _draft_then_rename(target: Path, old: os.stat_result | None) -> Iterator[Path]:
     real = target.resolve()
     real.parent.mkdir(parents=True, exist_ok=True)
     draft = real.with_name(f".{uuid.uuid4().hex}.draft{target.suffix}")
     try:
         if old:
-            draft.touch(0o600)  # what a private file is to hold is never open to others
+            draft.touch(0o600)  # the old file may be private, so the draft starts private
         yield draft
         with draft.open("r+b") as written:
             os.fsync(written.fileno())
         if old:
-            _inherit(draft, old)
+            _copy_permissions(draft, old)
         try:
             draft.replace(real)
         except PermissionError as error:  # on Windows, whenever another program has it open
@@ -57,8 +63,8 @@ def _replacing(target: Path, old: os.stat_result | None) -> Iterator[Path]:
             draft.unlink()
 
 
-def _inherit(draft: Path, old: os.stat_result) -> None:
-    """The old file's group, owner and mode, as far as this user and file system allow."""
+def _copy_permissions(draft: Path, old: os.stat_result) -> None:
+    """Give the draft the old file's group, owner and mode, as far as that is allowed."""
     if hasattr(os, "chown"):
         with suppress(OSError):
             os.chown(draft, -1, old.st_gid)
@@ -68,11 +74,11 @@ def _inherit(draft: Path, old: os.stat_result) -> None:
 
 
 @contextmanager
-def _sending(target: Path) -> Iterator[Path]:
+def _draft_then_copy(target: Path) -> Iterator[Path]:
     """Writers may seek, and may fail halfway, so a pipe gets only a finished draft."""
     with TemporaryDirectory(prefix="ads-gym-") as folder:
         draft = Path(folder, f"draft{target.suffix}")
         yield draft
-        # A reader that has left wants no more.
+        # A closed pipe, as after `| head`, is no error.
         with suppress(BrokenPipeError), draft.open("rb") as source, target.open("wb") as sink:
             shutil.copyfileobj(source, sink)

@@ -1,4 +1,4 @@
-"""Argument checks whose errors name the field and the value."""
+"""Argument checks. Each returns the checked value, or raises an InputError that names `field`."""
 
 import difflib
 import math
@@ -12,6 +12,7 @@ from ads_gym.errors import InputError
 
 
 def whole_number(field: str, value: Any, low: int = 1) -> int:
+    """Return `value` as an int of at least `low`. A whole float will do, and a bool will not."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole or value < low:
         raise InputError(f"{field} must be a whole number of at least {low}, got {value!r}")
@@ -21,15 +22,17 @@ def whole_number(field: str, value: Any, low: int = 1) -> int:
 def number(
     field: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False
 ) -> float:
-    """A finite number from `low` to `high`; with `above`, `low` itself is refused."""
+    """Return `value` as a finite float from `low` to `high`. With `above`, `low` is refused."""
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or not low <= value <= high or (above and value == low):
-        raise InputError(f"{field} must be a finite number{_span(low, high, above)}, got {value!r}")
+        raise InputError(
+            f"{field} must be a finite number{_describe_range(low, high, above)}, got {value!r}"
+        )
     return float(value)
 
 
 def numbers(field: str, values: Any, low: float = 0.0, high: float = math.inf) -> np.ndarray:
-    """A float64 copy of `values`, every entry finite and from `low` to `high`."""
+    """Return a float64 copy of `values`, every entry finite and from `low` to `high`."""
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -41,12 +44,14 @@ def numbers(field: str, values: Any, low: float = 0.0, high: float = math.inf) -
     wrong = ~(np.isfinite(array) & (array >= low) & (array <= high))
     if wrong.any():
         place, value = first_entry(field, array, wrong)
-        raise InputError(f"{place} must be a finite number{_span(low, high)}, got {value}")
+        raise InputError(
+            f"{place} must be a finite number{_describe_range(low, high)}, got {value}"
+        )
     return array
 
 
 def indexes(field: str, values: Any, low: int, high: float) -> np.ndarray:
-    """A one-dimensional int32 copy of `values`, every entry whole and from `low` to `high`."""
+    """Return a flat int32 copy of `values`, every entry whole and from `low` to `high`."""
     array = numbers(field, values, low, min(high, np.iinfo(np.int32).max))
     if array.ndim != 1:
         raise InputError(f"{field} must be a flat list, got shape {array.shape}")
@@ -58,7 +63,7 @@ def indexes(field: str, values: Any, low: int, high: float) -> np.ndarray:
 
 
 def per_client(field: str, values: Any, clients: int, low: float = 0.0) -> np.ndarray:
-    """One number for each client, from one number for all or a list of them."""
+    """Return one number for each client, from one number for all or a list of them."""
     array = numbers(field, values, low)
     if array.ndim:
         require_shape(field, array, (clients,), "clients,")
@@ -66,11 +71,13 @@ def per_client(field: str, values: Any, clients: int, low: float = 0.0) -> np.nd
 
 
 def require_shape(field: str, array: np.ndarray, shape: tuple[int, ...], meaning: str) -> None:
+    """Refuse an array of another shape. `meaning` names the axes, for the message."""
     if array.shape != shape:
         raise InputError(f"{field} must have shape ({meaning}) = {shape}, got {array.shape}")
 
 
 def one_of(field: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is among `options`."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise InputError(
@@ -81,24 +88,25 @@ def one_of(field: str, value: Any, options: Iterable[str]) -> str:
 
 
 def suggestion(value: Any, options: Iterable[str]) -> str:
-    """'; did you mean ...?' for a near miss, else nothing."""
+    """Return "; did you mean ...?" if `value` is close to one of `options`, and else ""."""
     close = difflib.get_close_matches(str(value), list(options), n=1)
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
 def first_entry(field: str, array: np.ndarray, chosen: np.ndarray) -> tuple[str, Any]:
-    """The name, such as `ctr[0, 2]`, and the value of the first chosen entry."""
+    """Return the name, such as `ctr[0, 2]`, and the value of the first entry in a mask."""
     index = np.unravel_index(np.argmax(chosen), array.shape)
     place = f"{field}[{', '.join(map(str, index))}]" if index else field
     return place, array[index].item()
 
 
 def brief(value: Any) -> str:
+    """Return a repr that is short enough for an error message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def _span(low: float, high: float, above: bool = False) -> str:
+def _describe_range(low: float, high: float, above: bool = False) -> str:
     limits = []
     if low > -math.inf:
         limits.append(f"above {low:g}" if above else f"at least {low:g}")

@@ -7,9 +7,10 @@ from typing import Any
 
 
 def on_demand(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in its submodule, or gives that submodule.
+    """Return a `__getattr__` for `package` that imports each name when it is first used.
 
-    It also gives the package a `__dir__` that lists those names.
+    `modules` maps a name to the submodule that defines it, or a submodule's name to itself. The
+    package also gets a `__dir__` that lists those names.
     """
 
     def find(name: str) -> Any:

@@ -15,5 +15,6 @@ LIMITS = {
 
 
 def require_within(what: str, size: int) -> None:
+    """Raise a TooLargeError if `size` is past the limit on `what`, a key of `LIMITS`."""
     if size > LIMITS[what]:
         raise TooLargeError(f"{size:,} {what} is past the limit of {LIMITS[what]:,}")

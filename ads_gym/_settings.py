@@ -12,24 +12,26 @@ from ads_gym.errors import InputError
 
 
 def setting(default: Any, text: str, *, takes: Any = None, only: Any = None, **limits: Any) -> Any:
-    """A field that users set.
+    """Return a dataclass field that users set, as an argument or a flag.
 
     Args:
-        takes: what users may give, if that is more than the field's own type.
+        default: its default value.
+        text: its help text.
+        takes: the type that users may give, if that is wider than the field's own.
         only: the one model that has this setting.
-        limits: for a number, as `number` takes them.
+        limits: `low`, `high` and `above`, for a number.
     """
     return field(default=default, metadata={"text": text, "takes": takes, "only": only} | limits)
 
 
 def plain_type(declared: Field) -> Any:
-    """The field's type, less `None`."""
+    """Return the field's type without its `| None`."""
     kinds = get_args(declared.type) if get_origin(declared.type) in (Union, UnionType) else ()
     return next((kind for kind in kinds if kind is not NoneType), declared.type)
 
 
 def checked(declared: Field, value: Any) -> Any:
-    """`value` as the field's type. A type that is not a choice, a flag or a number is let by."""
+    """Return `value` as the field's type. Only choices, flags and numbers are checked here."""
     name, kind = declared.name, plain_type(declared)
     if value is None and declared.default is None:
         return None
@@ -45,5 +47,6 @@ def checked(declared: Field, value: Any) -> Any:
 
 
 def help_text(declared: Field) -> str:
+    """Return the field's help text, followed by its default."""
     default = "" if declared.default is None else f" Default: {declared.default}."
     return declared.metadata["text"] + default

@@ -16,7 +16,7 @@ from ads_gym.errors import InputError
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: a NaN or an infinity becomes null."""
+    """Return strict JSON, in which a NaN or an infinity is null."""
     return json.dumps(plain(value), indent=2)
 
 
@@ -25,6 +25,7 @@ def write_json(path: Path, value: dict[str, Any]) -> None:
 
 
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+    """Return the content of a stored JSON file whose format this release can read."""
     try:
         value = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
@@ -35,6 +36,7 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
 
 
 def require_version(path: Path, version: Any, newest: int) -> None:
+    """Refuse a `format_version` that is missing, or newer than this release reads."""
     if type(version) is not int or version < 1:
         raise InputError(f"{path} needs a format_version from 1 to {newest}, got {version!r}")
     if version > newest:
@@ -46,7 +48,7 @@ def require_version(path: Path, version: Any, newest: int) -> None:
 
 @cache
 def code_digest() -> str:
-    """Differs between any two versions of the package, released or not."""
+    """Return a digest of the package's source and shipped agents, which any edit changes."""
     root, digest = Path(__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_text(encoding="utf-8").encode())
@@ -61,6 +63,7 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Return the arrays of an .npz file by name. A pickle in it is refused."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             return dict(archive)
@@ -69,6 +72,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def plain(value: Any) -> Any:
+    """Return `value` in JSON's own types: arrays and tuples as lists, NaN and infinity as None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -8,24 +8,25 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
 def printable(text: str) -> str:
-    """Control characters, which could drive a terminal, spelt out as escapes."""
+    """Return the text with control characters, which could drive a terminal, as escapes."""
     return _CONTROL.sub(lambda found: repr(found.group())[1:-1], text)
 
 
 def plot_text(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Return the text escaped so that Matplotlib will not read it as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def markdown_text(text: str) -> str:
-    """Text on one line that stays within its table cell, and is not read as markup."""
+    """Return the text on one line, escaped so that it stays plain in a Markdown table's cell."""
     return _MARKUP.sub(r"\\\g<0>", printable(" ".join(text.split())))
 
 
 def csv_text(text: str) -> str:
-    """A cell that a spreadsheet will not run as a formula. `from_csv_text` undoes it."""
+    """Return the text as a cell that a spreadsheet will not run as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
 def from_csv_text(cell: str) -> str:
+    """Return the text that `csv_text` made a cell of."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -17,6 +17,7 @@ class MissingExtraError(ImportError):
 
 
 def require_extra(feature: str, extra: str, *modules: str) -> None:
+    """Raise a MissingExtraError, which says what to install, unless all `modules` are there."""
     for module in (module for module in modules if find_spec(module) is None):
         raise MissingExtraError(
             f"{feature} needs the '{extra}' extra ({module} is not installed); "
@@ -29,9 +30,10 @@ class NoEffectWarning(UserWarning):
 
 
 def no_effect(argument: str, reason: str) -> None:
+    """Warn that an `argument` changes nothing, at the line that called our caller."""
     warnings.warn(f"{argument} has no effect: {reason}", NoEffectWarning, stacklevel=3)
 
 
 def describe(error: BaseException) -> str:
-    """The message, after the error's kind unless it is one of ours."""
+    """Return an error's message, after the name of its type unless it is an InputError."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -93,6 +93,7 @@ def run(
 
 
 def _budgets(texts: list[str]) -> float | dict[str, float] | None:
+    """Return the --budget flags as one amount for all, amounts by client, or None."""
     try:
         if len(texts) == 1 and "=" not in texts[0]:
             return float(texts[0])

@@ -10,20 +10,20 @@ from ads_gym.cli.output import print_json, print_table, progress_bar, say
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.sim.model import MODELS, REVENUE
 
-Several = list[str] | None
+RepeatedFlag = list[str] | None
 
 
 def run(
     env_flags: dict[str, Any],
     out: Annotated[Path, Option(help="The folder for cells, table and plot.")] = Path("results"),
-    scenario: Annotated[Several, Option(help="Repeatable. Default: paper.")] = None,
+    scenario: Annotated[RepeatedFlag, Option(help="Repeatable. Default: paper.")] = None,
     agent: Annotated[
-        Several,
+        RepeatedFlag,
         Option(help=f"Ours, as for evaluate; {', '.join(LEARNERS)} are trained first. Repeatable."),
     ] = None,
-    epsilon: Annotated[Several, Option(help="Such as 0.01,0.03. Default: tuned.")] = None,
-    penalty: Annotated[Several, Option(help="Such as 0.01,0.05.")] = None,
-    seed: Annotated[Several, Option(help="Such as 0,1,2. Default: 0.")] = None,
+    epsilon: Annotated[RepeatedFlag, Option(help="Such as 0.01,0.03. Default: tuned.")] = None,
+    penalty: Annotated[RepeatedFlag, Option(help="Such as 0.01,0.05.")] = None,
+    seed: Annotated[RepeatedFlag, Option(help="Such as 0,1,2. Default: 0.")] = None,
     episodes: flags.EpisodesFlag = None,
     warmup: flags.WarmupFlag = None,
     steps: Annotated[int | None, Option(help="Env steps for each training cell.")] = None,
@@ -34,7 +34,6 @@ def run(
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Evaluate or train over a grid. A rerun does only what is missing."""
-    from ads_gym.evaluation.statistics import Estimate
     from ads_gym.sweeping.grid import FORMAT_VERSION, PLOT, TABLE, sweep
 
     with progress_bar("Sweeping") as advance:
@@ -54,18 +53,16 @@ def run(
             **env_flags,
         )
 
-    def cell(row: dict[str, Any], name: str) -> Any:
-        if row.get(name) is None:
-            return "failed" if row["error"] and name == "reward" else ""
-        error = f"{name}_stderr"
-        return Estimate(row[name], row[error] or 0) if error in row else row[name]
-
     if as_json:
         print_json({"format_version": FORMAT_VERSION, **vars(result)})
     else:
         names = ["scenario", "agent", "penalty", "epsilon", "seed", "overdraft", "reward", "regret"]
-        print_table(names, ([cell(row, name) for name in names] for row in result.rows))
-    failures = (f"{r['agent']} on {r['scenario']}: {r['error']}" for r in result.rows if r["error"])
+        print_table(names, ([_table_entry(row, name) for name in names] for row in result.rows))
+    failures = (
+        f"{row['agent']} on {row['scenario']}: {row['error']}"
+        for row in result.rows
+        if row["error"]
+    )
     for message in dict.fromkeys(failures):
         say(f"Failed: {message}")
     say(
@@ -74,3 +71,13 @@ def run(
     )
     if result.failed:
         raise Exit(1)
+
+
+def _table_entry(row: dict[str, Any], name: str) -> Any:
+    """Return what the printed table shows of one figure, with its standard error if it has one."""
+    from ads_gym.evaluation.statistics import Estimate
+
+    if row.get(name) is None:
+        return "failed" if row["error"] and name == "reward" else ""
+    stderr = f"{name}_stderr"
+    return Estimate(row[name], row[stderr] or 0) if stderr in row else row[name]

@@ -25,53 +25,64 @@ from ads_gym.scenario import Scenario
 
 
 class Outcome(NamedTuple):
+    """What running a cell gives: its figures and files, or else an error message."""
+
     figures: dict[str, Any]
+    """The cell's columns in the table of results."""
     files: dict[str, bytes]
+    """The folder of its training run, if it trained, by relative path."""
     error: str | None = None
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One point of a sweep's grid: an agent on a market, with one seed."""
+
     scenario: Scenario
     agent: str
     """A name for `load_agent`, or a learner's name to train with it."""
     epsilon: float | None
     seed: int
     options: dict[str, Any]
+    """The env's settings."""
     episodes: int | None
     warmup: int | None
     steps: int | None
     agent_files: dict[str, bytes] = field(default_factory=dict)
+    """The files of a saved agent, by name."""
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that the result depends on, the contents of files and of the code included."""
         saved = {name: hashlib.sha256(data).hexdigest() for name, data in self.agent_files.items()}
         digests = {"scenario": self.scenario.fingerprint, "agent": saved or self.agent}
-        plain = ("epsilon", "seed", "options", "episodes", "warmup", "steps")
-        return digests | {name: getattr(self, name) for name in plain} | {"code": code_digest()}
+        other_fields = ("epsilon", "seed", "options", "episodes", "warmup", "steps")
+        return (
+            digests | {name: getattr(self, name) for name in other_fields} | {"code": code_digest()}
+        )
 
     @cached_property
     def key(self) -> str:
+        """A digest of `settings`, which names the cell's saved result."""
         return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def attempt(cell: Cell) -> Outcome:
-    """Run a cell. Its failure is its own result, and stops no other."""
+def run_cell(cell: Cell) -> Outcome:
+    """Return a cell's outcome. An exception becomes its `error`, so that it stops no other cell."""
     try:
         if cell.settings["code"] != code_digest():
             raise InputError("this worker has another version of ads-gym; install the same one")
         with TemporaryDirectory(prefix="ads-gym-") as scratch:
-            return _run(cell, Path(scratch))
+            return _train_and_evaluate(cell, Path(scratch))
     except Exception as error:
-        return failure(error)
+        return failed_outcome(error)
 
 
-def failure(error: BaseException) -> Outcome:
+def failed_outcome(error: BaseException) -> Outcome:
     return Outcome({}, {}, describe(error))
 
 
-def _run(cell: Cell, scratch: Path) -> Outcome:
+def _train_and_evaluate(cell: Cell, scratch: Path) -> Outcome:
     task = task_for(cell.scenario, cell.options, [cell.agent], cell.epsilon)
     name, files = cell.agent, {}
     if cell.agent in LEARNERS:

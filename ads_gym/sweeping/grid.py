@@ -20,7 +20,7 @@ from ads_gym.experiments.options import OTHER_OPTIONS
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.scenario import load_scenario
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.budget_rules import HARD
+from ads_gym.sim.budget_rules import BUDGET_RULES, OVERDRAFT
 from ads_gym.sim.task import SETTINGS
 from ads_gym.sweeping.cells import Cell, Outcome
 from ads_gym.sweeping.plot import plot_sweep
@@ -32,6 +32,8 @@ TABLE, PLOT = "results.csv", "results.png"
 
 @dataclass(frozen=True)
 class Sweep:
+    """What `sweep` returns: the table of results, and counts of the cells."""
+
     rows: list[dict[str, Any]]
     """One for each cell, in the grid's order. A failed cell has its `error` and no figures."""
     computed: int
@@ -71,6 +73,10 @@ def sweep(
         cluster: the address of a Dask scheduler whose workers do it instead.
         on_progress: called with the share of the cells that are done.
         env_options: the env's settings, or `env`, `penalty`, `ctr_error` and `unfavourable`.
+
+    Returns:
+        The table's `rows`, a dict for each cell in the grid's order, and how many cells were
+            `computed`, `reused` from an earlier sweep, and `failed`.
     """
     for name in env_options:
         one_of("an env option", name, {*SETTINGS, *OTHER_OPTIONS} - {"scenario"})
@@ -89,14 +95,12 @@ def sweep(
     if steps and not set(agents) & set(LEARNERS):
         no_effect("steps", f"only {', '.join(LEARNERS)} are trained")
     options = plain({name: value for name, value in env_options.items() if value is not None})
-    if (
-        len(epsilons)
-        and options.get("budget_rule") == "hard"
-        and MaxWeight in map(baseline_named, agents)
-    ):
-        no_effect("epsilon", str(HARD.why_no_epsilon))
-    by_penalty = [options | {"penalty": number("penalty", each)} for each in penalties]
-    by_epsilon: list[float | None] = [number("epsilon", each, above=True) for each in epsilons]
+    # An unknown rule is refused by each cell, when it makes its env.
+    rule = BUDGET_RULES.get(str(options.get("budget_rule")), OVERDRAFT)
+    if len(epsilons) and rule.caps_spend and MaxWeight in map(baseline_named, agents):
+        no_effect("epsilon", str(rule.why_no_epsilon))
+    options_by_penalty = [options | {"penalty": number("penalty", each)} for each in penalties]
+    step_sizes: list[float | None] = [number("epsilon", each, above=True) for each in epsilons]
     files = {agent: _agent_files(agent) for agent in agents}
     cells = [
         Cell(
@@ -104,35 +108,40 @@ def sweep(
             agent=agent,
             epsilon=epsilon,
             seed=whole_number("seed", seed, 0),
-            options=each,
+            options=cell_options,
             episodes=episodes,
             warmup=warmup,
             steps=steps if agent in LEARNERS else None,
             agent_files=files[agent],
         )
         for market, agent in product(map(load_scenario, scenarios), agents)
-        for each in by_penalty or [options]
-        for epsilon in (by_epsilon if agent in with_epsilon else None) or [None]
+        for cell_options in options_by_penalty or [options]
+        for epsilon in (step_sizes if step_sizes and agent in with_epsilon else [None])
         for seed in seeds
     ]
-    return _complete(cells, Path(out).expanduser(), jobs, cluster, on_progress)
+    return _run_missing_cells(cells, Path(out).expanduser(), jobs, cluster, on_progress)
 
 
-def _complete(
+def _run_missing_cells(
     cells: list[Cell],
     folder: Path,
     jobs: int | None,
     cluster: str | None,
     on_progress: Callable[[float], None] | None,
 ) -> Sweep:
+    """Run the cells with no saved outcome, write the table and the plot, and return the result."""
     (folder / "cells").mkdir(parents=True, exist_ok=True)
     distinct = {cell.key: cell for cell in cells}
-    outcomes = {key: saved for key, cell in distinct.items() if (saved := _read(folder, cell))}
+    outcomes = {
+        key: saved for key, cell in distinct.items() if (saved := _saved_outcome(folder, cell))
+    }
     reused = len(outcomes)
     if missing := [cell for key, cell in distinct.items() if key not in outcomes]:
         fresh = run_on_cluster(missing, cluster) if cluster else run_locally(missing, jobs)
         for key, outcome in fresh:
-            outcomes[key] = outcome if outcome.error else _write(folder, distinct[key], outcome)
+            outcomes[key] = (
+                outcome if outcome.error else _save_outcome(folder, distinct[key], outcome)
+            )
             if on_progress:
                 on_progress(len(outcomes) / len(distinct))
     rows = [_row(cell, outcomes[cell.key]) for cell in cells]
@@ -143,13 +152,14 @@ def _complete(
 
 
 def _agent_files(agent: str) -> dict[str, bytes]:
+    """Return a saved agent's files by name. A baseline or a learner has none."""
     if agent in LEARNERS or baseline_named(agent):
         return {}
     return {name: (agent_folder(agent) / name).read_bytes() for name in (DESCRIPTION, NUMBERS)}
 
 
-def _read(folder: Path, cell: Cell) -> Outcome | None:
-    """A cell that is absent or damaged is simply run again."""
+def _saved_outcome(folder: Path, cell: Cell) -> Outcome | None:
+    """Return a cell's saved outcome, or None if it is absent or damaged and must be run again."""
     with suppress(InputError, KeyError):
         saved = read_json(folder / "cells" / f"{cell.key}.json", FORMAT_VERSION)
         if saved["settings"] == cell.settings:
@@ -157,8 +167,8 @@ def _read(folder: Path, cell: Cell) -> Outcome | None:
     return None
 
 
-def _write(folder: Path, cell: Cell, outcome: Outcome) -> Outcome:
-    """The JSON goes last, so a cell counts as done only once its run is whole."""
+def _save_outcome(folder: Path, cell: Cell, outcome: Outcome) -> Outcome:
+    """Save and return an outcome. The JSON goes last, so a cell is done only once it is whole."""
     for name, data in outcome.files.items():
         with atomic_path(folder / "runs" / cell.key / name) as draft:
             draft.write_bytes(data)
@@ -169,10 +179,11 @@ def _write(folder: Path, cell: Cell, outcome: Outcome) -> Outcome:
     }
     write_json(folder / "cells" / f"{cell.key}.json", saved)
     # Read back, so that a fresh cell and a reused one give the very same row.
-    return _read(folder, cell) or outcome
+    return _saved_outcome(folder, cell) or outcome
 
 
 def _row(cell: Cell, outcome: Outcome) -> dict[str, Any]:
+    """Return a cell's row in the table of results."""
     trained = cell.agent in LEARNERS and not outcome.error
     return {
         "scenario": cell.scenario.name,

@@ -1,4 +1,4 @@
-"""Running cells elsewhere, and handing back each outcome as soon as it is there."""
+"""Running a sweep's cells in worker processes, on this machine or on a Dask cluster."""
 
 import os
 import threading
@@ -9,14 +9,17 @@ from contextlib import suppress
 import psutil
 
 from ads_gym.errors import InputError, require_extra
-from ads_gym.sweeping.cells import Cell, Outcome, attempt, failure
+from ads_gym.sweeping.cells import Cell, Outcome, failed_outcome, run_cell
 
 Outcomes = Iterator[tuple[str, Outcome]]
-Batch = Callable[[list[Cell]], Iterator[tuple[Cell, Outcome | BaseException]]]
+"""Each cell's key and outcome, as soon as it finishes."""
+RunBatch = Callable[[list[Cell]], Iterator[tuple[Cell, Outcome | BaseException]]]
+"""Runs cells at once. A cell whose worker died has an exception in place of an outcome."""
 _CONNECT_SECONDS = 10
 
 
 def run_locally(cells: list[Cell], jobs: int | None) -> Outcomes:
+    """Yield the cells' outcomes from `jobs` local processes, by default one for each core."""
     from concurrent.futures import as_completed
 
     from joblib import cpu_count
@@ -29,13 +32,13 @@ def run_locally(cells: list[Cell], jobs: int | None) -> Outcomes:
         )
         workers = min(jobs or cpu_count(), len(batch))
         pool = ProcessPoolExecutor(
-            workers, initializer=_end_with, initargs=(os.getpid(),), env=one_thread
+            workers, initializer=_exit_when_sweep_ends, initargs=(os.getpid(),), env=one_thread
         )
         try:
             futures = {}
             for cell in batch:
                 try:
-                    futures[pool.submit(attempt, cell)] = cell
+                    futures[pool.submit(run_cell, cell)] = cell
                 except BrokenProcessPool as error:
                     yield cell, error
             for future in as_completed(futures):
@@ -43,11 +46,14 @@ def run_locally(cells: list[Cell], jobs: int | None) -> Outcomes:
         finally:
             pool.shutdown(kill_workers=True)
 
-    return _with_second_chances(cells, in_pool)
+    return _retrying_alone(cells, in_pool)
 
 
 def run_on_cluster(cells: list[Cell], address: str) -> Outcomes:
-    """Dask reruns the cells of a worker that is lost, and gives one up after a few such losses."""
+    """Yield the cells' outcomes from the workers of the Dask scheduler at `address`.
+
+    Dask reruns the cells of a worker that is lost, and gives one up after a few such losses.
+    """
     require_extra("a cluster", "cluster", "distributed")
     from distributed import Client, as_completed
 
@@ -57,7 +63,7 @@ def run_on_cluster(cells: list[Cell], address: str) -> Outcomes:
         raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
 
     def on_workers(batch: list[Cell]) -> Iterator[tuple[Cell, Outcome | BaseException]]:
-        futures = {client.submit(attempt, cell, pure=False): cell for cell in batch}
+        futures = {client.submit(run_cell, cell, pure=False): cell for cell in batch}
         for future in as_completed(futures, loop=client.loop):
             try:
                 result = future.result()
@@ -67,26 +73,29 @@ def run_on_cluster(cells: list[Cell], address: str) -> Outcomes:
             yield futures.pop(future), result
 
     with client:
-        yield from _with_second_chances(cells, on_workers)
+        yield from _retrying_alone(cells, on_workers)
 
 
-def _with_second_chances(cells: list[Cell], run: Batch) -> Outcomes:
-    """A worker's death fails the cells beside the one that killed it. Alone, only that one does."""
-    suspects = []
+def _retrying_alone(cells: list[Cell], run: RunBatch) -> Outcomes:
+    """Yield the cells' outcomes, running each cell that was lost with a worker once more, alone.
+
+    A cell that kills its worker takes others with it. When they run alone, only that one fails.
+    """
+    lost_cells = []
     for cell, result in run(cells):
         if isinstance(result, Outcome):
             yield cell.key, result
         else:
-            suspects.append(cell)
-    for suspect in suspects:
-        for cell, result in run([suspect]):
-            yield cell.key, result if isinstance(result, Outcome) else failure(result)
+            lost_cells.append(cell)
+    for lost_cell in lost_cells:
+        for cell, result in run([lost_cell]):
+            yield cell.key, result if isinstance(result, Outcome) else failed_outcome(result)
 
 
-def _end_with(parent: int) -> None:
-    """Make this worker exit when the sweep is killed, and not compute on for nobody.
+def _exit_when_sweep_ends(parent: int) -> None:
+    """Make this worker exit if the sweep's process is killed.
 
-    The sweep itself is watched, since on Windows an orphan keeps its parent's id.
+    That process is watched directly, since on Windows an orphan keeps its parent's id.
     """
 
     def watch() -> None:
