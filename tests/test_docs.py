@@ -1,5 +1,7 @@
 """The manual's examples run, print what it shows, and link to what exists."""
 
+import ast
+import importlib
 import os
 import re
 import shlex
@@ -8,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 
 import ads_gym
@@ -15,6 +18,10 @@ from tests.markets import ROOT
 
 PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 TUTORIALS = ("tutorial-agent.md", "tutorial-bounds.md", "walkthrough.md")
+PUBLIC_PACKAGES = [
+    "ads_gym",
+    *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
+]
 NUMBER = r"\d+(?:\.\d+)?"
 
 
@@ -74,3 +81,45 @@ def test_a_pages_examples_run(page, cli, tmp_path):
 def test_a_pages_links_resolve(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[page].read_text(encoding="utf-8")):
         assert (PAGES[page].parent / target).exists(), target
+
+
+def internal_names(code):
+    """The dotted names of this package that `code` imports or reaches, and that are not public."""
+    public = {
+        f"{package}.{name}"
+        for package in PUBLIC_PACKAGES
+        for name in importlib.import_module(package).__all__
+    }
+    for spec in gym.registry.values():
+        for entry_point in (spec.entry_point, spec.vector_entry_point):
+            if str(entry_point).startswith("ads_gym."):
+                public.add(entry_point.replace(":", "."))
+    used = set()
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom):
+            used |= {f"{node.module}.{each.name}" for each in node.names}
+        elif isinstance(node, ast.Import):
+            used |= {each.name for each in node.names}
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in PUBLIC_PACKAGES:
+            used.add(ast.unparse(node))
+    return {name for name in used if name.startswith("ads_gym.")} - public - {*PUBLIC_PACKAGES}
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_a_pages_examples_use_only_public_names(page):
+    for language, text in blocks(page):
+        if language in ("python", "py"):
+            assert internal_names(text) == set()
+
+
+@pytest.mark.parametrize(
+    ("code", "internal"),
+    [
+        ("from ads_gym.scenario import Provenance", "ads_gym.scenario.Provenance"),
+        ("from ads_gym.agents import loading", "ads_gym.agents.loading"),
+        ("import ads_gym.sim.task", "ads_gym.sim.task"),
+        ("ads_gym.scenario.Provenance()", "ads_gym.scenario"),
+    ],
+)
+def test_an_internal_name_in_an_example_is_noticed(code, internal):
+    assert internal_names(code) == {internal}
