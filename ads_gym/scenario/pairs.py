@@ -64,7 +64,7 @@ def from_dense(arguments: Mapping[str, Any]) -> tuple[Pairs, int, int]:
     num_keywords, num_clients, num_slots = ctr.shape
     require_within("page slots", num_slots)
     tables = _checked_tables(arguments, ctr, "keywords, clients, slots")
-    eligible = ctr.any(axis=2)
+    eligible = np.asarray(ctr.any(axis=2))
     keywords, clients = np.nonzero(eligible)
     pairs = Pairs(keywords.astype(np.int32), clients.astype(np.int32), **_rows(tables, eligible))
     return pairs, num_keywords, num_clients
@@ -93,7 +93,7 @@ def from_rows(keywords: Any, clients: Any, arguments: Mapping[str, Any], num_cli
     if len(repeats):
         row = repeats[0]
         raise InputError(f"keyword {keywords[row]} and client {clients[row]} are paired twice")
-    order = order[ctr.any(axis=1)[order]]
+    order = order[np.asarray(ctr.any(axis=1))[order]]
     return Pairs(keywords[order], clients[order], **_rows(tables, order))
 
 
