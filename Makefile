@@ -6,7 +6,7 @@ READY := .venv/installed
 READY_TO_TRAIN := .venv/installed-train
 TESTS := -q --numprocesses 2 --dist loadfile --continue-on-collection-errors
 
-.PHONY: demo docs test test-oldest test-newest lint install ecosystem
+.PHONY: demo docs test test-quick test-oldest test-newest lint install ecosystem
 
 # The demo's folder, and more flags for both of its runs.
 RUNS ?= runs
@@ -22,6 +22,10 @@ demo: $(READY_TO_TRAIN)
 
 test: lint
 	$(BIN)/pytest $(TESTS)
+
+# The tests that neither train an agent nor start a process.
+test-quick: $(READY)
+	$(BIN)/pytest $(TESTS) -m "not slow"
 
 # These use Gymnasium's array wrappers, which refuse NumPy below 2.1.
 NEED_NUMPY_2 := NumpyToTorch or ArrayConversion or every_form_of_a_policy

@@ -9,9 +9,14 @@ import pytest
 from hypothesis import settings
 
 from ads_gym.cli import main
+from tests.slow_guard import SlowGuard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(SlowGuard())
 
 
 @pytest.fixture(scope="session")

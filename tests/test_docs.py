@@ -50,6 +50,7 @@ def assert_prints(out, shown, exactly):
     assert ours == (theirs if exactly else pytest.approx(theirs, rel=0.05, abs=0.02))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_a_pages_examples_run(page, cli, tmp_path):
     shutil.copytree(ROOT / "ads_gym" / "examples", "ads_gym/examples")

@@ -133,6 +133,7 @@ def test_json_output_keeps_its_keys(cli, line, released):
     assert_holds(json.loads(out), released)
 
 
+@pytest.mark.slow
 def test_a_released_sweep_folder_is_reopened_and_keeps_its_cells(cli):
     folder = shutil.copytree(ROOT / "tests" / "data" / "format-1" / "sweep", "old")
     (cell,) = (ROOT / "tests" / "data" / "format-1" / "sweep" / "cells").iterdir()

@@ -39,6 +39,7 @@ def script(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_written_again(script):
     cache = {"NUMBA_CACHE_DIR": str(script.parent)}
     value, _ = python(script, **cache)
@@ -49,6 +50,7 @@ def test_a_damaged_cache_is_written_again(script):
     assert python(script, **cache) == [value, b"1"]
 
 
+@pytest.mark.slow
 def test_disabling_numba_changes_nothing(script):
     stepping = (
         "import gymnasium as gym; env = gym.make('ads_gym:AdAllocation-v0'); env.reset(seed=0)\n"
@@ -87,6 +89,7 @@ def test_a_closed_pipe_leaves_the_status_as_it_is(line, status, monkeypatch):
         assert main(line.split()) == status
 
 
+@pytest.mark.slow
 def test_a_run_trained_with_assignments_needs_no_flag_again(cli):
     line = "train --scenario single --action-mode assignment --algo cem --cycles 20 --steps 500"
     assert cli(*line.split(), "--out", "run")[0] == 0
@@ -95,6 +98,7 @@ def test_a_run_trained_with_assignments_needs_no_flag_again(cli):
         assert status == 0, err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lacking", "pinned", "last", "said"),
     [
@@ -117,6 +121,7 @@ def test_an_install_falls_back_and_says_so(tmp_path, lacking, pinned, last, said
     assert said in result.stderr and bool(said) == bool(result.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")
 def test_the_demo_installs_only_what_it_needs():
     line = ["make", "--dry-run", "--always-make", "demo"]
@@ -124,6 +129,7 @@ def test_the_demo_installs_only_what_it_needs():
     assert re.findall(r"\.ci/install \S+ (.*)", planned) == ["train"]
 
 
+@pytest.mark.slow
 def test_every_lower_bound_is_tried():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]

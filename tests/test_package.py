@@ -62,6 +62,7 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter(imports).prepare()
 
 
+@pytest.mark.slow
 def test_importing_and_stepping_loads_no_heavy_library():
     result = python(
         "import sys, gymnasium as gym\n"
@@ -75,6 +76,7 @@ def test_importing_and_stepping_loads_no_heavy_library():
     assert result.stdout == "set()\n", result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "line", "extra"),
     [("torch", ["train"], "train"), ("distributed", ["sweep", "--cluster", "x"], "cluster")],
@@ -103,6 +105,7 @@ def test_format_1_scenarios_open_whole():
         assert ads_gym.load_scenario(FORMAT_1 / name).fingerprint == fingerprint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["run-ppo", "run-cem"])
 def test_format_1_runs_load_and_resume(run, tmp_path):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())[run]

@@ -59,6 +59,7 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
     assert capsys.readouterr().out.startswith("usage:") and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_script_runs_small(script, run):
     line, expected = SMALL[script]

@@ -180,6 +180,7 @@ def test_the_adwords_baselines(cli, outside_data):
     assert results[0]["hindsight"]["mean"] == pytest.approx(17843.83, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
     log, columns = (
         outside_data / "open_bandit" / "random_men.csv",
@@ -199,6 +200,7 @@ def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
     assert cli("evaluate", "--scenario", "b.toml", "--agent", "run", *QUICK)[0] == 0
 
 
+@pytest.mark.slow
 def test_ppo_trains_on_impressions_and_resumes(cli):
     line = "train", "--scenario", "paper-impressions", "--cycles", 50, "--out", "run", "--json"
     status, out, _ = cli(*line, "--steps", 3000)
@@ -211,6 +213,7 @@ def test_ppo_trains_on_impressions_and_resumes(cli):
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_says_how_to_resume(cli):
     line = [
         sys.executable,
@@ -241,6 +244,7 @@ def test_ctrl_c_says_how_to_resume(cli):
     assert cli("train", "--resume", "--out", "runs/run-1", "--steps", 1000)[0] == 0
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_word_of_the_first_compile(tmp_path):
     ours, theirs = pty.openpty()
     line = [sys.executable, "-m", "ads_gym", "evaluate", "--epsilon", "0.03", "--cycles", "100"]

@@ -82,6 +82,7 @@ def test_a_copy_in_mid_episode_continues_identically(clone, build):
     assert_same(env.reset(), twin.reset())
 
 
+@pytest.mark.slow
 def test_spawned_workers_give_the_same_steps():
     spawned = make_vec(2, vectorization_mode="async", vector_kwargs={"context": "spawn"})
     native = make_vec(2)
@@ -125,6 +126,7 @@ def test_results_do_not_depend_on_threads(threads, always_sharing):
     assert rewards(one) == rewards(many)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_threads_survive_a_fork(always_sharing):
     env = make_vec(16, num_threads=2)

@@ -207,6 +207,7 @@ def trained():
     return model, env, by_hand, expected
 
 
+@pytest.mark.slow
 def test_a_models_normaliser_is_applied_once_and_frozen(trained):
     model, own_env, by_hand, expected = trained
     short, count = {"scenario": "single", "cycles": 50}, own_env.obs_rms.count
@@ -217,6 +218,7 @@ def test_a_models_normaliser_is_applied_once_and_frozen(trained):
     assert check(model, make(**short)) == check(by_hand, make(**short))
 
 
+@pytest.mark.slow
 def test_a_model_that_lost_its_normaliser_is_refused(trained, cli):
     model, env, _, expected = trained
     model.save("model.zip")
@@ -236,6 +238,7 @@ def test_a_model_that_lost_its_normaliser_is_refused(trained, cli):
     assert score() == expected.mean
 
 
+@pytest.mark.slow
 def test_a_model_trained_under_other_wrappers_is_refused_without_them(tmp_path):
     for env in (wrappers.NormalizeObservation(make()), wrappers.RescaleAction(make(), 0, 1)):
         with pytest.raises(InputError, match="wrappers that it was trained with"):

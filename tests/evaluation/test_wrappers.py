@@ -144,7 +144,9 @@ def normalised():
     [
         normalised,
         lambda: SyncVectorEnv([normalised]),
-        lambda: gym.vector.AsyncVectorEnv([normalised], context="spawn"),
+        pytest.param(
+            lambda: gym.vector.AsyncVectorEnv([normalised], context="spawn"), marks=pytest.mark.slow
+        ),
         lambda: DummyVecEnv([normalised]),
         lambda: wrappers.vector.NormalizeObservation(make_vec(1, **SHORT)),
         lambda: VecNormalize(make_sb3_env(**SHORT)),

@@ -168,6 +168,7 @@ def test_the_added_tracks_are_frozen():
     }
 
 
+@pytest.mark.slow
 def test_the_command_resumes_trains_and_says_what_each_agent_was_told(cli, monkeypatch):
     small = Problem(
         lambda: ads_gym.load_scenario("shock"), 4, ("adaptive", "cem", "td"), 5, {"cycles": 20}

@@ -35,6 +35,7 @@ def test_the_native_vec_env_equals_dummy_vec_env(name):
     assert ends == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -52,6 +53,7 @@ def test_stock_learners_train_and_can_be_evaluated(build):
         assert np.isfinite(ads_gym.evaluate(model, env).regret.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [False, True])
 def test_maskable_ppo_never_makes_a_rejected_choice(native):
     arguments = {"scenario": "single", "action_mode": "assignment", "cycles": 50}

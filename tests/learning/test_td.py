@@ -68,6 +68,7 @@ def run(tmp_path_factory):
     return train(make(cycles=150), tmp_path_factory.mktemp("td"), algo="td", steps=100_000)
 
 
+@pytest.mark.slow
 def test_a_short_run_leaves_max_weight_far_behind(run):
     reports = run.conclusion.reports
     assert list(reports) == ["max-weight", "learned"]
@@ -76,6 +77,7 @@ def test_a_short_run_leaves_max_weight_far_behind(run):
     assert (run.folder / "prices.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_run_begins_level_with_max_weight_and_logs_documented_metrics(run):
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
     assert events.Scalars("eval/advantage")[0].value == 0
@@ -84,12 +86,14 @@ def test_a_run_begins_level_with_max_weight_and_logs_documented_metrics(run):
     assert [tag for tag in events.Tags()["scalars"] if f"`{tag}`" not in manual] == []
 
 
+@pytest.mark.slow
 def test_the_saved_agent_is_the_one_reported(run):
     report = run.conclusion.reports["learned"]
     env = make_vec(report.episodes, cycles=150)
     assert ads_gym.evaluate(load_agent(run.folder, env), env, warmup=30).reward == report.reward
 
 
+@pytest.mark.slow
 def test_it_trains_without_torch_or_tensorboard(tmp_path):
     code = (
         "import sys\n"
@@ -102,6 +106,7 @@ def test_it_trains_without_torch_or_tensorboard(tmp_path):
     assert (tmp_path / "result.json").exists() and not (tmp_path / "tensorboard").exists()
 
 
+@pytest.mark.slow
 def test_the_price_is_the_penalty_times_the_time_to_an_unused_budget():
     # Each cycle brings a click of 2 with chance 0.3, against a budget of 1, so showing always is
     # best. A unit of overdraft is then paid off in 1 / 0.4 cycles on average.
@@ -115,6 +120,7 @@ def test_the_price_is_the_penalty_times_the_time_to_an_unused_budget():
     np.testing.assert_allclose(prices, 0.01 * (queues[:, 0] / 0.4 + 0.25), rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.1, 0.01, 0.001])
 def test_it_finds_the_exact_best_on_single(penalty):
     env = make("single", overdraft_penalty=penalty)
@@ -123,6 +129,7 @@ def test_it_finds_the_exact_best_on_single(penalty):
     assert own <= 1.01 * best
 
 
+@pytest.mark.slow
 def test_it_beats_max_weight_where_every_dual_price_is_1():
     market = PAPER.replace(budgets=PAPER.budgets / 4)
     assert ads_gym.offline_optimum(market).prices.min() == pytest.approx(1)
@@ -132,6 +139,7 @@ def test_it_beats_max_weight_where_every_dual_price_is_1():
     assert difference.mean > 4 * difference.stderr
 
 
+@pytest.mark.slow
 def test_the_search_makes_up_for_wrong_click_rates():
     env = make_vec(128, misestimate_ctr(PAPER, 0.3, seed=1), cycles=400)
     searched = agent_of(taught(env, 600_000, 0.03, search=0.85, replicas=128))
@@ -139,18 +147,21 @@ def test_the_search_makes_up_for_wrong_click_rates():
     assert difference.mean - 4 * difference.stderr > 0.1
 
 
+@pytest.mark.slow
 def test_it_paces_hard_budgets_within_the_day():
     env = make_vec(16, "daily", budget_rule="hard", steps_per_cycle=24, cycles=10)
     difference = gain(agent_of(taught(env, 20_000, replicas=8)), MaxWeight(env), env)
     assert difference.mean - 4 * difference.stderr > 2
 
 
+@pytest.mark.slow
 def test_it_learns_the_impressions_model():
     env = make_vec(16, "paper-impressions", IMPRESSIONS, cycles=300)
     difference = gain(agent_of(taught(env, 30_000, 3e-4)), MaxWeight(env, 3e-4), env, 100)
     assert difference.mean - 4 * difference.stderr > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_it_learns_and_acts_under_every_option(name):
     env_id, arguments = OPTIONS[name]
@@ -170,6 +181,7 @@ def test_it_learns_and_acts_under_every_option(name):
     assert all(np.isfinite(c).all() for c in price_curves(agent, MaxWeight(env)).values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "penalty"),
     [
@@ -188,6 +200,7 @@ def test_it_stays_finite_on_odd_markets(market, penalty, start):
     assert np.isfinite(ads_gym.evaluate(agent, env).regret.mean)
 
 
+@pytest.mark.slow
 def test_money_may_be_in_any_currency():
     yen = PAPER.replace(bids=PAPER.bids * 128, budgets=PAPER.budgets * 128, money_unit=128)
     envs = make(cycles=40), make(yen, cycles=40)
@@ -223,6 +236,7 @@ def test_the_true_click_rates_are_learned_only_by_playing():
     assert_same(*starts)
 
 
+@pytest.mark.slow
 def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
     env, advantages = make(cycles=30), []
 
@@ -238,6 +252,7 @@ def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
     assert run.best_step == 0 and reports["learned"].reward == reports["max-weight"].reward
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scores", "kept"),
     [([0, 0.5, 0.49, 0.485], 3), ([0, 0.5, 0.49, 0.47], 2), ([0, 0.005, -0.001, -0.002], 1)],
@@ -260,6 +275,7 @@ def test_a_later_table_is_kept_unless_it_is_clearly_worse(scores, kept, tmp_path
     assert run.best_step == steps[kept]
 
 
+@pytest.mark.slow
 def test_it_needs_no_offline_optimum(cli, monkeypatch):
     monkeypatch.setattr(program, "MOST_PLACEMENTS", 10)
     line = "train", "--cycles", 60, "--steps", 10_000, "--algo"
@@ -270,6 +286,7 @@ def test_it_needs_no_offline_optimum(cli, monkeypatch):
     assert reports["learned"]["reward"]["mean"] > reports["max-weight"]["reward"]["mean"]
 
 
+@pytest.mark.slow
 def test_a_long_enough_queue_is_never_shown(run):
     agent = load_agent(run.folder, make())
     eager = PriceAgent(
@@ -278,6 +295,7 @@ def test_a_long_enough_queue_is_never_shown(run):
     assert (eager.offers(np.full((1, 10), 1e9)) < 0).all()
 
 
+@pytest.mark.slow
 def test_the_plot_holds_the_agents_own_prices(run):
     env = make(cycles=150)
     curves = price_curves(load_agent(run.folder, env), MaxWeight(env, 0.03))
@@ -304,6 +322,7 @@ def test_several_markets_are_refused(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_table_transfers_only_to_as_many_clients(run):
     busier = make(PAPER.replace(query_rates=PAPER.query_rates * 1.3))
     with pytest.raises(InputError, match="a different market"):
@@ -313,6 +332,7 @@ def test_a_table_transfers_only_to_as_many_clients(run):
         load_agent(run.folder, make("daily"), transfer=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "damage"),
     [
@@ -334,6 +354,7 @@ def test_a_damaged_table_is_refused(run, tmp_path, name, damage):
         load_agent(tmp_path, make())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["run-td", "run-td-paced", "run-td-hard", "run-td-max-weight"])
 def test_format_2_runs_load_and_resume(name, tmp_path):
     expected = json.loads((SAMPLES / "expected-td.json").read_bytes())[name]
@@ -345,6 +366,7 @@ def test_format_2_runs_load_and_resume(name, tmp_path):
     assert resume(copy, steps=expected["steps"] + 1).steps > expected["steps"]
 
 
+@pytest.mark.slow
 def test_training_keeps_blas_to_one_thread_and_then_gives_it_back(tmp_path):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

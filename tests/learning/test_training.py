@@ -29,6 +29,7 @@ def run(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_ppo_really_learns(run):
     reports = run.conclusion.reports
     assert reports["untrained"].reward.mean == pytest.approx(
@@ -39,6 +40,7 @@ def test_ppo_really_learns(run):
     assert run.conclusion.check.verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_tensorboard_has_the_agent_beside_max_weight(run):
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
     own, reference = (events.Scalars(f"eval/{tag}") for tag in ("regret", "max_weight_regret"))
@@ -49,6 +51,7 @@ def test_tensorboard_has_the_agent_beside_max_weight(run):
     assert [tag for tag in events.Tags()["scalars"] if f"`{tag}`" not in manual] == []
 
 
+@pytest.mark.slow
 def test_the_folder_reloads_with_the_same_actions_in_a_fresh_process(run):
     env = make_vec(run.conclusion.reports["learned"].episodes, cycles=400)
     agent = load_agent(run.folder, env)
@@ -65,6 +68,7 @@ def test_the_folder_reloads_with_the_same_actions_in_a_fresh_process(run):
     assert json.loads(printed) == agent.predict(np.arange(50).reshape(5, 10) / 5)[0].tolist()
 
 
+@pytest.mark.slow
 def test_a_run_is_never_overwritten(run, tmp_path):
     before = {path: path.read_bytes() for path in run.folder.glob("*.*")}
     with pytest.raises(InputError, match="already holds a run"):
@@ -91,6 +95,7 @@ def test_bad_settings_leave_nothing_behind(tmp_path, options, message):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_mid_write_resumes(tmp_path):
     code = """
 import os, signal, sys, numpy, gymnasium, ads_gym.learning
@@ -118,6 +123,7 @@ ads_gym.learning.train(env, sys.argv[1], steps=90_000)
     assert 0 < saved == seen[0] < 90_000 <= finished.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", LEARNERS)
 def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
     first = train(make("single", cycles=50), tmp_path, algo=algo, steps=3000)
@@ -133,6 +139,7 @@ def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
     env = make("single", overdraft_penalty=0.0005)
     conclusion = train(env, tmp_path, algo="cem", steps=3_000_000).conclusion
@@ -142,6 +149,7 @@ def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
     assert check.regret.mean < 1.05 * check.floor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "sac", "cem"])
 def test_one_network_trains_on_markets_of_different_sizes(algo, tmp_path):
     envs = [make(generate_scenario(clients=clients, keywords=4), cycles=20) for clients in (2, 5)]
@@ -175,6 +183,7 @@ def test_the_training_signal_has_the_rewards_mean(name):
     assert_near(Estimate.of(difference - potential), 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_sacs_actor_waits_for_the_critic_and_then_moves(tmp_path):
     def last_layer():
         return read_checkpoint(tmp_path).learner["policy.actor.mu.layers.4.weight"]
@@ -185,6 +194,7 @@ def test_sacs_actor_waits_for_the_critic_and_then_moves(tmp_path):
     assert last_layer().any()
 
 
+@pytest.mark.slow
 def test_hyperparameters_are_used_saved_logged_and_kept_on_resuming(cli):
     line = (
         "train",

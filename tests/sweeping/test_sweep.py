@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from ads_gym import InputError, save_scenario, sweep
 from ads_gym.agents import load_agent
 from ads_gym.agents.loading import agent_folder
-from ads_gym.sweeping import cells, runners
+from ads_gym.sweeping import runners
 from tests.markets import PAPER, make
 
 SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2, "jobs": 1}
@@ -29,6 +29,14 @@ def start(*arguments, **options):
     return subprocess.Popen(
         [sys.executable, "-m", *map(str, arguments)], stdout=subprocess.DEVNULL, **options
     )
+
+
+def environment_that_runs(code, folder):
+    """Variables under which every new Python process first runs `code`."""
+    folder.mkdir()
+    (folder / "sitecustomize.py").write_text(code)
+    paths = [str(folder), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def wait_for(condition):
@@ -50,6 +58,7 @@ def local_table(tmp_path_factory):
     return (folder / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_rerun_does_only_what_is_missing(tmp_path):
     first = sweep(tmp_path, seeds=[0, 1], **SMALL)
     assert (first.computed, first.reused) == (2, 0) and (tmp_path / "results.png").exists()
@@ -58,7 +67,8 @@ def test_a_rerun_does_only_what_is_missing(tmp_path):
     assert (again.computed, again.reused, again.rows[:2]) == (2, 1, first.rows)
 
 
-def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path):
     market, agent = (
         tmp_path / "m.toml",
         shutil.copytree(agent_folder("pretrained"), tmp_path / "mine"),
@@ -72,11 +82,25 @@ def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, monkeypa
     assert sweep(tmp_path, **grid).computed == 2
     for change in ({"warmup": 1}, {"penalties": [0.02]}, {"revenue": "charged"}):
         assert sweep(tmp_path, **grid | change).reused == 0
-    monkeypatch.setattr(cells, "code_digest", lambda: "newer")
-    stale = sweep(tmp_path, **grid)
+
+
+@pytest.mark.slow
+def test_another_version_of_the_code_shares_no_cell(tmp_path, monkeypatch):
+    edited_source = (
+        "from pathlib import Path\n"
+        "read = Path.read_text\n"
+        "Path.read_text = lambda path, *a, **k: read(path, *a, **k) + '#' * (path.stem == 'grid')"
+    )
+    other_version = environment_that_runs(edited_source, tmp_path / "site")
+    line = ["sweep", "--out", tmp_path, "--epsilon", 0.03, "--cycles", 20, "--episodes", 2]
+    assert start("ads_gym", *line, env=os.environ | other_version).wait() == 0
+    # Now only the workers are of that version.
+    monkeypatch.setenv("PYTHONPATH", other_version["PYTHONPATH"])
+    stale = sweep(tmp_path, **SMALL)
     assert stale.reused == 0 and "another version" in stale.rows[0]["error"]
 
 
+@pytest.mark.slow
 def test_one_failing_cell_loses_no_other(cli):
     status, out, err = cli(
         "sweep",
@@ -93,6 +117,7 @@ def test_one_failing_cell_loses_no_other(cli):
     assert len(finished(Path("results"))) == 2
 
 
+@pytest.mark.slow
 def test_training_cells_bring_their_runs_back(tmp_path):
     [row] = sweep(
         tmp_path, scenarios=["single"], agents=["cem"], steps=5000, cycles=50, jobs=1
@@ -100,8 +125,12 @@ def test_training_cells_bring_their_runs_back(tmp_path):
     assert row["error"] is None and load_agent(tmp_path / row["run"], make("single"))
 
 
-def test_a_killed_sweep_is_completed_by_a_rerun(tmp_path, local_table):
-    process = start("ads_gym", *LONG.split(), "--out", tmp_path)
+@pytest.mark.slow
+def test_a_killed_sweep_ends_its_workers_and_is_completed_by_a_rerun(tmp_path, local_table):
+    # As on Windows, where an orphan keeps its parent's id.
+    fixed_parent = "import os; os.getppid = lambda parent=os.getppid(): parent"
+    environment = os.environ | environment_that_runs(fixed_parent, tmp_path / "site")
+    process = start("ads_gym", *LONG.split(), "--out", tmp_path, env=environment)
     wait_for(lambda: len(finished(tmp_path)) >= 2)
     workers = psutil.Process(process.pid).children()
     process.kill()
@@ -114,6 +143,7 @@ def test_a_killed_sweep_is_completed_by_a_rerun(tmp_path, local_table):
     assert (tmp_path / "results.csv").read_text() == local_table
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table):
     process = start("ads_gym", *LONG.split(), "--out", tmp_path)
     wait_for(lambda: len(finished(tmp_path)) >= LONG_CELLS - 4)
@@ -122,6 +152,7 @@ def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table):
     assert (tmp_path / "results.csv").read_text() == local_table
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_table):
     contact, out, elsewhere = tmp_path / "scheduler.json", tmp_path / "out", tmp_path / "elsewhere"
     elsewhere.mkdir()
@@ -159,19 +190,21 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_t
     assert (out / "results.csv").read_text() == local_table
 
 
-def test_a_cell_that_kills_its_workers_fails_no_other(tmp_path, monkeypatch):
-    def attempt(cell, waiting=tmp_path):
-        """The first cell kills each worker that takes it, once the others wait behind it."""
-        if cell.key == "0":
-            time.sleep(0.5)
-            os._exit(1)
-        while not (waiting / "failed").exists():
-            time.sleep(0.02)
-        return cells.Outcome({}, {})
+@pytest.mark.slow
+def test_a_cell_that_kills_its_workers_fails_no_other(tmp_path):
+    class StandIn(SimpleNamespace):
+        @property
+        def settings(self):
+            """The first cell kills each worker that takes it, once the others wait behind it."""
+            if self.key == "0":
+                time.sleep(0.5)
+                os._exit(1)
+            while not (tmp_path / "failed").exists():
+                time.sleep(0.02)
+            raise InputError("ran to its end")
 
-    monkeypatch.setattr(runners, "attempt", attempt)
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    errors, stand_ins = {}, [SimpleNamespace(key=str(index)) for index in range(4)]
+    errors, stand_ins = {}, [StandIn(key=str(index)) for index in range(4)]
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
@@ -179,7 +212,7 @@ def test_a_cell_that_kills_its_workers_fails_no_other(tmp_path, monkeypatch):
         cluster.scheduler.add_plugin(MarkLostWorkers(tmp_path / "failed"))
         for key, outcome in runners.run_on_cluster(stand_ins, cluster.scheduler_address):
             errors[key] = outcome.error
-    assert "KilledWorker" in errors.pop("0") and errors == dict.fromkeys("123")
+    assert "KilledWorker" in errors.pop("0") and errors == dict.fromkeys("123", "ran to its end")
 
 
 class MarkLostWorkers(SchedulerPlugin):
@@ -188,20 +221,6 @@ class MarkLostWorkers(SchedulerPlugin):
 
     def remove_worker(self, scheduler, worker, **more):
         self.mark.touch()
-
-
-def test_a_worker_ends_with_its_sweep_where_orphans_keep_their_parents_id():
-    """As on Windows."""
-    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as parent:
-        code = (
-            f"import os, time; os.getppid = lambda: {parent.pid}\n"
-            "from ads_gym.sweeping.runners import _end_with\n"
-            f"_end_with({parent.pid}); time.sleep(1); print('alive', flush=True); time.sleep(60)"
-        )
-        with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as worker:
-            assert worker.stdout.readline().strip() == b"alive"
-            parent.kill()
-            assert worker.wait() == 1
 
 
 def test_a_bad_address_is_a_clear_error(tmp_path):
