@@ -17,6 +17,7 @@ from ads_gym.scenario import (
 
 if TYPE_CHECKING:
     from ads_gym.evaluation.checks.checking import check
+    from ads_gym.evaluation.outside.entry import Entry
     from ads_gym.evaluation.rollout import evaluate
     from ads_gym.evaluation.tuning import tune_epsilon
     from ads_gym.experiments.ranking import leaderboard
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Drift",
+    "Entry",
     "InputError",
     "Scenario",
     "ShortTermType",
@@ -57,6 +59,7 @@ _ON_DEMAND = {
     "leaderboard": "experiments.ranking",
     "sweep": "sweeping.grid",
     "check": "evaluation.checks.checking",
+    "Entry": "evaluation.outside.entry",
     "evaluate": "evaluation.rollout",
     "tune_epsilon": "evaluation.tuning",
     "save_scenario": "scenario.saving",

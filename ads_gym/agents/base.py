@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
@@ -10,6 +11,7 @@ import numpy as np
 from ads_gym._checks import brief, first_entry
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
+from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.offers import to_actions, to_offers
 from ads_gym.sim.task import Task
@@ -25,14 +27,21 @@ class Policy(Protocol):
         """
 
 
-AgentLike = Policy | Callable[..., Any]
-"""A policy, a function from observations to actions, or a torch module."""
+class Declared(Protocol):
+    """An `ads_gym.Entry`: an agent, with what its owner declares about it."""
+
+    @property
+    def agent(self) -> Any: ...
+
+
+AgentLike = Policy | Callable[..., Any] | Declared
+"""A policy, a function from observations to actions, a torch module, or an `Entry`."""
 
 
 class Agent(ABC):
     """A policy for the market and settings of `env`. It keeps no link to the env's state.
 
-    Where traffic moves, its `scenario` is the forecast alone.
+    Its `scenario` is the believed market: the forecast traffic, and the estimated click rates.
     """
 
     knows_rates: ClassVar[bool] = False
@@ -41,7 +50,7 @@ class Agent(ABC):
     """Whether its choice depends on the observation alone, and not on the episode so far."""
 
     def __init__(self, env: EnvLike) -> None:
-        self.task = task_of(env).as_forecast()
+        self.task = believed_task(task_of(env))
         self.scenario = self.task.scenario
 
     @classmethod
@@ -140,6 +149,17 @@ class OfferAgent(Agent):
     @cached_property
     def _matcher(self) -> Matcher:
         return self.task.matcher()
+
+
+def believed_task(task: Task) -> Task:
+    """The task as every agent is shown it, with no word of its true traffic or click rates."""
+    market = as_believed(task.scenario)
+    return task if market is task.scenario else replace(task, scenario=market)
+
+
+def is_built_in(agent: Any) -> bool:
+    """Whether it is of one of this package's own classes, and not of a user's subclass."""
+    return type(agent).__module__.startswith(f"{__package__}.")
 
 
 def opening_queues(task: Task, observations: np.ndarray) -> np.ndarray:

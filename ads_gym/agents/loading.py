@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,12 @@ def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
     `settings` go to a baseline's constructor. A saved agent takes `transfer=True`, to be used on
     a market that it was not trained on. An agent that does not fit `env` is refused.
     """
+    _require_one_meaning(name_or_path)
+    return build_agent(name_or_path, env, **settings)
+
+
+def build_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
+    """As `load_agent`, for a name that is known to be ours whatever folders there are."""
     task, kind, known = task_of(env), baseline_named(name_or_path), settings_of(name_or_path)
     for name in settings.keys() - set(known):
         raise InputError(
@@ -98,8 +104,18 @@ def agent_folder(name_or_path: AgentName) -> Path:
     return folder
 
 
-def require_known(agents: Iterable[str]) -> None:
+def require_known(agents: Iterable[AgentName], learners: Collection[str] = ()) -> None:
     """Fail on a wrong name now, and not after the agents before it have been run."""
     for name in agents:
-        if baseline_named(name) is None:
+        _require_one_meaning(name, learners)
+        if baseline_named(name) is None and name not in learners:
             agent_folder(name)
+
+
+def _require_one_meaning(name: Any, learners: Collection[str] = ()) -> None:
+    is_ours = isinstance(name, str) and (baseline_named(name) or name in (*SHIPPED, *learners))
+    if is_ours and (Path(name) / DESCRIPTION).is_file():
+        raise InputError(
+            f"{name!r} is both one of ads-gym's own agents and a run in this folder; give "
+            f"./{name} for the run, or rename its folder to use ours"
+        )

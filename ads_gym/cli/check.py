@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_line, progress_bar, say
-from ads_gym.cli.setup import EvaluationSetup, own_code
+from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
 from ads_gym.experiments.options import label
 
 
@@ -29,6 +29,7 @@ def run(
     for name, entrant, used in setup.entrants():
         with progress_bar(f"Checking {name}") as advance, own_code(name):
             result = check(entrant, setup.env, **setup.given, on_progress=advance)
+        say_how_called(name, result.calling)
         results.append({"agent": name, "settings": used, **result.to_dict()})
         # Saved agents, trained at different penalties, make one series with one slope.
         series.setdefault("learned" if hasattr(entrant, "layers") else name, []).append(result)

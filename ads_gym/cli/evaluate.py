@@ -7,7 +7,7 @@ from typer import Option
 
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_clients, print_reports, progress_bar, say
-from ads_gym.cli.setup import EvaluationSetup, own_code
+from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.tables import report_row, write_csv
 from ads_gym.experiments.options import label
@@ -42,6 +42,7 @@ def run(
         with progress_bar(f"Evaluating {name}") as advance, own_code(name):
             more: dict[str, Any] = {"hindsight": hindsight, "on_progress": advance}
             report = evaluate(entrant, setup.env, **setup.effort, **more)
+        say_how_called(name, report.calling)
         reports[label(name, used, setup.task)] = report
         paired = report.minus(next(iter(reports.values())))["reward"].to_dict()
         results.append(

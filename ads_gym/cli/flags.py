@@ -47,7 +47,8 @@ NormaliserFlag = Annotated[
     Option(
         "--normaliser",
         "--normalizer",
-        help="The saved VecNormalize of model.zip. Default: the one beside it.",
+        help="The saved VecNormalize of model.zip, or none. Default: the one beside it, if the "
+        "model was trained under one.",
     ),
 ]
 SettingsFlag = Annotated[

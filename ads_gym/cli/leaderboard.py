@@ -10,7 +10,7 @@ from typer import Option
 from ads_gym._checks import one_of
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, say
-from ads_gym.cli.setup import split_agents
+from ads_gym.cli.setup import say_how_called, split_agents
 from ads_gym.errors import InputError
 from ads_gym.experiments.benchmark import TRACKS
 from ads_gym.learning.registry import LEARNERS
@@ -49,9 +49,7 @@ def run(
     problems = [name for each in tracks for name in TRACKS[one_of("track", each, TRACKS)]]
     chosen |= {"scenarios": problems + (scenario or []), "out": out}
     with redirect_stdout(sys.stderr):
-        board = leaderboard(
-            own, on_standing=lambda row: say(f"{row.scenario}: {row.agent} {row.regret}"), **chosen
-        )
+        board = leaderboard(own, on_standing=_narrate, **chosen)
     if as_json:
         print_json(board.to_dict())
     else:
@@ -62,3 +60,8 @@ def run(
         say(f"Wrote {plot}")
     for name in set(agent or ()) - {row.agent for row in board.standings}:
         raise InputError(f"agent {name!r} was left out of every scenario")
+
+
+def _narrate(row: Any) -> None:
+    say(f"{row.scenario}: {row.agent} {row.regret}")
+    say_how_called(row.agent, row.calling)

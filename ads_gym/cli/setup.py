@@ -1,7 +1,6 @@
 """What `evaluate` and `check` share: one env, and the agents that are to meet it."""
 
 import sys
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -14,8 +13,9 @@ from ads_gym.cli.output import print_json, progress_bar, say
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
-from ads_gym.evaluation.outside.loading import SavedModel, agent_for, load_foreign
-from ads_gym.experiments.options import as_told, ready_agent, task_for, training_conditions
+from ads_gym.evaluation.outside.entrant import located
+from ads_gym.evaluation.outside.loading import Loaded, load_outside
+from ads_gym.experiments.options import ready_agent, task_for, training_conditions
 
 _MOST_REPLICAS = 1024
 
@@ -38,6 +38,7 @@ class EvaluationSetup:
             flags.agent_settings(changes, epsilon),
         )
         ours, self._foreign = split_agents(names, normaliser)
+        require_known(ours if agent else ())
         self._settings = {
             name: {k: v for k, v in settings.items() if name in ours and k in settings_of(name)}
             for name in names
@@ -48,7 +49,8 @@ class EvaluationSetup:
             if not any(setting in own for own in self._settings.values()):
                 raise InputError(f"{setting} is not a setting of {' or '.join(names)}")
         # A trained agent meets the env that it was trained in, unless a flag says otherwise.
-        agents, trained_in = [*ours, *self._foreign.values()], training_conditions(ours)
+        agents = [*ours, *(loaded.candidate for loaded in self._foreign.values())]
+        trained_in = training_conditions(ours)
         task = self.task = task_for(
             scenario, env_flags, agents, settings.get("epsilon"), trained_in
         )
@@ -64,10 +66,11 @@ class EvaluationSetup:
 
     def entrants(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         """Each agent's name, the agent, and its settings, given or tuned."""
+        agent: Any
         for name, given in self._settings.items():
             with progress_bar(f"Preparing {name}"), own_code(name):
                 if name in self._foreign:
-                    agent, settings = agent_for(self._foreign[name], as_told(self.env)), given
+                    agent, settings = self._foreign[name].entrant(self.env), given
                 else:
                     agent, settings = ready_agent(name, self.task, given, self.effort["warmup"])
             yield name, agent, settings
@@ -77,17 +80,13 @@ class EvaluationSetup:
         print_json({"scenario": self.task.scenario.name, **results[0], "agents": results})
 
 
-def split_agents(names: list[str], normaliser: Path | None) -> tuple[list[str], dict[str, Any]]:
+def split_agents(names: list[str], normaliser: Path | None) -> tuple[list[str], dict[str, Loaded]]:
     """The names of our agents and of runs; and the user's own agents, loaded."""
     ours = [name for name in names if not is_foreign(name)]
-    require_known(ours)
     if normaliser and sum(name.lower().endswith(".zip") for name in names) != 1:
         raise InputError("--normaliser goes with exactly one --agent MODEL.zip")
     with redirect_stdout(sys.stderr):  # what their code prints is no part of the result
-        foreign = {name: load_foreign(name, normaliser) for name in names if name not in ours}
-    for name, agent in foreign.items():
-        if isinstance(agent, SavedModel) and agent.normaliser_path:
-            say(f"{name} is normalised by {agent.normaliser_path}")
+        foreign = {name: load_outside(name, normaliser) for name in names if name not in ours}
     return ours, foreign
 
 
@@ -100,8 +99,9 @@ def own_code(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, InputError) or not is_foreign(name):
             raise
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        raise InputError(
-            f"agent {name!r} raised {type(error).__name__}: {error} "
-            f"({place.filename}, line {place.lineno})"
-        ) from None
+        raise InputError(f"agent {name!r} raised {located(error)}") from None
+
+
+def say_how_called(name: str, calling: str) -> None:
+    if calling and is_foreign(name):
+        say(f"{name}: {calling}")

@@ -102,9 +102,13 @@ class SimulatedEnv:
         replicas = self._simulator.replicas
         clients = ClientTally(self.task, replicas, *by_client) if by_client else None
         self._tally = Tally(self.task, replicas, clients)
+        if not self.task.assigns:
+            # A wrapper may have masks of its own. Asking must not raise, or a worker would die.
+            vars(self)["action_masks"] = _no_masks
 
     def _close_books(self) -> Tally | None:
         tally, self._tally, self._exchange = self._tally, None, None
+        vars(self).pop("action_masks", None)
         return tally
 
     def _still_counting(self) -> bool:
@@ -113,3 +117,7 @@ class SimulatedEnv:
     def _last_exchange(self) -> tuple[Any, np.ndarray] | None:
         """The last action and observations as the simulator had them."""
         return self._exchange
+
+
+def _no_masks() -> None:
+    """In place of `action_masks`, while an env that has none is being scored."""

@@ -55,6 +55,10 @@ class Report:
     """Where traffic moves: "reward", "overdraft" and "traffic_state", as (cycles, episodes)."""
     optimum_label: str = "optimum"
     """Or "upper bound", on a market where `optimum` is one because it is too large to solve."""
+    calling: str = ""
+    """How the agent was called, in a line."""
+    shortest_episode: int = 0
+    """In cycles. It is below `cycles` only where a wrapper ends some episodes early."""
 
     def estimates(self) -> dict[str, Estimate]:
         """Every figure that applies, by name."""
@@ -82,6 +86,7 @@ class Report:
             **{name: estimate.to_dict() for name, estimate in self.estimates().items()},
             **{k: getattr(self, k) for k in ("optimum", "episodes", "cycles", "warmup", "seed")},
             "optimum_label": self.optimum_label,
+            "calling": self.calling,
             "notes": list(self.notes),
         }
 
@@ -102,4 +107,4 @@ class Report:
             f"less {self.warmup} of warm-up:"
         )
         lines = [f"  {label:<15}{text}" for label, text in rows.items()]
-        return "\n".join([title, *lines, *self.notes])
+        return "\n".join([title, *lines, self.calling, *self.notes])

@@ -31,10 +31,12 @@ def evaluate(
 ) -> Report:
     """Step exactly `env`, wrappers included, and take every figure from the env's own ledger.
 
-    Normalisers are frozen meanwhile, and an SB3 model's own `VecNormalize` is applied.
+    Returns a `Report`. The agent scores as it would in a plain loop, one episode at a time with a
+    fresh agent for each, or is refused with word of what to declare in an `Entry`. Normalisers are
+    frozen meanwhile, and an SB3 model's own `VecNormalize` is applied.
 
     Args:
-        agent: a function, a torch module, or anything with `predict`.
+        agent: a function, a torch module, anything with `predict`, or an `Entry`.
         env: a Gymnasium env, a vector env or an SB3 `VecEnv`.
         episodes: by default one for each replica of a vector env, or else 10.
         warmup: cycles at the start of each episode that are left out of the means.
@@ -49,6 +51,7 @@ def evaluate(
     rollout.count_queries, rollout.on_progress, rollout.by_client = hindsight, on_progress, True
     cycles = rollout.play(episodes, warmup, seed)
     length, episodes = cycles["reward"].shape
+    lengths = np.isfinite(cycles["reward"]).sum(axis=0)
     measured = {name: values[warmup:] for name, values in cycles.items()}
     mean = {name: np.nanmean(values, axis=0) for name, values in measured.items()}
 
@@ -66,7 +69,7 @@ def evaluate(
         if hindsight:
             no_effect("hindsight", "the market is too large to solve")
     elif hindsight:
-        best = samples["hindsight"] = _hindsight(rollout, np.isfinite(cycles["earned"]).sum(0))
+        best = samples["hindsight"] = _hindsight(rollout, lengths)
         samples["ratio"] = np.nanmean(cycles["earned"], 0) / np.where(best > 0, best, np.nan)
     figures: dict[str, Any] = dict.fromkeys(("revenue", "hindsight", "ratio"))
     paths = {}
@@ -88,6 +91,8 @@ def evaluate(
         task=task,
         by_client=ClientResults.of(clients),
         paths=paths,
+        shortest_episode=int(lengths.min()),
+        calling=rollout.caller.description(),
     )
 
 

@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from ads_gym.agents.base import Agent
-from ads_gym.agents.loading import AgentName, baseline_named, load_agent
+from ads_gym.agents.loading import AgentName, baseline_named, build_agent, require_known
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
@@ -44,8 +44,16 @@ def tuned_agent(
     `name` and `env` are as for `load_agent`, and `warmup` and `seed` as for `tune_epsilon`. A
     baseline is not tuned if its first setting, such as `epsilon`, is given.
     """
-    task, kind = task_of(env), baseline_named(name)
-    agent, start = load_agent(name, task, **settings), kind.tuning_start(task) if kind else {}
+    require_known([name])
+    return build_tuned(name, task_of(env), settings, warmup, seed)
+
+
+def build_tuned(
+    name: AgentName, task: Task, settings: dict[str, Any], warmup: int | None, seed: int = 0
+) -> tuple[Agent, dict[str, Any]]:
+    """As `tuned_agent`, for a name that is known to be ours whatever folders there are."""
+    kind = baseline_named(name)
+    agent, start = build_agent(name, task, **settings), kind.tuning_start(task) if kind else {}
     if not kind or not start or next(iter(start)) in settings:
         return agent, settings
     settings = tune(kind, task, settings, warmup=warmup, seed=seed)

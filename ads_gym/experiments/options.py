@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ads_gym._checks import one_of
-from ads_gym.agents import Agent, MaxWeight, load_agent
-from ads_gym.agents.loading import agent_folder, baseline_named
+from ads_gym.agents import Agent, MaxWeight
+from ads_gym.agents.loading import agent_folder, baseline_named, build_agent
 from ads_gym.envs.arguments import arguments_of, build_task
-from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError
-from ads_gym.evaluation.tuning import tuned_agent
+from ads_gym.evaluation.outside.entrant import env_needs_of
+from ads_gym.evaluation.tuning import build_tuned
 from ads_gym.learning.run_folder import PLAN, read_plan
 from ads_gym.scenario import load_scenario, misestimate_ctr
 from ads_gym.scenario.loading import ScenarioLike
@@ -61,16 +61,9 @@ def task_for(
     return build_task(model.env_id, **arguments)
 
 
-def env_needs(agent: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The env settings that an agent, or a baseline's name, asks for."""
-    kind = baseline_named(agent)
-    observes = getattr(kind or agent, "observes_traffic", False)
-    return (kind.env_needs(given) if kind else {}) | ({"observe_traffic": True} if observes else {})
-
-
-def as_told(env: AdVectorEnv) -> AdVectorEnv:
-    """The env to build a user's agent from: where traffic moves, one that has only the forecast."""
-    return vector_env(env.task.as_forecast(), env.num_envs) if env.scenario.drift else env
+def env_needs(agent: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The env settings that an agent, an entry or a baseline's name asks for."""
+    return env_needs_of(baseline_named(agent) or agent, given)
 
 
 def training_conditions(agents: Sequence[str]) -> dict[str, Any]:
@@ -94,11 +87,11 @@ def ready_agent(
 ) -> tuple[Agent, dict[str, Any]]:
     """The agent, and those of its settings, given or tuned, that have an effect."""
     if baseline_named(name) is not MaxWeight or task.rule.is_plain_overdraft:
-        return tuned_agent(name, task, warmup=warmup, **settings)
+        return build_tuned(name, task, dict(settings), warmup)
     rest = {key: value for key, value in settings.items() if key != "epsilon"}
     if task.rule.caps_spend:
-        return load_agent(name, task, **settings), rest
-    return load_agent(name, task, **rest), dict(settings)  # ε has set the credit limits
+        return build_agent(name, task, **settings), rest
+    return build_agent(name, task, **rest), dict(settings)  # ε has set the credit limits
 
 
 def label(name: str, settings: Mapping[str, Any], task: Task) -> str:

@@ -12,22 +12,28 @@ from typing import Any
 from ads_gym._checks import one_of
 from ads_gym._stored import code_digest, read_json, write_json
 from ads_gym.agents import MaxWeight
-from ads_gym.agents.loading import SHIPPED, baseline_named, load_agent, require_known
+from ads_gym.agents.loading import SHIPPED, baseline_named, build_agent, require_known
 from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.evaluation.checks.checking import check_exactly, check_report
-from ads_gym.evaluation.outside.caller import fresh_copy
-from ads_gym.evaluation.outside.loading import agent_for
-from ads_gym.evaluation.outside.sb3 import is_sb3
+from ads_gym.evaluation.outside.entrant import Entrant, as_entrant, entrant_from
+from ads_gym.evaluation.outside.loading import Loaded
 from ads_gym.evaluation.rollout import evaluate
-from ads_gym.evaluation.tuning import tuned_agent
+from ads_gym.evaluation.tuning import build_tuned
 from ads_gym.experiments.benchmark import ALL_PROBLEMS, PROBLEMS, SEED
-from ads_gym.experiments.options import as_told, env_needs
+from ads_gym.experiments.options import env_needs
 from ads_gym.experiments.standings import FORMAT_VERSION, REFERENCE, Leaderboard, Standing
 from ads_gym.learning import train
 from ads_gym.learning.registry import LEARNERS
 
-STANDARD_AGENTS = ("place-holder", "learning-aided", "generalist", "pretrained", "exact-best")
+
+class AllThatSuit(tuple[str, ...]):
+    """Stands for every agent of ours that suits a problem. It lists the best known of them."""
+
+
+STANDARD_AGENTS = AllThatSuit(
+    ("place-holder", "learning-aided", "generalist", "pretrained", "exact-best")
+)
 _SHIPPED_TOLD = {"pretrained": "trained on paper", "generalist": "trained on other markets"}
 
 
@@ -42,17 +48,16 @@ def leaderboard(
     """Run the benchmark. Tuned max-weight always runs.
 
     Args:
-        own_agents: by name, an agent, or what makes one from a vector env. An agent says what it
-            was given in `knows_rates` and `told` attributes. It gets the last step's query counts
-            if its entry has `observes_traffic = True`.
+        own_agents: by name, an agent, an `Entry`, or what makes an agent from a vector env of the
+            believed market.
         agents: names for `load_agent`, or a learner's name to train it on each problem. By
             default, all of ours that suit each problem, `adaptive` and `td` among them.
         scenarios: the problems; by default the six with steady traffic.
         out: a folder in which to keep our agents' rows, so that a later call need not redo them.
         on_standing: called with each row as it is finished.
     """
-    own_agents, is_standard = dict(own_agents or {}), agents is STANDARD_AGENTS
-    require_known(name for name in agents if name not in LEARNERS)
+    own_agents, is_standard = dict(own_agents or {}), isinstance(agents, AllThatSuit)
+    require_known(() if is_standard else agents, LEARNERS)
     named = [one_of("scenario", name, ALL_PROBLEMS) for name in dict.fromkeys(scenarios)]
     for name in own_agents.keys() & {REFERENCE, *agents}:
         raise InputError(f"own_agents may not reuse the name {name!r}")
@@ -78,12 +83,12 @@ def leaderboard(
     return Leaderboard(standings, left_out)
 
 
-def _own_standing(scenario: str, name: str, entry: Any, reference: Standing | None) -> Standing:
-    env = _env(scenario, entry)
-    agent = agent_for(entry, as_told(env))
-    if agent is entry and not is_sb3(agent):  # so that no memory is carried between problems
-        agent = fresh_copy(agent)
-    return _standing(scenario, name, agent, env, {}, str(getattr(agent, "told", "")), reference)
+def _own_standing(scenario: str, name: str, given: Any, reference: Standing | None) -> Standing:
+    is_loaded = isinstance(given, Loaded)
+    env = _env(scenario, given.candidate if is_loaded else given)
+    entrant = given.entrant(env) if is_loaded else entrant_from(given, env)
+    told = str(entrant.stated("told"))
+    return _standing(scenario, name, entrant.as_handed_over(), env, {}, told, reference)
 
 
 def _kept_standing(
@@ -107,36 +112,39 @@ def _our_standing(scenario: str, name: str, reference: Standing | None) -> Stand
     if name in LEARNERS:
         with TemporaryDirectory(prefix="ads-gym-") as folder:
             run = train(env, folder, algo=name)
-            agent = load_agent(folder, env)
+            agent = build_agent(folder, env)
         told = f"trained here: {run.steps:,} steps, {run.seconds:.0f} s"
         cost = {"steps": run.steps, "seconds": run.seconds}
-        row = _standing(scenario, name, agent, env, cost, told, reference)
+        row = _standing(scenario, name, as_entrant(agent, env), env, cost, told, reference)
         return replace(row, knows_rates=True)  # the learner did, even if it kept max-weight
     settings = dict(_tuned_settings(name, scenario)) if kind else {}
-    agent = load_agent(name, env, **settings)
+    agent = build_agent(name, env, **settings)
     told = "tuned here" if settings else "nothing" if kind else _SHIPPED_TOLD.get(name, "trained")
     if kind is MaxWeight and env.task.rule.caps_spend:
         told += "; it is greedy here"
-    told += "; past queries" * env.task.observe_traffic
-    return _standing(scenario, name, agent, env, settings, told, reference)
+    if env.task.observe_traffic:
+        told += "; past queries"
+    return _standing(scenario, name, as_entrant(agent, env), env, settings, told, reference)
 
 
 def _standing(
     scenario: str,
     name: str,
-    agent: Any,
+    entrant: Entrant,
     env: AdVectorEnv,
     settings: dict[str, Any],
     told: str,
     reference: Standing | None,
 ) -> Standing:
-    report = evaluate(agent, env, warmup=ALL_PROBLEMS[scenario].warmup, seed=SEED)
-    verdict = check_exactly(agent, env) or check_report(report)
+    report = evaluate(entrant, env, warmup=ALL_PROBLEMS[scenario].warmup, seed=SEED)
+    if report.shortest_episode < env.task.cycles:
+        raise InputError("the entry's wrappers end episodes early, which changes the problem")
+    verdict = check_exactly(entrant, env) or check_report(report)
     assert report.regret
     return Standing(
         scenario=scenario,
         agent=name,
-        knows_rates=getattr(agent, "knows_rates", None),
+        knows_rates=entrant.stated("knows_rates"),
         settings=settings,
         regret=report.regret,
         versus_max_weight=report.regret - (reference.regret if reference else report.regret),
@@ -144,6 +152,7 @@ def _standing(
         verdict=verdict.verdict,
         floor_name=verdict.floor_name,
         told=told,
+        calling=report.calling,
     )
 
 
@@ -154,4 +163,4 @@ def _env(scenario: str, entry: Any) -> AdVectorEnv:
 
 @cache  # the benchmark is frozen, and tuning is most of a small leaderboard's time
 def _tuned_settings(name: str, scenario: str) -> dict[str, Any]:
-    return tuned_agent(name, _env(scenario, name), warmup=ALL_PROBLEMS[scenario].warmup)[1]
+    return build_tuned(name, _env(scenario, name).task, {}, ALL_PROBLEMS[scenario].warmup)[1]

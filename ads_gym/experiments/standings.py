@@ -32,6 +32,8 @@ class Standing:
     floor_name: str = ""
     told: str = ""
     """What else it was given, such as tuning or training on this market."""
+    calling: str = ""
+    """How it was called, as in its report."""
 
     def to_dict(self) -> dict[str, Any]:
         return {k: v.to_dict() if isinstance(v, Estimate) else v for k, v in vars(self).items()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym._stored import read_arrays, read_json, require_version, write_arrays, write_json
-from ads_gym.agents.learned.storage import Arrays, prefixed
+from ads_gym.agents.learned.storage import MARKETS, Arrays, prefixed
 from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.errors import InputError
 from ads_gym.scenario.saving import save_scenario
@@ -19,8 +19,6 @@ PLAN_VERSION = 2
 """Version 1 of run.json has no hyperparameters, and stands for the defaults."""
 PLAN, CHECKPOINT, RESULT, PLOT = "run.json", "checkpoint.npz", "result.json", "comparison.png"
 PRICE_PLOT = "prices.png"
-MARKETS = "run-markets"
-"""The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ import numpy as np
 from ads_gym.errors import InputError
 from ads_gym.scenario.market import Scenario
 
+_NEGLIGIBLE_CTR = 1e-9
+
 
 def cycle_queries(scenario: Scenario) -> np.ndarray:
     """Return the mean number of queries for each keyword in a cycle."""
@@ -34,8 +36,15 @@ def as_forecast(scenario: Scenario) -> Scenario:
 
 def as_believed(scenario: Scenario) -> Scenario:
     """The market as its operator knows it: forecast and estimates taken for the truth."""
-    market, estimates = as_forecast(scenario), scenario.pairs.estimated_ctr
-    return market if estimates is None else market.replace_pairs(ctr=estimates, estimated_ctr=None)
+    market, pairs = as_forecast(scenario), scenario.pairs
+    if pairs.estimated_ctr is None:
+        return market
+    # Which placements are allowed is known, and a click rate of 0 would forbid one.
+    written_off = (pairs.estimated_ctr == 0) & (pairs.ctr > 0)
+    return market.replace_pairs(
+        ctr=np.where(written_off, _NEGLIGIBLE_CTR, pairs.estimated_ctr),
+        estimated_ctr=pairs.estimated_ctr if written_off.any() else None,
+    )
 
 
 def on_average(scenario: Scenario, cycles: range | None = None) -> Scenario:

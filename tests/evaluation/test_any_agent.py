@@ -203,7 +203,8 @@ def trained():
         return model.predict(env.normalize_obs(seen), deterministic=True)[0]
 
     expected = evaluate(by_hand, make_vec(4, "single", cycles=50), warmup=10).regret
-    assert expected != evaluate(model.policy, make_vec(4, "single", cycles=50), warmup=10).regret
+    raw = ads_gym.Entry(model, normaliser=False)
+    assert expected != evaluate(raw, make_vec(4, "single", cycles=50), warmup=10).regret
     return model, env, by_hand, expected
 
 
@@ -212,7 +213,7 @@ def test_a_models_normaliser_is_applied_once_and_frozen(trained):
     model, own_env, by_hand, expected = trained
     short, count = {"scenario": "single", "cycles": 50}, own_env.obs_rms.count
     for env in (make(**short), make_vec(4, **short), own_env, VecNormalize(make_sb3_env(**short))):
-        for agent in (model, model.predict):
+        for agent in (model, model.predict, model.policy):
             assert evaluate(agent, env, episodes=4, warmup=10).regret == expected
     assert own_env.obs_rms.count == count and own_env.training
     assert check(model, make(**short)) == check(by_hand, make(**short))

@@ -15,11 +15,15 @@ from ads_gym.agents.learned.price_inputs import PriceInputs
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.errors import InputError, no_effect
+from ads_gym.scenario import Scenario, load_scenario
+from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.task import Task
 
 NETWORK_FORMAT, FORMAT_VERSION = 1, 2
 """Format 1 holds a network. Format 2 holds a table of prices, or the max-weight that beat it."""
 DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
+MARKETS = "run-markets"
+"""The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
 TRANSFER = "transfer."
 """A table fits one set of clients. Arrays with this prefix are a network for other markets."""
 Arrays = dict[str, np.ndarray]
@@ -54,7 +58,7 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
     try:
         market = description["scenario"]
         least_penalty, most_penalty = map(float, description["penalties"])
-        is_own_market = market is not None and market["fingerprint"] == task.scenario.fingerprint
+        is_own_market = market is not None and _was_trained_on(task.scenario, market, folder)
         _require_same_settings(folder, description["settings"], task)
         if transfer and market is None:
             no_effect("transfer", f"agent {folder.name!r} serves any market as it is")
@@ -78,6 +82,14 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
     # The penalty is one of the network's features, so it is kept within the range it was shown.
     penalty = min(max(task.penalty, least_penalty), most_penalty)
     return LearnedAgent(task, build_profile(task, penalty), layers)
+
+
+def _was_trained_on(scenario: Scenario, described: dict[str, Any], folder: Path) -> bool:
+    """A market and the believed view of it count as one, since agents cannot tell them apart."""
+    if described["fingerprint"] in (scenario.fingerprint, as_believed(scenario).fingerprint):
+        return True
+    own_copy = folder / MARKETS / "0.toml"
+    return own_copy.is_file() and as_believed(load_scenario(own_copy)) == scenario
 
 
 def _require_same_settings(folder: Path, trained_with: dict[str, Any], task: Task) -> None:

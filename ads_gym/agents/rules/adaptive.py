@@ -9,7 +9,6 @@ from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.spread import client_spreads, typical_pieces
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
-from ads_gym.scenario.derived import as_believed
 
 # These constants serve every market, and were found by a search over a dozen of them. Queue lengths
 # are counted in spreads (see `agents.spread`).
@@ -38,7 +37,7 @@ class Adaptive(MemoryAgent):
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        task, market = self.task, as_believed(self.scenario)
+        task, market = self.task, self.scenario
         if not task.rule.is_plain_overdraft:
             raise InputError(f"Adaptive needs budget_rule='overdraft', got {task.budget_rule!r}")
         if task.action_size > market.num_clients and not task.assigns:

@@ -12,7 +12,7 @@ from ads_gym.agents.base import cycle_budget, unspent_budget
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
-from ads_gym.scenario.derived import as_believed, traffic_shares
+from ads_gym.scenario.derived import traffic_shares
 from ads_gym.sim.task import Task
 
 _LEAST_PARTICIPATION = 0.01  # so that a throttled client can recover
@@ -37,8 +37,7 @@ class _Pacer(MemoryAgent):
                 "budget_rule='hard' and steps_per_cycle above 1"
             )
         self.haste = number("haste", haste)
-        self._market = as_believed(self.scenario)
-        shares = traffic_shares(self._market, np.arange(steps) / steps)
+        shares = traffic_shares(self.scenario, np.arange(steps) / steps)
         self._plan = np.minimum(shares * (1 + self.haste), 1)
         """(steps, clients): the share of the budget that should be spent before each step."""
 
@@ -60,7 +59,7 @@ class _PricePacer(_Pacer):
 
         super().__init__(env, haste)
         self._price_factor = max(1 - number("shade", shade), 0)
-        self._dual_prices = optimum_of(self._market, self.task.model).prices
+        self._dual_prices = optimum_of(self.scenario, self.task.model).prices
         self._shaded_prices = self._price_factor * self._dual_prices
 
 
@@ -193,7 +192,7 @@ class Resolve(_PricePacer):
 
     def __init__(self, env: EnvLike, shade: float = 0.1, haste: float = 0.1) -> None:
         super().__init__(env, haste, shade)
-        steps, rates = self.task.steps_per_cycle, self._market.period_rates
+        steps, rates = self.task.steps_per_cycle, self.scenario.period_rates
         periods = len(rates)
         period_ends = np.arange(1, periods + 1)
         self._matchers = {}
@@ -201,7 +200,7 @@ class Resolve(_PricePacer):
         for step in range(0, steps, math.ceil(steps / _MOST_SOLVES_A_CYCLE)):
             share_of_period_left = np.clip(period_ends - step / steps * periods, 0, 1)
             rates_left = share_of_period_left @ rates / periods
-            market = self._market.replace(query_rates=rates_left / (1 + self.haste))
+            market = self.scenario.replace(query_rates=rates_left / (1 + self.haste))
             self._matchers[step] = self.task.matcher(market)
 
     @classmethod

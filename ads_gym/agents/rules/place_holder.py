@@ -5,7 +5,9 @@ add most of that height as a constant, the place-holder backlog, so the real que
 the fluctuation.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,6 @@ from ads_gym.agents.rules.max_weight import first_guess, waived_shares
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
 
@@ -73,7 +74,7 @@ class PlaceHolder(_BacklogAgent):
         from ads_gym.theory.offline.optimum import optimum_of
 
         super().__init__(env, epsilon, margin)
-        self._dual_prices = optimum_of(as_believed(self.scenario), self.task.model).prices
+        self._dual_prices = optimum_of(self.scenario, self.task.model).prices
 
 
 class LearningAided(MemoryAgent, _BacklogAgent):
@@ -87,14 +88,15 @@ class LearningAided(MemoryAgent, _BacklogAgent):
         margin: the real queue length at which a client's price reaches its dual price.
     """
 
-    observes_traffic = True
+    @classmethod
+    def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"observe_traffic": True}
 
     def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
         super().__init__(env, epsilon, margin)
         self._require_revenue_model()
         if not self.task.observe_traffic:
             raise InputError("LearningAided counts queries, so it needs observe_traffic=True")
-        self._market = as_believed(self.scenario)
 
     def first_memory(self) -> Memory:
         """Return the index of the last step, the queries seen by keyword, and the dual prices."""
@@ -116,7 +118,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
         for row in np.flatnonzero((step_in_cycle == 0) & is_power_of_two):
             # Traffic is observed as a share of the most queries that a step can bring.
             cycle_queries = traffic_seen[row] * task.queries_per_step / cycles[row]
-            dual_prices[row] = _solve_dual_prices(self._market, task.model, tuple(cycle_queries))
+            dual_prices[row] = _solve_dual_prices(self.scenario, task.model, tuple(cycle_queries))
         return task.model.offers(self._prices(task.read(observations, "queues"), dual_prices))
 
 

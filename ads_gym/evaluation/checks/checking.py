@@ -1,17 +1,18 @@
 """The check: find a policy's gap and overdraft, exactly or by simulation, and judge them."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from ads_gym._checks import number
-from ads_gym.agents.base import AgentLike
+from ads_gym.agents.base import AgentLike, is_built_in
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.checks.exact import steady_state
-from ads_gym.evaluation.checks.stationary import is_built_in
 from ads_gym.evaluation.checks.verdict import Check, judge
 from ads_gym.evaluation.defaults import default_warmup
 from ads_gym.evaluation.outside.driver import Driver
+from ads_gym.evaluation.outside.entrant import as_entrant
 from ads_gym.evaluation.playing import require_fit
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.rollout import evaluate
@@ -43,17 +44,24 @@ def check(
     the share of the work that is done.
     """
     task, exact = task_of(env), None
-    require_fit(agent, task)
+    entrant = as_entrant(agent, env)
+    require_fit(entrant.agent, task)
     effort = {"episodes": episodes, "warmup": warmup, "seed": seed or None}
     measuring, judging = (stretch(on_progress, part, 2) for part in range(2))
     if report is None:
         warmup = default_warmup(task) if warmup is None else warmup
         simulate = partial(
-            evaluate, agent, env, episodes=episodes, warmup=warmup, seed=seed, on_progress=measuring
+            evaluate,
+            entrant,
+            env,
+            episodes=episodes,
+            warmup=warmup,
+            seed=seed,
+            on_progress=measuring,
         )
-        # The user's agent plays first, since being asked for its chain may disturb its memory.
-        report = None if is_built_in(agent) else simulate()
-        if not (exact := check_exactly(agent, env, measuring, judging)):
+        # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
+        report = None if is_built_in(entrant.agent) else simulate()
+        if not (exact := check_exactly(entrant, env, measuring, judging)):
             return check_report(report or simulate(), judging)
     elif difference := report.task.difference(task, ignoring=["cycles", "observe_traffic"]):
         raise InputError(f"report is from another env: the two have {difference}")
@@ -86,7 +94,10 @@ def check_report(report: Report, on_progress: Progress | None = None) -> Check:
     # A gap that comes from rare cycles can be missed altogether, with a standard error of 0.
     measured = report.episodes * (report.cycles - report.warmup)
     unseen = _UNSEEN_CYCLES * float(task.contracts.sum()) / measured
-    return judge(task, report.gap, report.overdraft, "simulated", not growing, unseen, on_progress)
+    result = judge(
+        task, report.gap, report.overdraft, "simulated", not growing, unseen, on_progress
+    )
+    return replace(result, calling=report.calling)
 
 
 def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | float) -> Check:

@@ -10,9 +10,10 @@ from scipy import sparse
 from ads_gym.agents.base import AgentLike
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError, TooLargeError, no_effect
-from ads_gym.evaluation.checks.stationary import StationaryPolicy
+from ads_gym.evaluation.checks.stationary import stationary_policy
 from ads_gym.evaluation.checks.transition_kernel import TransitionKernel
 from ads_gym.evaluation.outside.driver import Driver
+from ads_gym.evaluation.outside.entrant import as_entrant
 from ads_gym.evaluation.playing import require_fit
 from ads_gym.sim.task import Task
 from ads_gym.theory.coverage import EXACT_CHAIN, uncovered
@@ -66,12 +67,17 @@ def evaluate_exactly(
 
 
 def steady_state(agent: AgentLike, env: EnvLike, work: Work) -> SteadyState:
-    task = task_of(env)
-    require_fit(agent, task)
-    _require_a_chain(agent, task)
+    task, entrant = task_of(env), as_entrant(agent, env)
+    require_fit(entrant.agent, task)
+    _require_a_chain(entrant.agent, task)
     if env is not task and (wrappers := Driver(env).wrappers):
         no_effect(" or ".join(wrappers), "exact evaluation reads only the env's settings")
-    cycle = TransitionKernel(StationaryPolicy(agent, task), task, work)
+    with stationary_policy(entrant, task) as policy:
+        return _steady_state_of(TransitionKernel(policy, task, work))
+
+
+def _steady_state_of(cycle: TransitionKernel) -> SteadyState:
+    task = cycle.task
     cuts = np.array([law.values.max() for law in cycle.grid.budgets]) + cycle.top_bids + 6
     first_cuts, solved = cuts, _solve(cycle, cuts)
     least_cuts = _least_cuts(cycle)

@@ -118,7 +118,7 @@ class TransitionKernel:
             spread = spread._replace(chance=spread.chance * np.concatenate(chances))
             return spread.take(spread.chance > 0), np.concatenate(actions)[spread.chance > 0]
         masks = None
-        if self._policy.masked:
+        if self._policy.takes_masks:
             allowed = self._ctr[self._pair_of[branches.keyword]].swapaxes(1, 2) > 0
             allowed[:, :, -1] = True
             masks = allowed.reshape(len(seen), -1)

@@ -55,6 +55,8 @@ class Check:
     least_overdraft_source: str = ""
     sentence: str = ""
     """What no policy can do, beside what this one does; empty where nothing is ruled out."""
+    calling: str = ""
+    """How a simulated agent was called, as in its report."""
 
     def to_dict(self) -> dict[str, Any]:
         plain = {k: v.to_dict() if isinstance(v, Estimate) else v for k, v in vars(self).items()}

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,20 @@ def is_tensor(value: Any) -> bool:
 
 
 def each_array(function: Callable[[Any], Any], value: Any) -> Any:
-    if isinstance(value, Mapping):
+    """`function` of an array, or of each array in a dict."""
+    if type(value) is not np.ndarray and isinstance(value, Mapping):
         return {key: each_array(function, part) for key, part in value.items()}
     return function(value)
 
 
+def rows_of(batch: Any, rows: Any) -> Any:
+    """`batch[rows]`, for each array in a dict too; None stays None."""
+    return None if batch is None else each_array(itemgetter(rows), batch)
+
+
 def to_numpy(value: Any) -> np.ndarray:
+    if type(value) is np.ndarray:
+        return value
     return value.detach().cpu().numpy() if is_tensor(value) else np.asarray(value)
 
 

@@ -1,273 +1,313 @@
-"""Asking any agent for its actions, in whatever form it takes observations and gives answers."""
+"""Asking any agent for its actions, so that it scores as it would in its owner's own loop.
 
-import copy
-import inspect
-import random
-import re
+That loop plays one episode at a time, with a fresh agent for each. A batch is only a quicker way to
+the same actions. So an agent whose kind is known, or whose owner has declared how it works, is just
+called. Any other is audited after each round, and play starts again in a plainer way if it fails.
+"""
+
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from inspect import isfunction
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from ads_gym._checks import brief
-from ads_gym.agents.base import Agent
+from ads_gym.agents.base import is_built_in
 from ads_gym.errors import InputError
-from ads_gym.evaluation.outside.arrays import (
-    each_array,
-    is_instance,
-    is_tensor,
-    to_numpy,
-    to_tensor,
-)
-from ads_gym.evaluation.outside.driver import Driver
+from ads_gym.evaluation.outside.arrays import each_array, is_instance, is_tensor, to_numpy
+from ads_gym.evaluation.outside.audit import Audit
+from ads_gym.evaluation.outside.copying import Footprint
+from ads_gym.evaluation.outside.driver import Driver, require_finite
+from ads_gym.evaluation.outside.entrant import Entrant
+from ads_gym.evaluation.outside.entry import UndeclaredError
+from ads_gym.evaluation.outside.generators import Bookmark, global_generators
+from ads_gym.evaluation.outside.players import Contract, Form, Players, Way
 from ads_gym.evaluation.outside.sb3 import is_sb3
+from ads_gym.evaluation.outside.supply import Copies, Remakes, Resets, Supply, can_reset
+from ads_gym.evaluation.outside.tape import Tape
 
-_SB3_ARGUMENTS = ("state", "episode_start", "deterministic")
-# A network's float32 sums differ by about this much between a batch and one of its rows.
-_ROUNDING = 1e-5
-_GENERATORS = np.random.Generator, np.random.RandomState, random.Random, gym.Space
-_STATE_NAMES = re.compile(r"state|hidden|memory|carry|^h[cx]?$")
-
-
-class Exchange(NamedTuple):
-    observations: Any
-    masks: np.ndarray | None
-    actions: np.ndarray
+# Whole episodes that are audited in each round: one for this many replicas, within these limits.
+_REPLICAS_FOR_AN_AUDIT, _FEWEST_AUDITED, _MOST_AUDITED = 32, 3, 12
 
 
-class Form(NamedTuple):
-    tensors: bool
-    batched: bool
-
-
-def owner_of(agent: Any) -> Any:
-    """The object behind `model.predict`; anything else as it is."""
-    is_predict = inspect.ismethod(agent) and agent.__name__ == "predict"
-    return agent.__self__ if is_predict else agent
-
-
-def same_actions(left: Any, right: Any) -> bool:
-    return bool(np.allclose(left, right, rtol=_ROUNDING, atol=_ROUNDING))
-
-
-def fresh_copy(agent: Any, shared: Sequence[Any] = ()) -> Any:
-    """A copy with a memory of its own; the agent itself if it cannot be copied.
-
-    Weights are shared to save memory, and generators so that copies do not repeat each other.
-    """
-    holder = getattr(agent, "__self__", agent)
-    kept = list(shared)
-    for part in (holder, *getattr(holder, "__dict__", {}).values()):
-        if is_instance(part, "torch.nn", "Module"):
-            kept += part.parameters()
-        elif isinstance(part, _GENERATORS):
-            kept.append(part)
-    try:
-        return copy.deepcopy(agent, {id(part): part for part in kept})
-    except Exception:  # such as a lock or an open file
-        return agent
+class PlayAgain(Exception):
+    """The episodes so far do not count, and the caller is ready to try another way."""
 
 
 class Caller:
-    """Takes and gives a row for each replica, and finds on its first call what the agent takes.
+    """Takes observations and gives actions, with a row for each of the driver's replicas."""
 
-    An agent that cannot take a batch is asked replica by replica, each with a copy of its own.
-    """
-
-    def __init__(self, agent: Any, driver: Driver, deterministic: bool = True) -> None:
-        self.agent, function = agent, getattr(agent, "predict", agent)
-        if not callable(function) or inspect.isclass(agent):
-            raise InputError(
-                "agent must be a function, a torch module or an object with a predict method, "
-                f"got {brief(agent)}; see agents.load_agent"
-            )
-        holder = getattr(function, "__self__", agent)
-        self._module = holder if is_instance(holder, "torch.nn", "Module") else None
-        self._weights = next(holder.parameters(), None) if self._module is not None else None
-        self.takes, self._open = _parameters(getattr(function, "forward", function))
-        self._state_name = next(filter(_STATE_NAMES.search, sorted(self.takes)), None)
-        self.takes_batches = isinstance(agent, Agent) or is_sb3(agent)
-        """Known to treat the rows of a batch apart."""
-        self.can_explore = not isinstance(agent, Agent) or type(agent).predict is not Agent.predict
-        self.can_explore &= "deterministic" in self.takes or self._module is not None
-        self._forgets = _resetter(agent) is not None or "episode_start" in self.takes
-        self._driver, self._deterministic = driver, deterministic
-        self._shape = driver.action_space.shape or ()
+    def __init__(self, entrant: Entrant, driver: Driver, deterministic: bool = True) -> None:
+        self._entrant, self._entry, self._driver = entrant, entrant.entry, driver
+        agent, shape = entrant.agent, driver.action_space.shape or ()
+        self.contract = Contract(agent, self._entry, shape, deterministic)
+        is_plain = self._entry.method is None and self._entry.normaliser is None
+        self._is_built_in = is_built_in(agent) and is_plain
+        self._is_known = (is_built_in(agent) or is_sb3(agent)) and self._entry.method is None
         self.normaliser: Any = None
-        self.form: Form | None = None
-        self.begin()
+        self.normaliser_words = ""
+        self.drew = False
+        """Whether the agent drew random numbers in the last round."""
+        self.tape: Tape | None = None
+        """The last round's record; a built-in agent has none."""
 
     @contextmanager
-    def inference(self) -> Iterator[None]:
-        """No gradients and no dropout, and afterwards a module is in the mode that it was in."""
-        with ExitStack() as undo:
-            if self._module is not None:
-                undo.enter_context(sys.modules["torch"].no_grad())
-                for part in self._module.modules():
-                    undo.callback(setattr, part, "training", part.training)
-                    part.training = False
+    def session(self) -> Iterator[None]:
+        """Get ready to play. Afterwards a torch module is in the mode that it was in."""
+        with ExitStack() as self._undo:
+            if self.contract.is_module:
+                self._undo.enter_context(sys.modules["torch"].no_grad())
+            self._choose_supply(self._for_inference(self._entrant.agent))
+            self._start = Bookmark(self._generators)
+            self._ways: list[Way] = []
+            self._errors: list[tuple[bool, int, Exception]] = []
+            self._is_unrepeatable = self._has_tried_original = False
+            self._audited = 0
             yield
 
-    def begin(self, *, apart: bool = False) -> None:
-        """Start new episodes. With `apart`, the user's own object is left as it is."""
-        self._apart = apart
-        self._players: list[Callable[..., Any]] = []
-        self._states: list[Any] = []
+    def begin_round(self, observations: Any) -> None:
+        """Line up fresh agents for the episodes that begin with these `observations`."""
+        self._ways = self._ways or self._possible_ways(is_tensor(observations))
+        way, batch = self._ways[0], self._driver.batch
+        self._round_start, self._steps = Bookmark(self._generators), 0
+        agents = self._supply.for_play(1 if way.form is Form.BATCH else batch)
+        self._players = Players(agents, self.contract, way)
+        if self._may_keep_records():
+            self._unplayed_digest = self._footprint.own_digest(agents[0])
+        if not self._is_built_in:
+            count = np.clip(batch // _REPLICAS_FOR_AN_AUDIT, _FEWEST_AUDITED, _MOST_AUDITED)
+            self.tape = Tape(np.unique(np.linspace(0, batch - 1, count).astype(int)))
 
     def __call__(
-        self, observations: Any, masks: np.ndarray | None, fresh: np.ndarray
+        self, observations: Any, masks: np.ndarray | None, starts: np.ndarray, running: np.ndarray
     ) -> np.ndarray:
-        if self.normaliser is not None:
-            observations = self.normaliser.normalize_obs(each_array(to_numpy, observations))
-        if self.form:
-            return self._answer(self.form, observations, masks, fresh)
-        errors = []
-        for form in self._forms(is_tensor(observations)):
-            try:
-                actions = self._answer(form, observations, masks, fresh)
-            except Exception as error:
-                errors.append(error)
-                self.begin(apart=True)
-            else:
-                self.form = form
-                return actions
-        raise errors[0]
+        """`starts` marks the episodes that have just begun, and `running` those that count."""
+        if self.tape is None:
+            return self._players.act(observations, masks, starts)
+        self.tape.note_question(observations, masks, running)
+        try:
+            actions = self._players.act(self._normalised(observations), masks, starts)
+            if not self._driver.wrappers:  # which may have a use for an infinite action
+                require_finite(actions)
+        except Exception as error:
+            self._give_up_way(error)
+            raise PlayAgain from None
+        self.tape.note_answer(actions)
+        self._steps += 1
+        return actions
 
-    def _replay(self, exchanges: Sequence[Exchange], rows: slice = slice(None)) -> np.ndarray:
-        """A fresh copy's answers to the same observations in turn, for some of the replicas."""
-        self.begin(apart=True)
-        answers: list[np.ndarray] = []
-        for observations, masks, _ in exchanges:
-            some = each_array(lambda array: array[rows], observations)
-            fresh = np.full(self._driver.batch, not answers)[rows]
-            answers.append(self(some, None if masks is None else masks[rows], fresh))
-        return np.array(answers)
+    def end_round(self) -> None:
+        """Audit the round, as far as the agent is neither known nor declared."""
+        if self._is_known:
+            return
+        assert self.tape
+        self._supply.require_independent_draws()
+        self.drew = bool(self._round_start.passed())
+        way, batch, round_end = self._ways[0], self._driver.batch, Bookmark(self._generators)
+        fresh = self._supply.for_audit
+        episodes = [
+            each._replace(observations=self._normalised(each.observations))
+            for each in self.tape.episodes()
+        ]
+        audit = Audit(episodes, fresh, self.contract, way, batch, self._generators)
+        if way.form is Form.BATCH and self._entry.batches is None:
+            self._audit_batch(audit)
+        else:
+            self._audit_freshness(audit)
+        self._try_original(audit)
+        round_end.rewind()
 
     def without_memory(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-        """The answers of an agent that is taken to need no memory, so one player serves all."""
-        self.begin()
-        count = len(observations)
-        self._players, self._states = [self._player(False)] * count, [None] * count
-        actions = self(observations, masks, np.ones(count, bool))
-        if self._state_name and self._states[0] is not None:
+        """One fresh agent's actions for unrelated observations. It follows a round of play."""
+        observations = self._normalised(observations)
+        way, count = self._ways[0], len(observations)
+        agents = [self._supply.for_audit()] * (1 if way.form is Form.BATCH else count)
+        players = Players(agents, self.contract, way)
+        actions = players.act(observations, masks, np.ones(count, bool))
+        if players.memories[0] is not None:
             raise InputError("it keeps a state")
         return actions
 
-    def split_if_rows_mix(self, exchanges: Sequence[Exchange]) -> bool:
-        """Go over to asking replica by replica, if that changes the answers.
+    def description(self) -> str:
+        """How the agent was called, in a line."""
+        contract, (form, tensors) = self.contract, self._ways[0]
+        if self._is_built_in:
+            return "Called as a built-in agent."
+        given = sorted({*contract.takes, contract.memory_parameter or ""} - {""})
+        call = f"Called {form.value}, as {'tensors' if tensors else 'NumPy arrays'}"
+        parts = [call + (f", with {', '.join(given)}" if given else "")]
+        if self.normaliser_words:
+            parts.append(self.normaliser_words)
+        if contract.ignored_second_half:
+            parts.append("the second half of its answer ignored")
+        if self._supply.description:
+            parts.append(self._supply.description)
+        if self._is_known:
+            parts.append("a known kind of agent")
+        elif self._entry.batches is not None:
+            parts.append("as declared")
+        elif form is Form.BATCH:
+            parts.append(f"audited against the plain loop on {self._audited} whole episodes")
+        else:
+            parts.append("the plain loop")
+        if self._is_unrepeatable:
+            parts.append("it does not repeat itself, and is taken to act at random")
+        return "; ".join(parts) + "."
 
-        A rule written for one observation, such as `obs / obs.max()`, takes a batch without an
-        error and answers it wrongly.
-        """
-        form = self.form
-        if self.takes_batches or not form or not form.batched or self._driver.batch == 1:
+    def _choose_supply(self, agent: Any) -> None:
+        self._supply, self._generators = Supply(agent), []
+        if self._is_known:
+            return
+        self._footprint = Footprint(agent)
+        self._generators = global_generators() + self._footprint.generators
+        self._shared_digest = self._footprint.shared_digest()
+        if self._entry.memory is False:
+            return
+        if self._entry.make:
+            self._supply = Remakes(agent, self._remake)
+        else:
+            self._supply = (Resets if can_reset(agent) else Copies)(agent, self._footprint)
+
+    def _remake(self) -> Any:
+        assert self._entrant.remake
+        return self._for_inference(self._entrant.remake())
+
+    def _for_inference(self, agent: Any) -> Any:
+        """Switch a torch module's dropout and the like off, until the session ends."""
+        function = self.contract.acting_function(agent)
+        holder: Any = getattr(function, "__self__", function)
+        for part in holder.modules() if is_instance(holder, "torch.nn", "Module") else ():
+            if part.training:
+                self._undo.callback(setattr, part, "training", True)
+                part.training = False
+        return agent
+
+    def _normalised(self, observations: Any) -> Any:
+        if self.normaliser is None:
+            return observations
+        return self.normaliser.normalize_obs(each_array(to_numpy, observations))
+
+    def _possible_ways(self, env_gives_tensors: bool) -> list[Way]:
+        """The quickest first. In a single env, a function's plain call is as quick as any."""
+        if self._entry.batches is not None:
+            forms = [Form.BATCH if self._entry.batches else Form.PLAIN]
+        elif self._is_known:
+            forms = [Form.PLAIN if self._driver.single else Form.BATCH]
+        elif self._driver.single and not self.contract.is_network:
+            forms = [Form.PLAIN, Form.BATCH_OF_ONE]
+        else:
+            forms = list(Form)
+        if self._is_known or "torch" not in sys.modules:
+            return [Way(form, tensors=False) for form in forms]
+        likeliest = env_gives_tensors or self.contract.is_network
+        return [Way(form, tensors) for tensors in (likeliest, not likeliest) for form in forms]
+
+    def _give_up_way(self, error: Exception) -> None:
+        """Move on to the next way after the agent's `error`, or raise its most telling error."""
+        failed, *left = self._ways
+        self._errors.append((isinstance(error, UndeclaredError), self._steps, error))
+        if self._steps:  # it took these observations at first, so only the batch can be at fault
+            is_batch = failed.form is Form.BATCH
+            left = [way for way in left if is_batch and way.tensors == failed.tensors]
+        if not left:
+            raise max(self._errors, key=lambda each: each[:2])[2] from None
+        self._start_again(left)
+
+    def _start_again(self, ways: list[Way]) -> None:
+        self._ways, self._audited = ways, 0
+        self._start.rewind()
+        self._supply.forget_play()
+
+    def _audit_batch(self, audit: Audit) -> None:
+        if audit.batch_is_faithful(self._round_start):
+            self._audited += len(audit.episodes)
+            return
+        self._stop_lending_original()
+        # If what copies share has changed, another try would not begin where this one did.
+        is_spoilt = self._may_share_memory() and self._shared_has_changed()
+        if audit.working_form and not is_spoilt:
+            self._start_again([self._ways[0]._replace(form=audit.working_form)])
+            raise PlayAgain
+        if self._may_share_memory():
+            self._make_anew(audit)
+        raise UndeclaredError(
+            "the agent takes only whole batches, and its action for one replica depends on the "
+            "others or cannot be repeated; give it one observation at a time, or if it does treat "
+            "the rows apart, declare ads_gym.Entry(agent, batches=True)"
+        )
+
+    def _audit_freshness(self, audit: Audit) -> None:
+        """Copies are fresh unless there is memory in what they share."""
+        if self._is_fresh_for_sure():
+            return
+        is_suspect = self._may_share_memory()
+        if self._entry.batches is not None and not is_suspect:
+            return
+        # Replicas that were asked in turn took their draws in turn, which no playback repeats.
+        if not self.drew or len(self._players.agents) == 1:
+            self._round_start.rewind()
+            if audit.repeats(audit.episodes[0]):
+                return
+            self._stop_lending_original()
+            self._is_unrepeatable = not is_suspect
+        if is_suspect:
+            self._make_anew(audit)
+
+    def _is_fresh_for_sure(self) -> bool:
+        return self._entry.memory is not None or isinstance(self._supply, Remakes)
+
+    def _may_share_memory(self) -> bool:
+        if self._is_fresh_for_sure():
             return False
-        with suppress(Exception):  # then it is an agent for batches alone
-            together = self._replay(exchanges)
-            if same_actions(together, self._replay(exchanges)):
-                self.form = form._replace(batched=False)
-                ends = slice(None, None, self._driver.batch - 1)
-                if not same_actions(together[:, ends], self._replay(exchanges, ends)):
-                    return True
-        self.form = form
-        return False
+        return self._footprint.has_sealed_parts or self._shared_has_changed()
 
-    def _forms(self, given_tensors: bool) -> list[Form]:
-        """The forms to try, the likeliest first."""
-        if self.takes_batches:
-            return [Form(tensors=False, batched=not self._driver.single)]
-        calls_module = self._module is not None and not hasattr(self.agent, "predict")
-        tensors, batched = given_tensors or calls_module, calls_module or not self._driver.single
-        containers = (tensors, not tensors) if sys.modules.get("torch") else (False,)
-        return [Form(*each) for each in product(containers, (batched, not batched))]
+    def _shared_has_changed(self) -> bool:
+        return self._footprint.shared_digest() != self._shared_digest
 
-    def _answer(
-        self, form: Form, observations: Any, masks: np.ndarray | None, fresh: np.ndarray
-    ) -> np.ndarray:
-        given = each_array(
-            (lambda array: to_tensor(array, self._weights)) if form.tensors else to_numpy,
-            observations,
-        )
-        if not self._players:
-            count = 1 if form.batched else len(fresh)
-            self._players = [self._player(count > 1) for _ in range(count)]
-            self._states = [None] * count
-        if form.batched:
-            return self._call(0, given, masks, fresh, (len(fresh),))
-        answers = []
-        for row in range(len(fresh)):
-            own = each_array(lambda array, row=row: array[row], given)  # type: ignore[misc]
-            own_masks = None if masks is None else masks[row : row + 1]
-            answers.append(self._call(row, own, own_masks, fresh[row : row + 1], ()))
-        return np.array(answers)
-
-    def _player(self, one_of_many: bool) -> Callable[..., Any]:
-        """An agent that can be told to forget is told so, and any other is copied."""
-        agent = self.agent
-        if (one_of_many or self._apart or not self._forgets) and not is_sb3(agent):
-            agent = fresh_copy(agent, self._driver.layers)
-        if reset := _resetter(agent):
-            reset()
-        return getattr(agent, "predict", agent)
-
-    def _call(
-        self, index: int, observation: Any, masks: Any, fresh: np.ndarray, rows: tuple[int, ...]
-    ) -> np.ndarray:
-        offered = {"episode_start": fresh, "deterministic": self._deterministic}
-        arguments = {name: value for name, value in offered.items() if name in self.takes}
-        if masks is not None:
-            arguments["action_masks"] = masks
-        if self._state_name:
-            arguments[self._state_name] = self._states[index]
-        answer = self._players[index](observation, **arguments)
-        is_pair = isinstance(answer, tuple) and len(answer) == 2
-        if is_pair and not (self._shape == (2,) and all(map(np.isscalar, answer))):
-            answer, self._states[index] = answer
-            if self._open and not self._state_name and self._states[index] is not None:
-                raise InputError(
-                    f"the agent returns a pair; if {self._open!r} takes its second half back, name "
-                    "that parameter `state`, and otherwise return the action alone"
-                )
-        if is_instance(answer, "torch.distributions", "Distribution"):
-            answer = answer.mode if self._deterministic else answer.sample()
-        return self._checked(answer, rows + self._shape)
-
-    def _checked(self, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
-        with suppress(TypeError, ValueError):
-            actions = to_numpy(answer)
-            if actions.dtype.kind in "biuf" and _squeezed(actions.shape) == _squeezed(shape):
-                return actions.reshape(shape)
-        got = f"shape {tuple(answer.shape)}" if hasattr(answer, "shape") else brief(answer)
-        raise InputError(
-            f"the agent must answer with an action of shape {shape}, or (action, state); got {got}"
+    def _make_anew(self, audit: Audit) -> None:
+        """Go over to making each agent anew, if two that are made so have nothing in common."""
+        if self._entrant.remake:
+            idle, busy = self._remake(), self._remake()
+            footprint = Footprint(idle)
+            before = footprint.shared_digest()
+            audit.repeats(audit.episodes[0], busy)
+            if footprint.shared_digest() == before and not footprint.overlaps(Footprint(busy)):
+                self._supply = Remakes(idle, self._remake)
+                self._start_again([])
+                raise PlayAgain
+        raise UndeclaredError(
+            "the agent may keep memory where a copy cannot follow, such as in a global, a class or "
+            "its weights, so one episode would disturb another; declare ads_gym.Entry(make=...) "
+            "with a function that makes a fresh agent, or Entry(agent, memory=False) if what "
+            "changes there does not affect its actions"
         )
 
+    def _may_keep_records(self) -> bool:
+        is_function = isfunction(self._supply.agent) or isinstance(self._supply.agent, partial)
+        is_audited = self._entry.batches is None and self._entry.memory is None
+        is_copied = isinstance(self._supply, Copies) and not self._has_tried_original
+        return is_function and is_audited and is_copied
 
-def _parameters(function: Callable[..., Any]) -> tuple[set[str], str | None]:
-    """The names after the first that `function` takes, and one that might be its memory."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # compiled code
-        return set(), None
-    named = [p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    takes = {each.name for each in named}
-    if any(each.kind == each.VAR_KEYWORD for each in parameters):
-        takes |= set(_SB3_ARGUMENTS) - {parameters[0].name}
-    unknown = (p.name for p in named if p.default is None and p.name not in _SB3_ARGUMENTS)
-    return takes, next((name for name in unknown if name != "action_masks"), None)
+    def _try_original(self, audit: Audit) -> None:
+        """Play a function itself, if it writes to its closure and that changes no action."""
+        if not self._may_keep_records():
+            return
+        assert isinstance(self._supply, Copies)
+        self._has_tried_original, played = True, self._players.agents[0]
+        if self._footprint.own_digest(played) == self._unplayed_digest:
+            return
+        if self.drew and len(self._players.agents) > 1:
+            return
+        self._round_start.rewind()
+        if audit.repeats(audit.episodes[0], played):
+            self._supply.lends_original = True
+            self._start_again(self._ways)
+            raise PlayAgain
 
-
-def _resetter(agent: Any) -> Callable[[], Any] | None:
-    """The agent's `reset` method, if it has one that takes no arguments."""
-    with suppress(AttributeError, TypeError, ValueError):
-        inspect.signature(agent.reset).bind()
-        return agent.reset
-    return None
-
-
-def _squeezed(shape: tuple[int, ...]) -> list[int]:
-    return [size for size in shape if size != 1]
+    def _stop_lending_original(self) -> None:
+        if isinstance(self._supply, Copies) and self._supply.lends_original:
+            self._supply.lends_original = False
+            self._start_again(self._ways)
+            raise PlayAgain

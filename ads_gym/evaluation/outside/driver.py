@@ -11,11 +11,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from ads_gym._checks import first_entry
 from ads_gym.envs.base import SimulatedEnv
 from ads_gym.errors import InputError
 from ads_gym.evaluation.outside.arrays import each_array, is_tensor, to_numpy, to_tensor
 
-_ONLOOKERS = {"OrderEnforcing", "PassiveEnvChecker", "Monitor", "VecMonitor"}
+_PASSIVE_WRAPPERS = {"OrderEnforcing", "PassiveEnvChecker", "Monitor", "VecMonitor"}
 """Wrappers that come with `gym.make` and SB3's `make_vec_env`, and change nothing."""
 _STATISTICS = ("obs_rms", "return_rms", "ret_rms")
 """Where Gymnasium's and SB3's normalisers keep their running statistics."""
@@ -31,6 +32,7 @@ class Driver:
                 f"env must come from gym.make, gym.make_vec or Stable-Baselines3, got {env!r}"
             )
         self.single = isinstance(env, gym.Env)
+        self.kind = "single" if self.single else "sb3" if self._is_sb3 else "vector"
         self.batch: int = 1 if self.single else env.num_envs
         self.observation_space = getattr(env, "single_observation_space", env.observation_space)
         self.action_space = getattr(env, "single_action_space", env.action_space)
@@ -50,7 +52,7 @@ class Driver:
         names = [type(layer).__name__ for layer in self.layers[:-1]]
         for text in self.ask("__str__") if self._has_sub_envs else ():
             names += re.findall(r"<(?!Ad\w+Env\b)(\w+)(?=<)", text)
-        return [name for name in dict.fromkeys(names) if name not in _ONLOOKERS]
+        return [name for name in dict.fromkeys(names) if name not in _PASSIVE_WRAPPERS]
 
     def reset(self, seed: int) -> Any:
         if self._is_sb3:
@@ -61,7 +63,11 @@ class Driver:
     def step(self, actions: np.ndarray, running: np.ndarray) -> tuple[Any, np.ndarray]:
         """The next observations, and which episodes have just ended."""
         given = to_tensor(actions) if self._wants_tensors else actions
-        observations, _, *endings, _ = self._env.step(given[0] if self.single else given)
+        try:
+            observations, _, *endings, _ = self._env.step(given[0] if self.single else given)
+        except Exception:
+            require_finite(actions)  # a worker process dies without saying why
+            raise
         ended = np.atleast_1d(np.logical_or(to_numpy(endings[0]), to_numpy(endings[-1])))
         if self._mode == AutoresetMode.DISABLED and ended.any() and (running & ~ended).any():
             observations, _ = self._env.reset(options={"reset_mask": ended.copy()})
@@ -79,6 +85,17 @@ class Driver:
     def rows(self, method: str) -> np.ndarray:
         """A method's result, with one row for each replica."""
         return np.reshape(self.ask(method), (self.batch, -1))
+
+    def masks(self) -> np.ndarray | None:
+        """The outermost `action_masks`, a wrapper's included; None where there are none.
+
+        The books must be open: only then does an env without assignments answer with None.
+        """
+        for layer in self.layers[:-1]:
+            if "action_masks" in vars(layer) or hasattr(type(layer), "action_masks"):
+                return to_numpy(layer.action_masks()).reshape(self.batch, -1)
+        masks = self.ask("action_masks")
+        return None if masks[0] is None else np.reshape(masks, (self.batch, -1))
 
     @contextmanager
     def frozen(self, normaliser: Any = None) -> Iterator[Any]:
@@ -115,7 +132,7 @@ class Driver:
     def _still(self, statistics: Any, must_be_fitted: bool) -> Any:
         if isinstance(statistics, dict):
             return {key: self._still(each, must_be_fitted) for key, each in statistics.items()}
-        if must_be_fitted and not np.any(statistics.mean) and np.all(statistics.var == 1):
+        if must_be_fitted and is_blank(statistics):
             raise InputError(
                 f"the observation normaliser among {', '.join(self.wrappers)} has no statistics "
                 "yet; give the env that the agent was trained in, copy its obs_rms, or take the "
@@ -136,6 +153,19 @@ class Driver:
         if not self.single:
             return observations
         return each_array(lambda a: (a if is_tensor(a) else np.asarray(a))[None], observations)
+
+
+def require_finite(actions: np.ndarray) -> None:
+    if not np.isfinite(actions).all():
+        place, value = first_entry("action", actions, ~np.isfinite(actions))
+        raise InputError(f"{place} must be finite, got {value}") from None
+
+
+def is_blank(statistics: Any) -> bool:
+    """Whether a normaliser's running mean and variance are still as they were made."""
+    if isinstance(statistics, dict):
+        return any(map(is_blank, statistics.values()))
+    return not np.any(statistics.mean) and bool(np.all(statistics.var == 1))
 
 
 def _ignore(*batch: Any) -> None:

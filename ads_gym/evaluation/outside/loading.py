@@ -2,131 +2,125 @@
 
 import importlib
 import importlib.util
-import inspect
-import os
-import pickle
-import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import numpy as np
+from gymnasium.vector import VectorEnv
 
 from ads_gym.agents.loading import CODE_NAME
-from ads_gym.errors import InputError, MissingExtraError, require_extra
-from ads_gym.sim.task import Task
+from ads_gym.errors import InputError, MissingExtraError
+from ads_gym.evaluation.outside.entrant import Entrant, as_entrant, entrant_from
+from ads_gym.evaluation.outside.entry import Entry
+from ads_gym.evaluation.outside.sb3 import SavedModel, existing_file
 
-_GENERAL_NORMALISERS = ("vecnormalize.pkl", "vec_normalize.pkl")
+
+class ImportScope:
+    """The modules beside one agent's file or in the working folder, kept for that agent alone.
+
+    Python keeps one module of each name, so two agents' `config.py` would otherwise be one.
+    """
+
+    def __init__(self, *folders: Path) -> None:
+        self._folders = [str(folder) for folder in folders]
+        self._modules: dict[str, ModuleType] = {}
+        self._is_open = False
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        if self._is_open:
+            yield
+            return
+        path, modules = list(sys.path), dict(sys.modules)
+        sys.path[:0], self._is_open = self._folders, True
+        sys.modules.update(self._modules)
+        importlib.invalidate_caches()
+        try:
+            yield
+        finally:
+            # The agent's code may have added folders of its own.
+            self._folders += [each for each in sys.path if each not in path + self._folders]
+            new = {
+                name: each for name, each in sys.modules.items() if each is not modules.get(name)
+            }
+            self._modules = {name: each for name, each in new.items() if self._holds(name, new)}
+            sys.path[:], self._is_open = path, False
+            for name in self._modules:
+                del sys.modules[name]
+            sys.modules.update({name: modules[name] for name in self._modules if name in modules})
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Within an open scope, hide its modules, so that importing them runs them again."""
+        hidden = {name: sys.modules.pop(name) for name in self._modules if name in sys.modules}
+        try:
+            yield
+        finally:
+            sys.modules.update(hidden)
+
+    def _holds(self, name: str, new: dict[str, ModuleType]) -> bool:
+        """Whether a module's top-level package lies directly in one of the folders."""
+        top = vars(new[root]) if (root := name.partition(".")[0]) in new else {}
+        places = top.get("__path__") or [top.get("__file__")]
+        folders = {Path(folder).resolve() for folder in self._folders if "-packages" not in folder}
+        return any(place and Path(place).resolve().parent in folders for place in places)
 
 
-def load_foreign(name: str, normaliser: Path | None = None) -> Any:
-    """The object that `name` points to: an agent, or what makes one from an env."""
+@dataclass(frozen=True)
+class Loaded:
+    """The object that a `name` on the command line points to, and the scope of its imports."""
+
+    name: str
+    candidate: Any
+    """An agent, an `Entry`, or what makes an agent."""
+    scope: ImportScope
+
+    def entrant(self, env: VectorEnv) -> Entrant:
+        """Its agent for `env`. If nothing else gives a fresh one, loading the code again does."""
+        with self.scope():
+            entrant = entrant_from(self.candidate, env)
+        if entrant.entry.make or not CODE_NAME.fullmatch(self.name):
+            return replace(entrant, scope=self.scope)
+        # Trying a function as a policy would take it one step into its episode.
+        enter = as_entrant if entrant.agent is self.candidate else entrant_from
+
+        def load_again() -> Any:
+            with self.scope.set_aside(), (again := load_outside(self.name)).scope():
+                return enter(again.candidate, env).agent
+
+        return replace(entrant, scope=self.scope, remake=load_again)
+
+
+def load_outside(name: str, normaliser: Path | None = None) -> Loaded:
+    """Load model.zip, package.module:name or file.py:name. A `normaliser` of "none" means none."""
+    scope = ImportScope(Path.cwd())
     try:
         if name.lower().endswith(".zip"):
-            return SavedModel(_existing(name), normaliser and _existing(normaliser))
+            with scope():
+                model = SavedModel(existing_file(name))
+            chosen = False if str(normaliser) == "none" else normaliser
+            return Loaded(name, Entry(model, normaliser=chosen), scope)
         if not (found := CODE_NAME.fullmatch(name)):
             raise InputError(f"say which agent in the file to take, as in {name}:policy")
-        return reduce(getattr, found["name"].split("."), _module(found["source"]))
+        file = existing_file(found["source"]).resolve() if found["source"].endswith(".py") else None
+        scope = ImportScope(file.parent, Path.cwd()) if file else scope
+        with scope():
+            module = _run_file(file) if file else importlib.import_module(found["source"])
+        return Loaded(name, reduce(getattr, found["name"].split("."), module), scope)
     except (InputError, MissingExtraError):
         raise
     except Exception as error:  # whatever the user's code raises
         raise InputError(f"cannot load agent {name!r}: {type(error).__name__}: {error}") from None
 
 
-def agent_for(entry: Any, env: Any) -> Any:
-    """`entry` if it is an agent, or else the agent that it makes from `env`."""
-    if not inspect.isclass(entry) and (hasattr(entry, "predict") or hasattr(entry, "forward")):
-        return entry
-    if not callable(entry):
-        raise InputError(f"{entry!r} is no agent, and does not make one from an env")
-    parameters = list(inspect.signature(entry).parameters.values())
-    first = parameters[0].name if parameters else ""
-    needs_one = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
-    if not (needs_one or "env" in first) and (inspect.isclass(entry) or not parameters):
-        return entry()
-    if inspect.isclass(entry) or "env" in first:
-        return entry(env)
-    if first.startswith("obs"):
-        return entry
-    # Its parameter's name does not tell, so see what it does with an env.
-    try:
-        made = entry(env)
-    except Exception as error:
-        is_misfit = isinstance(error, InputError) and "observation must be" not in str(error)
-        if is_misfit:
-            raise
-        return entry
-    return made if callable(made) or hasattr(made, "predict") else entry
-
-
-class SavedModel:
-    """The policy in a Stable-Baselines3 file, whichever algorithm saved it, with its normaliser."""
-
-    def __init__(self, path: Path, normaliser: Path | None) -> None:
-        require_extra("a saved model", "train", "stable_baselines3")
-        from stable_baselines3.common.save_util import load_from_zip_file
-
-        data, weights, _ = load_from_zip_file(path, device="cpu")
-        assert data is not None
-        self.observation_space, self.action_space = data["observation_space"], data["action_space"]
-        self._last_obs, self._last_original_obs = data["_last_obs"], data["_last_original_obs"]
-        kind, arguments = data["policy_class"], dict(data["policy_kwargs"])
-        if data.get("use_sde"):
-            arguments["use_sde"] = True
-        if "lr_schedule" in inspect.signature(kind).parameters:
-            arguments["lr_schedule"] = lambda _: 0.0
-        policy = kind(self.observation_space, self.action_space, **arguments)
-        policy.load_state_dict(weights["policy"])
-        self.predict = policy.predict
-        self.normaliser_path = normaliser or self._find_normaliser(path)
-        self._normaliser = self.normaliser_path and pickle.loads(self.normaliser_path.read_bytes())
-        if self.normaliser_path and not hasattr(type(self._normaliser), "normalize_obs"):
-            raise InputError(f"{self.normaliser_path} does not hold a VecNormalize")
-
-    def get_vec_normalize_env(self) -> Any:
-        return self._normaliser
-
-    def _find_normaliser(self, model: Path) -> Path | None:
-        """Under the names that SB3's docs, its `CheckpointCallback` and its zoo use."""
-        if self._last_original_obs is None:
-            return None
-        checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", model.stem)
-        names = [f"{checkpoint}.pkl"]
-        for general in _GENERAL_NORMALISERS:
-            names += [f"{model.stem}{joint}{general}" for joint in "_./"]
-        paths = (model.parent / name for name in (*names, *_GENERAL_NORMALISERS))
-        return next(filter(Path.is_file, paths), None)
-
-
-def was_normalised(model: Any, task: Task) -> bool:
-    """Whether an SB3 model was trained on normalised observations, going by its last ones."""
-    if getattr(model, "_last_original_obs", None) is None:  # kept only under VecNormalize
-        return False
-    last = model._last_obs
-    if np.shape(last)[1:] != (task.observation_size,):
-        return True
-    # VecNormalize may have scaled the rewards alone. Raw queues are whole numbers of units,
-    # which float32 can show only while they are small.
-    units = last[:, task.blocks["queues"]] * task.scale * task.units_per_money
-    return not (np.abs(units).max() < 1e4 and np.allclose(units, np.rint(units), 0, 2e-3))
-
-
-def _module(source: str) -> Any:
-    """As Python would run it: what lies beside the file, or in this folder, can be imported."""
-    path = _existing(source).resolve() if source.endswith(".py") else None
-    if (folder := str(path.parent if path else Path.cwd())) not in sys.path:
-        sys.path.append(folder)
-    if not path:
-        return importlib.import_module(source)
-    spec = importlib.util.spec_from_file_location(f"_agent_{path.stem}", path)
+def _run_file(file: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"_agent_{file.stem}", file)
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
-
-
-def _existing(name: str | os.PathLike[str]) -> Path:
-    if not (path := Path(name).expanduser()).is_file():
-        raise InputError(f"{path} is not a file")
-    return path
