@@ -21,6 +21,7 @@ PUBLIC = [
 ]
 SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),
+    "baselines/control_variates.py": ("--quick", "times smaller"),
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),
     "baselines/reproduce_paper.py": ("--quick", "Theorem 4"),

@@ -18,6 +18,9 @@ def run(
     hindsight: Annotated[
         bool, Option("--hindsight", help="Compare with the best for the traffic that came.")
     ] = False,
+    control_variates: Annotated[
+        bool, Option("--control-variates", help="Score as the leaderboard does, with less noise.")
+    ] = False,
     service: Annotated[bool, Option("--service", help="Show over- and under-service.")] = False,
     plot: Annotated[Path | None, Option(help="Write a picture of the results here.")] = None,
     by_client: Annotated[bool, Option("--by-client", help="Show each client's results.")] = False,
@@ -41,7 +44,9 @@ def run(
     for name, entrant, used in setup.entrants():
         with progress_bar(f"Evaluating {name}") as advance, own_code(name):
             more: dict[str, Any] = {"hindsight": hindsight, "on_progress": advance}
-            report = evaluate(entrant, setup.env, **setup.effort, **more)
+            report = evaluate(
+                entrant, setup.env, **setup.effort, **more, control_variates=control_variates
+            )
         say_how_called(name, report.calling)
         reports[label(name, used, setup.task)] = report
         paired = report.minus(next(iter(reports.values())))["reward"].to_dict()

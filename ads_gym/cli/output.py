@@ -57,9 +57,10 @@ def print_line(text: str) -> None:
 def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
     """One row for each agent. Later ones are set against the first, on the same traffic."""
     (first_name, first), *others = reports.items()
+    method = ", with control variates" if first.control_variates else ""
     print_line(
         f"{first.task.scenario.name}: means per cycle ± standard errors, over {first.episodes} "
-        f"episodes of {first.cycles} cycles less {first.warmup} of warm-up; "
+        f"episodes of {first.cycles} cycles less {first.warmup} of warm-up{method}; "
         f"{first.optimum_label} {first.optimum:.7g}"
     )
     shown = [name for name in first.headline() if name != "reward"]

@@ -11,7 +11,7 @@ from ads_gym._checks import one_of
 from ads_gym.envs import adapter
 from ads_gym.envs.rendering import Recorder
 from ads_gym.envs.spec import portable
-from ads_gym.envs.tally import ClientTally, Tally
+from ads_gym.envs.tally import ClientTally, Tally, Valuation
 from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
 from ads_gym.sim.records import Outcome
@@ -76,7 +76,8 @@ class SimulatedEnv:
         if self._tally:
             self._tally.reset(seeds, chosen, queues)
             if self.scenario.drift and not self._tally.steps:
-                self._tally.traffic_states = self._simulator.traffic_states()
+                hidden = self._simulator.traffic_states(), self._simulator.traffic_levels()
+                self._tally.hidden_traffic = hidden
             self._exchange = None, outcome.observations.copy()
         return outcome
 
@@ -84,7 +85,7 @@ class SimulatedEnv:
         if self._recorder:
             self._recorder.record(info, self._simulator.steps)
         if self._tally:
-            self._tally.add(rewards, info)
+            self._tally.add(rewards, info, self._simulator.luck)
             self._exchange = action, outcome.observations.copy()
 
     def _view(self, replica: int) -> Any:
@@ -97,17 +98,21 @@ class SimulatedEnv:
 
     # `evaluate` calls these by name, through any wrappers and into other processes.
 
-    def _open_books(self, by_client: tuple[int, int] | None) -> None:
+    def _open_books(self, by_client: tuple[int, int] | None, valuation: Valuation | None) -> None:
         """`by_client` is the warm-up, and how many replicas count."""
         replicas = self._simulator.replicas
         clients = ClientTally(self.task, replicas, *by_client) if by_client else None
-        self._tally = Tally(self.task, replicas, clients)
+        self._tally = Tally(self.task, replicas, clients, valuation)
+        if valuation and valuation.keywords is not None:
+            self._simulator.measure_luck(valuation.keywords, valuation.clicks)
         if not self.task.assigns:
             # A wrapper may have masks of its own. Asking must not raise, or a worker would die.
             vars(self)["action_masks"] = _no_masks
 
     def _close_books(self) -> Tally | None:
         tally, self._tally, self._exchange = self._tally, None, None
+        if self._simulator.luck is not None:
+            self._simulator.measure_luck(None, None)
         vars(self).pop("action_masks", None)
         return tally
 

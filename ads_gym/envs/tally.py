@@ -1,14 +1,33 @@
 """The books of one episode in each replica, kept inside the env, where no wrapper reaches them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ads_gym.sim.task import Task
 
-MEASURES = ("reward", "earned", "clicks", "overdraft", "over_service", "under_service")
+MEASURES = (
+    *("reward", "earned", "clicks", "overdraft", "over_service", "under_service"),
+    *("from_queues", "luck"),
+)
+"""What is summed over each cycle. "from_queues" is the fall in the queues' worth."""
 _MOST_TIMES = 96  # within a cycle: every quarter of an hour of a day
+
+
+class Valuation(NamedTuple):
+    """What the books take things to be worth. Without the last three they measure no luck."""
+
+    queues: np.ndarray
+    """A unit of each client's queue."""
+    credit: np.ndarray
+    """A unit of each client's kept budget, which is a queue below 0."""
+    keywords: np.ndarray | None = None
+    """A query for each keyword."""
+    clicks: np.ndarray | None = None
+    """A click on each pair's ad, beyond the clicks that were to be expected."""
+    contracts: np.ndarray | None = None
+    """A unit of each client's budget or requirement draw."""
 
 
 class ClientTally:
@@ -18,47 +37,54 @@ class ClientTally:
         market, steps = task.scenario, task.steps_per_cycle
         self.names, self.is_hard = market.client_names, task.rule.caps_spend
         self.warmup, self._wanted = warmup, np.arange(replicas) < wanted
-        marks = np.unique(np.ceil(np.arange(1, _MOST_TIMES + 1) * steps / _MOST_TIMES))
-        self._mark_of, self.times = {int(step): i for i, step in enumerate(marks)}, marks / steps
+        noted_steps = np.unique(np.ceil(np.arange(1, _MOST_TIMES + 1) * steps / _MOST_TIMES))
+        self._row_of_step = {int(step): row for row, step in enumerate(noted_steps)}
+        self.times = noted_steps / steps
+        """The shares of a cycle at which the spend so far is noted."""
         self.cycles, self.spend = np.zeros(replicas), np.zeros((replicas, market.num_clients))
-        self.contracts, self.over = np.zeros((2, market.num_clients))
-        self.spend_by_then, self.broke_by_then = np.zeros((2, len(marks), market.num_clients))
-        self._cheapest = np.full(market.num_clients, np.inf)
+        self.contracts, self.cycles_over = np.zeros((2, market.num_clients))
+        by_time = np.zeros((2, len(noted_steps), market.num_clients))
+        self.spend_by_then, self.ran_out_by_then = by_time
+        cheapest = np.full(market.num_clients, np.inf)
         if self.is_hard:
             paid = market.pairs.bids > 0
-            np.minimum.at(self._cheapest, market.pairs.clients[paid], market.pairs.bids[paid])
-        # Amounts are floats here, so each comparison is given half a unit.
-        self._slack, self._cheapest = task.unit / 2, np.nan_to_num(self._cheapest, posinf=0)
+            np.minimum.at(cheapest, market.pairs.clients[paid], market.pairs.bids[paid])
+        self._cheapest_click = np.nan_to_num(cheapest, posinf=0)
+        self._slack = task.unit / 2  # amounts are floats here, so comparisons need some room
 
     def add(self, step: int, used: np.ndarray, contract: np.ndarray, running: np.ndarray) -> None:
         """`step` counts from 1 within the cycle, and `used` is the cycle's service so far."""
-        if (mark := self._mark_of.get(step)) is None:
+        if (row := self._row_of_step.get(step)) is None:
             return
         counted, left = (running & self._wanted).astype(float), contract - used
-        self.spend_by_then[mark] += counted @ used
+        self.spend_by_then[row] += counted @ used
         if self.is_hard:
-            self.broke_by_then[mark] += counted @ (left < self._cheapest - self._slack)
-        if mark == len(self.times) - 1:
+            self.ran_out_by_then[row] += counted @ (left < self._cheapest_click - self._slack)
+        if row == len(self.times) - 1:
             self.cycles += counted
             self.spend += used * counted[:, None]
             self.contracts += counted @ np.atleast_2d(contract)
-            self.over += counted @ (left < -self._slack)
+            self.cycles_over += counted @ (left < -self._slack)
 
 
 class Tally:
     """`cycles[k]` is (measures, replicas) for cycle k; NaN once a replica's episode is over."""
 
-    def __init__(self, task: Task, replicas: int, clients: ClientTally | None) -> None:
-        self._task, self.steps, self.clients = task, 0, clients
-        self.traffic_states: np.ndarray | None = None
-        """Where traffic moves, its hidden state in each cycle and replica."""
+    def __init__(
+        self, task: Task, replicas: int, clients: ClientTally | None, valuation: Valuation | None
+    ) -> None:
+        self._task, self.steps, self.clients, self._valuation = task, 0, clients, valuation
+        self.hidden_traffic: tuple[np.ndarray, np.ndarray] | None = None
+        """Where traffic moves, its state and its level in each cycle and replica."""
         self._ones = np.ones(task.scenario.num_clients)
-        self._total = (task.contracts @ task.scenario.mean_counts) or 1.0
-        self._row = np.zeros((len(MEASURES), replicas))
+        self._total_contracts = (task.contracts @ task.scenario.mean_counts) or 1.0
+        self._this_cycle = np.zeros((len(MEASURES), replicas))
         self._used = np.zeros((replicas, task.scenario.num_clients))
+        self._queues_worth: Any = 0.0
         self.running = np.ones(replicas, bool)
         self.seeds: list[int | None] = []
         self.head_start = False
+        """Whether an episode began with queues that were not empty."""
         self.cycles: list[np.ndarray] = []
         self.contracts = np.zeros_like(self._used)
         """The sum of each episode's budget or requirement draws."""
@@ -67,18 +93,22 @@ class Tally:
         """A reset before the first step begins the episodes, and a later one ends them."""
         if self.steps:
             self.running[chosen] = False
-        else:
-            self.seeds, self.head_start = list(seeds), bool(np.any(queues))
+            return
+        self.seeds, self.head_start = list(seeds), bool(np.any(queues))
+        self._queues_worth = self._worth_of(np.asarray(queues)) if self.head_start else 0.0
 
-    def add(self, rewards: Any, info: dict[str, Any]) -> None:
+    def add(self, rewards: Any, info: dict[str, Any], step_luck: np.ndarray | None) -> None:
+        """Enter one step of every replica."""
         if not self.running.any():
             return
-        reward, earned, clicks, overdraft, over, under = self._row
+        reward, earned, clicks, overdraft, over, under, from_queues, luck = self._this_cycle
         model = self._task.model
         reward += rewards
         # A product with ones sums short rows several times faster than `sum` does.
         clicks += info["clicks"] @ self._ones
         earned += info[model.earned] @ self._ones - info.get("unhappiness", 0)
+        if step_luck is not None:
+            luck += step_luck
         self._used += info[model.service]
         contract, phase = info[model.contract], self.steps % self._task.steps_per_cycle + 1
         self.steps += 1
@@ -86,16 +116,29 @@ class Tally:
             self.clients.add(phase, self._used, contract, self.running)
         if phase < self._task.steps_per_cycle:
             return
+
         excess = self._used - contract
         overdraft += info["cost"]
-        over += np.maximum(excess, 0) @ self._ones / self._total
-        under += np.maximum(-excess, 0) @ self._ones / self._total
+        over += np.maximum(excess, 0) @ self._ones / self._total_contracts
+        under += np.maximum(-excess, 0) @ self._ones / self._total_contracts
+        before, self._queues_worth = self._queues_worth, self._worth_of(info["queues"])
+        from_queues += before - self._queues_worth
+        if self._valuation and self._valuation.contracts is not None:
+            luck += contract @ self._valuation.contracts
         self.contracts += contract * self.running[:, None]
-        self.cycles.append(np.where(self.running, self._row, np.nan))
+        self.cycles.append(np.where(self.running, self._this_cycle, np.nan))
         self.running &= self.steps < self._task.episode_steps
-        self._row.fill(0)
+        self._this_cycle.fill(0)
         self._used.fill(0)
 
     def table(self, cycles: int) -> np.ndarray:
-        """`self.cycles`, padded to this many."""
-        return np.array(self.cycles + [self._row * np.nan] * (cycles - len(self.cycles)))
+        """`self.cycles` as one array, padded with NaN to this many."""
+        return np.array(self.cycles + [self._this_cycle * np.nan] * (cycles - len(self.cycles)))
+
+    def _worth_of(self, queues: np.ndarray) -> Any:
+        if self._valuation is None:
+            return 0.0
+        if not self._task.rule.keeps_credit:
+            return queues @ self._valuation.queues
+        overdraft = np.maximum(queues, 0)
+        return overdraft @ self._valuation.queues + (overdraft - queues) @ self._valuation.credit

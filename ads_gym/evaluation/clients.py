@@ -41,7 +41,7 @@ class ClientResults:
 
         spend = np.vstack([each.spend for each in tallies])[cycles > 0] / cycles[cycles > 0, None]
         spread = spend.std(axis=0, ddof=1) if len(spend) > 1 else spend[0] * np.nan
-        path, broke = mean("spend_by_then"), mean("broke_by_then")
+        path, broke = mean("spend_by_then"), mean("ran_out_by_then")
         ran_out = broke[-1] if first.is_hard else None
         timed = (
             first.times @ np.diff(broke, axis=0, prepend=0) / np.where(broke[-1], broke[-1], np.nan)
@@ -51,7 +51,7 @@ class ClientResults:
             budget=mean("contracts"),
             spend=spend.mean(axis=0),
             spend_stderr=spread / np.sqrt(len(spend)),
-            over_budget=mean("over"),
+            over_budget=mean("cycles_over"),
             ran_out=ran_out,
             ran_out_at=timed if first.is_hard and len(first.times) > 1 else None,
             times=first.times,

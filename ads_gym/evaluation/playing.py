@@ -12,7 +12,7 @@ import numpy as np
 from ads_gym._checks import whole_number
 from ads_gym.agents.base import Agent, AgentLike, RandomisedAgent, is_built_in
 from ads_gym.envs.adapter import EnvLike, task_of
-from ads_gym.envs.tally import MEASURES, Tally
+from ads_gym.envs.tally import MEASURES, Tally, Valuation
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.outside.arrays import to_numpy
 from ads_gym.evaluation.outside.caller import Caller, PlayAgain
@@ -58,6 +58,7 @@ class Rollout:
         self._guards_agent = isinstance(entrant.agent, Agent) and bool(self._driver.wrappers)
         self._culprit = f"wrapper among {', '.join(self._driver.wrappers)}"
         self.count_queries = self.by_client = False
+        self.valuation: Valuation | None = None
         self.on_progress: Callable[[float], None] | None = None
         self.notes: list[str] = []
         self.tallies: list[Tally] = []
@@ -84,7 +85,7 @@ class Rollout:
         self, episodes: int | None, warmup: int, seed: int
     ) -> dict[str, np.ndarray]:
         """As `play`, within an open `session`."""
-        task, driver = self.task, self._driver
+        driver = self._driver
         if self.count_queries and driver.resets_in_last_step:
             raise InputError(
                 "hindsight needs next-step autoreset: this env clears an episode's query counts "
@@ -93,8 +94,6 @@ class Rollout:
         if episodes is None:
             episodes = driver.batch if driver.batch > 1 else _DEFAULT_EPISODES
         episodes = whole_number("episodes", episodes)
-        if whole_number("warmup", warmup, 0) >= task.cycles:
-            raise InputError(f"warmup must be below the env's {task.cycles} cycles, got {warmup}")
         while True:
             with suppress(PlayAgain):
                 self._play_rounds(episodes, warmup, spread_seed(seed, "traffic"))
@@ -123,7 +122,7 @@ class Rollout:
         rounds = -(-episodes // batch)
         for done in range(rounds):
             by_client = (warmup, episodes - done * batch) if self.by_client else None
-            self._driver.ask("_open_books", by_client)
+            self._driver.ask("_open_books", by_client, self.valuation)
             try:
                 queries, decisions = self._step_through(first_seed + done * batch, done, rounds)
             except BaseException:
@@ -147,7 +146,7 @@ class Rollout:
         if max(tally.steps for tally in tallies) != decisions:
             self._overruled("hides steps from the agent")
         if any(tally.head_start for tally in tallies):
-            self._note("A wrapper sets the first queues, which revenue counts as they are paid.")
+            self._note("A wrapper sets the first queues.")
 
     def _step_through(self, seed: int, done: int, rounds: int) -> tuple[np.ndarray, int]:
         """Play one round. Returns each replica's query counts, and the number of decisions."""

@@ -29,7 +29,9 @@ class Report:
     """Total overdraft at a cycle's end; in the impressions model, the total credit queue."""
     reward: Estimate
     gap: Estimate | None
+    """The optimum less billed revenue, or less clicks net of unhappiness."""
     regret: Estimate | None
+    """The gap, plus the penalty on `overdraft`."""
     over_service: Estimate
     """Service beyond a cycle's contracts, as a share of their mean total."""
     over_service_sd: Estimate
@@ -59,6 +61,14 @@ class Report:
     """How the agent was called, in a line."""
     shortest_episode: int = 0
     """In cycles. It is below `cycles` only where a wrapper ends some episodes early."""
+    carried_over: Estimate | None = None
+    """What the change in the queues over the measured cycles was worth to the agent, per cycle.
+
+    It is near 0 once they have settled. Overdraft that is paid off makes it positive, and so do
+    impressions that are left owing.
+    """
+    control_variates: bool = False
+    """Whether the luck of the traffic, and any such gain, is taken out of what was earned."""
 
     def estimates(self) -> dict[str, Estimate]:
         """Every figure that applies, by name."""
@@ -86,6 +96,7 @@ class Report:
             **{name: estimate.to_dict() for name, estimate in self.estimates().items()},
             **{k: getattr(self, k) for k in ("optimum", "episodes", "cycles", "warmup", "seed")},
             "optimum_label": self.optimum_label,
+            "control_variates": self.control_variates,
             "calling": self.calling,
             "notes": list(self.notes),
         }
@@ -102,9 +113,10 @@ class Report:
         rows["over-service"] = f"{self.over_service} (sd {self.over_service_sd.mean:.3f})"
         rows["under-service"] = f"{self.under_service} (sd {self.under_service_sd.mean:.3f})"
         rows[self.optimum_label] = f"{self.optimum:.7g}"
+        method = ", with control variates" if self.control_variates else ""
         title = (
             f"Per cycle, over {self.episodes} episodes of {self.cycles} cycles, "
-            f"less {self.warmup} of warm-up:"
+            f"less {self.warmup} of warm-up{method}:"
         )
         lines = [f"  {label:<15}{text}" for label, text in rows.items()]
         return "\n".join([title, *lines, self.calling, *self.notes])

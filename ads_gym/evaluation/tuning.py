@@ -12,7 +12,7 @@ from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import no_effect
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
-from ads_gym.evaluation.playing import Rollout
+from ads_gym.evaluation.rollout import mean_regret
 from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.sim.task import Task
 
@@ -69,7 +69,7 @@ def tune(
     warmup: int | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Pattern search for the most reward, over the settings that `kind` names and `given` lacks."""
+    """Pattern search for the least regret, over `kind`'s settings that are not `given`."""
     start = {name: guess for name, guess in kind.tuning_start(task).items() if name not in given}
     if not start:
         return dict(given)
@@ -85,9 +85,8 @@ def tune(
         } | dict(given)
 
     @cache
-    def reward(point: tuple[int, ...]) -> float:
-        rollout = Rollout(kind(trials, **settings(point)), trials)
-        return float(rollout.play(episodes, warmup, traffic)["reward"][warmup:].mean())
+    def regret(point: tuple[int, ...]) -> float:
+        return mean_regret(kind(trials, **settings(point)), trials, episodes, warmup, traffic)
 
     best = (0,) * len(start)
     for stride in _STRIDES:
@@ -98,8 +97,8 @@ def tune(
                 for move in (-stride, stride)
                 if abs(best[axis] + move) <= _FARTHEST
             ]
-            challenger = max(neighbours, key=reward)
-            if reward(challenger) <= reward(best):
+            challenger = min(neighbours, key=regret)
+            if regret(challenger) >= regret(best):
                 break
             best = challenger
     return settings(best)

@@ -136,7 +136,8 @@ def _standing(
     told: str,
     reference: Standing | None,
 ) -> Standing:
-    report = evaluate(entrant, env, warmup=ALL_PROBLEMS[scenario].warmup, seed=SEED)
+    warmup = ALL_PROBLEMS[scenario].warmup
+    report = evaluate(entrant, env, warmup=warmup, seed=SEED, control_variates=True)
     if report.shortest_episode < env.task.cycles:
         raise InputError("the entry's wrappers end episodes early, which changes the problem")
     verdict = check_exactly(entrant, env) or check_report(report)

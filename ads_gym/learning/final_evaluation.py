@@ -44,7 +44,7 @@ def evaluate_run(
     reference = MaxWeight(env, progress.epsilons[0])
     agents = {"max-weight": reference, "untrained": untrained, "learned": agent}
     reports = {
-        name: evaluate(each, env, warmup=warmup, seed=plan.seed)
+        name: evaluate(each, env, warmup=warmup, seed=plan.seed, control_variates=True)
         for name, each in agents.items()
         if each
     }

@@ -33,7 +33,7 @@ class Validation:
         for index, reference in enumerate(self._references):
             own = self._report(agent_for(index), index)
             assert own.regret and own.gap and reference.regret
-            advantage, whole = own.reward - reference.reward, max(abs(reference.regret.mean), 1e-9)
+            advantage, whole = reference.regret - own.regret, max(abs(reference.regret.mean), 1e-9)
             row = {
                 "overdraft": own.overdraft.mean,
                 "advantage": advantage.mean,
@@ -49,4 +49,5 @@ class Validation:
 
     def _report(self, agent: Agent, index: int) -> Report:
         env = self._envs[index]
-        return evaluate(agent, env, warmup=default_warmup(env.task), seed=self._seed + index)
+        warmup, seed = default_warmup(env.task), self._seed + index
+        return evaluate(agent, env, warmup=warmup, seed=seed, control_variates=True)

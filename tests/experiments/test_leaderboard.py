@@ -8,11 +8,12 @@ import torch
 
 import ads_gym
 from ads_gym.agents import MaxWeight, PlaceHolder, Threshold, load_agent
+from ads_gym.envs.arguments import arguments_of
 from ads_gym.evaluation import leaderboard, tuned_agent
 from ads_gym.experiments import ranking
 from ads_gym.experiments.benchmark import ALL_PROBLEMS, PROBLEMS, Problem
 from ads_gym.sim.simulator import Simulator
-from tests.markets import make, make_vec
+from tests.markets import ROOT, make, make_vec
 
 
 def test_tuning_never_meets_the_traffic_that_is_reported(monkeypatch):
@@ -64,6 +65,21 @@ def test_the_benchmarks_markets_are_frozen():
             "hundred": 345.11413,
         }
     )
+
+
+def test_every_problem_is_frozen_in_every_field():
+    """An optimum is blind to much, such as the click rates that `wrong-ctr` believes."""
+    frozen = json.loads((ROOT / "tests" / "data" / "benchmark-1.json").read_bytes())
+    assert frozen.keys() == ALL_PROBLEMS.keys()
+    for name, problem in ALL_PROBLEMS.items():
+        task = problem.task()
+        assert frozen[name] == {
+            "market": task.scenario.fingerprint,
+            "env": task.model.env_id,
+            "settings": arguments_of(task),
+            "episodes": problem.episodes,
+            "warmup": problem.warmup,
+        }
 
 
 def test_the_benchmarks_protocol_is_frozen():

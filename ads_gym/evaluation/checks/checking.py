@@ -3,6 +3,9 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from ads_gym._checks import number
 from ads_gym.agents.base import AgentLike, is_built_in
@@ -10,6 +13,7 @@ from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.checks.exact import steady_state
 from ads_gym.evaluation.checks.verdict import Check, judge
+from ads_gym.evaluation.control_variates import is_unearned
 from ads_gym.evaluation.defaults import default_warmup
 from ads_gym.evaluation.outside.driver import Driver
 from ads_gym.evaluation.outside.entrant import as_entrant
@@ -19,7 +23,10 @@ from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.statistics import Estimate
 from ads_gym.theory.work import Progress, Work, stretch
 
-_UNSEEN_CYCLES = 20
+# An event that is expected this often goes unseen about once in 500 million times.
+_UNSEEN_EVENTS = 20
+# Overdraft that wanders like a random walk grows by a third between the halves of an episode.
+_UNSETTLED_SHARE = 0.1
 # What a chain's cut-off and its dropped tails can hide, as a share of a usual budget.
 _UNSEEN_BY_CHAINS = 1e-20
 # A chain that needs more than a simulation's few seconds is not worth the wait.
@@ -39,9 +46,9 @@ def check(
     """Evaluate `agent` and judge the result; or, given its `report` from `env`, judge that.
 
     The chain is solved exactly where that is quick, the agent has no memory and `env` has no
-    wrappers of the user's. Otherwise `evaluate` is run, with its `episodes`, `warmup` and `seed`;
-    the warm-up is by default a fifth of each episode. `on_progress` is called now and then with
-    the share of the work that is done.
+    wrappers of the user's. Otherwise `evaluate` is run with control variates, and with `episodes`,
+    `warmup` and `seed`; the warm-up is by default a fifth of each episode. `on_progress` is called
+    now and then with the share of the work that is done. Returns a `Check`, with the verdict.
     """
     task, exact = task_of(env), None
     entrant = as_entrant(agent, env)
@@ -50,14 +57,9 @@ def check(
     measuring, judging = (stretch(on_progress, part, 2) for part in range(2))
     if report is None:
         warmup = default_warmup(task) if warmup is None else warmup
+        effort_given: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
         simulate = partial(
-            evaluate,
-            entrant,
-            env,
-            episodes=episodes,
-            warmup=warmup,
-            seed=seed,
-            on_progress=measuring,
+            evaluate, entrant, env, **effort_given, control_variates=True, on_progress=measuring
         )
         # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
         report = None if is_built_in(entrant.agent) else simulate()
@@ -83,27 +85,67 @@ def check_exactly(
         return None
     gap = Estimate(steady.gap, 0) if steady.stable else None
     overdraft, unseen = Estimate(steady.overdraft, 0), _UNSEEN_BY_CHAINS * task.scale
-    return judge(task, gap, overdraft, "exact", steady.stable, unseen, judging)
+    unsettled = "" if steady.stable else "the policy is unstable: its overdraft keeps growing"
+    return judge(task, gap, overdraft, "exact", unsettled, unseen, judging)
 
 
 def check_report(report: Report, on_progress: Progress | None = None) -> Check:
-    task = report.task
-    growth = report.overdraft_growth
-    # Overdraft that wanders like a random walk grows by a third between the halves.
-    growing = growth.interval(0.99)[0] > 0 and growth.mean > 0.1 * report.overdraft.mean
-    # A gap that comes from rare cycles can be missed altogether, with a standard error of 0.
-    measured = report.episodes * (report.cycles - report.warmup)
-    unseen = _UNSEEN_CYCLES * float(task.contracts.sum()) / measured
-    result = judge(
-        task, report.gap, report.overdraft, "simulated", not growing, unseen, on_progress
-    )
-    return replace(result, calling=report.calling)
+    """The verdict on a simulation."""
+    gap, carried_over = report.gap, report.carried_over
+    if gap and carried_over and not report.control_variates and is_unearned(carried_over):
+        gap = Estimate.of(np.add(gap.samples, carried_over.samples))
+    figures = gap, report.overdraft, "simulated", _unsettled(report), _unseen_gap(report)
+    return replace(judge(report.task, *figures, on_progress), calling=report.calling)
 
 
 def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | float) -> Check:
-    """Judge a steady `gap` and `overdraft` that were found elsewhere, for `env`'s settings."""
-    gap, overdraft = (
-        value if isinstance(value, Estimate) else Estimate(number(field, value, -math.inf), 0)
-        for field, value in (("gap", gap), ("overdraft", overdraft))
+    """Judge a steady `gap` and `overdraft` that were found elsewhere, for `env`'s settings.
+
+    Returns a `Check`, with the verdict.
+    """
+    return judge(
+        task_of(env), _as_estimate("gap", gap), _as_estimate("overdraft", overdraft), "given"
     )
-    return judge(task_of(env), gap, overdraft, "given", True)
+
+
+def _unsettled(report: Report) -> str:
+    """Why the measured cycles are not a steady state, or nothing if they may be."""
+    change, material = report.overdraft_growth, _UNSETTLED_SHARE * report.overdraft.mean
+    least, most = change.interval(0.99)
+    if least > 0 and change.mean > material:
+        return (
+            "the policy is unstable, or has not settled in this many cycles: its overdraft keeps "
+            "growing"
+        )
+    # Overdraft that is paid off within a few cycles hardly shows in the halves' means.
+    carried_over, measured = report.carried_over, report.cycles - report.warmup
+    is_paid_off = (
+        carried_over is not None
+        and carried_over.interval(0.9999)[0] > 0
+        and carried_over.mean * measured > material
+    )
+    if is_paid_off or (most < 0 and -change.mean > material):
+        return "the policy has not settled: its overdraft drains through the measured cycles"
+    return ""
+
+
+def _unseen_gap(report: Report) -> float:
+    """The most that events too rare to have been seen can add to the gap.
+
+    A rare cycle may leave every budget unused. A rare click may bring overdraft that no figure
+    shows. But a policy that turns such clicks away would have played just the same, with a gap
+    that is larger by their charges, so the limits need only hold at that larger gap.
+    """
+    task, market = report.task, report.task.scenario
+    dearest_page = np.sort(market.pairs.bids)[-market.num_slots :].sum()
+    most_lost = task.contracts.sum() + market.queries_per_arrival * dearest_page
+    return float(_UNSEEN_EVENTS * most_lost / (report.episodes * (report.cycles - report.warmup)))
+
+
+def _as_estimate(name: str, given: Estimate | float) -> Estimate:
+    if not isinstance(given, Estimate):
+        return Estimate(number(name, given, -math.inf), 0)
+    number(name, given.mean, -math.inf)
+    if not math.isnan(given.stderr):  # which is how one episode says that it has no error
+        number(f"the standard error of {name}", given.stderr)
+    return given

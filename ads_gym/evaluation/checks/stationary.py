@@ -16,7 +16,6 @@ from ads_gym.evaluation.playing import Rollout
 from ads_gym.sim.task import Task
 
 _TRIAL_REPLICAS, _MOST_TRIAL_STEPS = 8, 5000
-_QUESTIONS_AN_EPISODE = 400
 
 
 class StationaryPolicy:
@@ -38,7 +37,7 @@ class StationaryPolicy:
 def stationary_policy(entrant: Entrant, task: Task) -> Iterator[StationaryPolicy]:
     """Refuses an agent that has a memory or acts at random, wherever it keeps that memory.
 
-    The user's agent plays a few episodes, and a fresh one is then asked about some of those
+    The user's agent plays a few episodes, and a fresh one is then asked about those
     observations all at once and in reverse. Only a function of the observation answers the same.
     """
     agent, entry = entrant.agent, entrant.entry
@@ -67,10 +66,9 @@ def stationary_policy(entrant: Entrant, task: Task) -> Iterator[StationaryPolicy
 def _answers_alike_in_reverse(policy: StationaryPolicy, caller: Caller) -> bool:
     assert caller.tape
     for episode in caller.tape.episodes():
-        spacing = len(episode.actions) // _QUESTIONS_AN_EPISODE | 1  # odd, to meet several phases
-        asked = slice(None, None, -spacing)
-        masks = None if episode.masks is None else episode.masks[asked].copy()
-        again = policy(episode.observations[asked].copy(), masks)
-        if not same_actions(again, episode.actions[asked]):
+        masks = None if episode.masks is None else episode.masks[::-1].copy()
+        if not same_actions(
+            policy(episode.observations[::-1].copy(), masks), episode.actions[::-1]
+        ):
             return False
     return True

@@ -14,6 +14,7 @@ from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
 from ads_gym.theory.coverage import BOUND, FLOOR, by_rates, decides_once, uncovered
 from ads_gym.theory.floors.floor import USUAL_WORK, Floor, floor_within
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
+from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.offline.program import require_solvable
 from ads_gym.theory.work import Progress, Work, stretch
 
@@ -33,7 +34,10 @@ _QUOTING = 1e-3
 
 @dataclass(frozen=True)
 class Check:
+    """A policy's gap and overdraft, the limits that apply to them, and a verdict."""
+
     verdict: str
+    """One of "consistent", "vacuous", "violated" and "not applicable"."""
     reason: str
     method: str
     """How the figures were found: "exact", "simulated" or "given"."""
@@ -66,7 +70,8 @@ class Check:
         def at_least(what: str, value: float | None, source: str) -> str | None:
             if value is None:
                 return None
-            return f"{what} is at least {rounded_down(value, 6)}" + f" ({source})" * bool(source)
+            credit = f" ({source})" if source else ""
+            return f"{what} is at least {rounded_down(value, 6)}{credit}"
 
         rows = (
             ("gap", self.gap),
@@ -103,11 +108,15 @@ def judge(
     gap: Estimate | None,
     overdraft: Estimate,
     method: str,
-    stable: bool,
+    unsettled: str = "",
     unseen_gap: float = 0,
     on_progress: Progress | None = None,
 ) -> Check:
-    """`unseen_gap` is the most that `method` may have missed, beyond the gap's own error."""
+    """The verdict on a `gap` and an `overdraft` that were found by `method`.
+
+    `unsettled` says why they are not a steady state, if they are not. `unseen_gap` is the most that
+    `method` may have missed, beyond the gap's own error.
+    """
     floor, note = floor_of(task, stretch(on_progress, 0, 2))
     regret = None if gap is None else _regret(gap, overdraft, task.penalty)
     value, name = floor or (None, "")
@@ -115,13 +124,15 @@ def judge(
 
     if outside := uncovered(task, FLOOR):
         return replace(known, reason=f"the bound is not proven for {outside}")
-    if not stable:
-        unsure = ", or has not settled in this many cycles" * (method == "simulated")
-        return replace(known, reason=f"the policy is unstable{unsure}: its overdraft keeps growing")
+    if unsettled:
+        return replace(known, reason=unsettled)
     if gap is None or regret is None or floor is None:
         return replace(known, reason="the optimum is too large to solve, so the gap is unknown")
-    if math.isnan(gap.stderr):
-        return replace(known, reason="one episode gives no error for the gap")
+    for name, figure in (("gap", gap), ("overdraft", overdraft)):
+        if math.isnan(figure.stderr):
+            return replace(known, reason=f"one episode gives no error for the {name}")
+    if impossible := _impossibility(task, gap, overdraft):
+        return replace(known, verdict=VIOLATED, reason=impossible)
 
     # Every limit falls as the gap grows, so the largest likely gap gives the policy every benefit.
     most_gap = gap.interval(_CONFIDENCE)[1] + unseen_gap
@@ -143,7 +154,33 @@ def judge(
         return replace(result, verdict=VIOLATED, reason="revenue is above the offline optimum")
     if below_floor and result.verdict != VIOLATED:
         return replace(result, verdict=VIOLATED, reason="regret is below the floor")
-    return result
+    return _with_any_excuse(result, gap if task.rule.caps_spend else overdraft)
+
+
+def _impossibility(task: Task, gap: Estimate, overdraft: Estimate) -> str:
+    """Why no policy at all could have these figures, or nothing."""
+    if overdraft.interval(_CONFIDENCE)[1] < 0:
+        return "overdraft is below 0"
+    if task.rule.caps_spend and overdraft.mean != 0:
+        return "hard budgets allow no overdraft"
+    if gap.interval(_CONFIDENCE)[0] > optimum_of(task.scenario).value * (1 + _QUOTING):
+        return "the gap is above the offline optimum, so revenue is below 0"
+    return ""
+
+
+def _with_any_excuse(result: Check, figure: Estimate) -> Check:
+    """Say why it is no violation, where the sentence shows a `figure` below its limit."""
+    limit = result.floor if result.least_overdraft is None else result.least_overdraft
+    if result.verdict == VIOLATED or not result.sentence or not limit:
+        return result
+    if float(_brief(figure).split()[0]) >= float(rounded_down(limit, 4)):
+        return result
+    excuse = {
+        "simulated": "the figures' errors, and events too rare to have been seen, can explain",
+        "given": "the figures' errors and their rounding can explain",
+        "exact": "rounding can explain",
+    }[result.method]
+    return replace(result, sentence=f"{result.sentence} That is less, by no more than {excuse}.")
 
 
 def _without_overdraft(known: Check, gap: Estimate, floor: Floor) -> Check:
@@ -192,7 +229,7 @@ def _with_overdraft(
         if overdraft.interval(_CONFIDENCE)[1] < surest:
             reason = "overdraft is below the bound"
             return replace(result, verdict=VIOLATED, reason=reason, bound=result.bound or papers)
-    above_floor = "; regret respects the floor" * bool(known.floor)
+    above_floor = "; regret respects the floor" if known.floor else ""
     # A simulation's own spread, and its allowance for unseen cycles, make its largest gap safe.
     if least > 0 and (resolved or (simulated and gap.stderr > 0)):
         return replace(
