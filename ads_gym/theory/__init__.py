@@ -6,7 +6,7 @@ from ads_gym._lazy import on_demand
 _MODULES = {
     "offline_optimum": "offline.optimum",
     "hindsight_optimum": "offline.optimum",
-    "fair_requirements": "offline.convex",
+    "fair_requirements": "offline.impressions",
     "gap_bound": "bounds.paper",
     "queue_bound": "bounds.paper",
     "misestimated_revenue_bound": "bounds.paper",

@@ -9,6 +9,7 @@ from ads_gym.errors import TooLargeError
 MOST_WORK = 6e10
 
 Progress = Callable[[float], None]
+"""Called now and then with the share of the work that is done."""
 
 
 @dataclass(unsafe_hash=True)
@@ -21,7 +22,7 @@ class Work:
     expected: float = field(default=0.0, compare=False)
 
     def require(self, operations: float, what: str) -> None:
-        """Refuse work that is about to start, unless it fits."""
+        """Raise `TooLargeError`, naming `what`, unless so many more operations fit."""
         if self.spent + operations > self.limit:
             raise TooLargeError(
                 f"{what} would take about {self.spent + operations:.1e} operations, "
@@ -33,13 +34,14 @@ class Work:
         self.expected = self.spent + operations
 
     def spend(self, operations: float) -> None:
+        """Count work that has been done, and report the progress."""
         self.spent += operations
         if self.on_progress:
             self.on_progress(min(self.spent / (self.expected or self.limit), 1))
 
 
 def stretch(on_progress: Progress | None, index: int, count: int) -> Progress | None:
-    """The callback for part `index` of `count` equal parts. It never moves backwards."""
+    """Return the progress callback for part `index` of `count` equal parts. It never goes back."""
     if on_progress is None:
         return None
     farthest = 0.0

@@ -22,12 +22,19 @@ class Best(NamedTuple):
     overdraft: float
 
 
-def best_policy(market, penalty, steps=None, hard=False, clicks_of_room=9):
+def best_policy(
+    market, penalty, steps=None, hard=False, clicks_of_room=9, values=None, optimum=None
+):
     """`steps` decisions a cycle, each any page for each keyword; None decides at every query.
 
     Only a policy that decides once a cycle is kept from seeing the budget draw. Tables hold the
     cost to go and the overdraft to go, with an axis for each client's queue plus charges.
+
+    `values` is what each (keyword, client)'s click is worth, by default its bid, and `optimum` is
+    the offline optimum at those values. The cost is unused budget, less any value beyond the bids.
     """
+    surplus = 0 * market.bids if values is None else values - market.bids
+    optimum = offline_optimum(market).value if optimum is None else optimum
     unit, clients = market.money_unit, range(market.num_clients)
     ctr, bids = market.ctr, np.rint(market.bids / unit).astype(int)
     budgets = (market.budgets / unit).round(9)
@@ -46,6 +53,7 @@ def best_policy(market, penalty, steps=None, hard=False, clicks_of_room=9):
         for client, slot in page:
             moved = np.minimum(np.arange(shape[client]) + bids[keyword, client], shape[client] - 1)
             table = table + ctr[keyword, client, slot] * (table.take(moved, client + 1) - table)
+            table[0] -= ctr[keyword, client, slot] * surplus[keyword, client]
         return table
 
     def time_slot(table, time, choices):
@@ -67,26 +75,26 @@ def best_policy(market, penalty, steps=None, hard=False, clicks_of_room=9):
             table = reduce(_cheaper, tried)
         return table
 
-    def closing(values, draw):
+    def closing(to_go, draw):
         balances = [money[i] - draw[i] for i in clients]
         queues = tuple(balances[i].clip(0, longest[i]) for i in clients)
         overdraft = unit * sum(queues)
         cost = unit * sum(np.maximum(-each, 0) for each in balances) + penalty * overdraft
         cost = cost + FORBIDDEN * np.any([balances[i] > longest[i] for i in clients], axis=0)
-        return np.array([cost, overdraft]) + values[(slice(None), *queues)]
+        return np.array([cost, overdraft]) + to_go[(slice(None), *queues)]
 
-    values = np.zeros((2, *(longest + 1)))
+    to_go = np.zeros((2, *(longest + 1)))
     for _ in range(3000):
         if steps == 1:
-            opening = cycle(sum(chance * closing(values, draw) for draw, chance in draws))
+            opening = cycle(sum(chance * closing(to_go, draw) for draw, chance in draws))
         else:
-            opening = sum(chance * cycle(closing(values, draw)) for draw, chance in draws)
-        change = opening[(slice(None), *map(slice, longest + 1))] - values
+            opening = sum(chance * cycle(closing(to_go, draw)) for draw, chance in draws)
+        change = opening[(slice(None), *map(slice, longest + 1))] - to_go
         least, most = (f(change.reshape(2, -1), axis=1) for f in (np.min, np.max))
         if (most - least < 1e-7 * bids.max(initial=1) * unit * np.array([1, 100])).all():
             break
-        values += 0.9 * (change - least.reshape(2, *[1] * len(clients)))
-    regret = offline_optimum(market).value - market.budgets.sum() + most[0]
+        to_go += 0.9 * (change - least.reshape(2, *[1] * len(clients)))
+    regret = optimum - market.budgets.sum() + most[0]
     return Best(regret, max(regret - penalty * least[1], 0), most[1])
 
 

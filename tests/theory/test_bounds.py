@@ -7,7 +7,7 @@ import ads_gym
 from ads_gym import Scenario, misestimate_ctr, theory
 from ads_gym.agents import MaxWeight, Threshold
 from ads_gym.evaluation import evaluate_exactly
-from ads_gym.theory.offline.convex import service_moment
+from ads_gym.theory.bounds.moments import service_moment
 from tests.markets import IMPRESSIONS, PAPER, make, make_vec, one_client
 
 LUMPY = one_client(query_rates=[0.9], ctr=[[[0.3]]], bids=[5], budgets=[6], cycle_length=10)

@@ -15,12 +15,13 @@ from ads_gym import (
     misestimate_ctr,
     theory,
 )
+from ads_gym.sim.model import REVENUE
 from ads_gym.theory.exact import threshold
 from ads_gym.theory.exact.laws import Grid, Law
 from ads_gym.theory.floors import floor, slot_client
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.floors.slot_floor import slot_floor
-from ads_gym.theory.offline.shortfall import best_pages
+from ads_gym.theory.offline.pages import PageChooser
 from ads_gym.theory.work import Work
 from tests.markets import PAPER, SHORT_TERM, one_client
 from tests.theory.brute_force import best_policy
@@ -142,7 +143,8 @@ def test_the_sharp_bound_has_the_true_slope():
 )
 def test_the_per_slot_floor_reaches_large_markets(market, settings, least, most):
     shares = []
-    floor._search.cache_clear()  # a floor that is known already shows no progress
+    # A floor that is known already shows no progress, and no other test uses this effort.
+    settings = settings | {"effort": settings.get("effort", 1) * 1.0001}
     value, name = theory.best_floor(market, **settings, on_progress=shares.append)
     assert least < value < most and name == "per-slot"
     assert len(shares) > 10 and shares == sorted(shares) and 0 <= shares[0] < shares[-1] <= 1
@@ -189,7 +191,8 @@ def test_too_much_work_is_refused_before_it_starts(call, monkeypatch):
 def test_a_law_is_no_larger_than_its_estimate():
     for seed in range(0, CASES, 3):
         market = case(seed)[0].replace(cycle_length=12)
-        grid, plan = Grid(market), best_pages(market, np.ones(market.num_clients))[:-1]
+        chooser = PageChooser(market, REVENUE)
+        grid, plan = Grid(market), chooser.best_pages(np.zeros(market.num_clients))
         outcomes = len(grid.span_law(plan, np.array([1, 2**30]), 0, 12).values)
         assert outcomes <= grid.extent(plan, 12).outcomes + 1e-6 < 30 * outcomes
 

@@ -63,13 +63,11 @@ def test_the_bound_refuses_requirements_that_cannot_be_met():
 
 
 @pytest.mark.parametrize(("tight_share", "slots"), [(0, 3), (0.5, 1), (0.5, 4), (0.8, 2), (1, 3)])
-def test_generating_columns_solves_the_whole_program(tight_share, slots, monkeypatch):
+def test_generating_columns_solves_the_whole_program(tight_share, slots):
     market = generate_scenario(keywords=150, clients=40, slots=slots, tight_share=tight_share)
     queries, pairs = cycle_queries(market) * (np.arange(150) != 2), market.pairs
-    whole = optimum.solve(market, REVENUE, queries, market.budgets)
-    monkeypatch.setattr(optimum, "_MOST_AT_ONCE", 0)
-    monkeypatch.setattr(optimum, "maximise", None)
-    best = optimum.solve(market, REVENUE, queries, market.budgets)
+    whole = optimum.solve_whole(market, REVENUE, queries, market.budgets)
+    best = optimum.solve_in_parts(market, REVENUE, queries, market.budgets)
 
     assert best.value == pytest.approx(whole.value, rel=1e-9)
     np.testing.assert_allclose(best.prices, whole.prices, atol=1e-8)

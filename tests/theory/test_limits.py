@@ -15,8 +15,8 @@ from ads_gym import (
 from ads_gym.agents import ExactBest, MaxWeight, Threshold
 from ads_gym.evaluation import evaluate_exactly
 from ads_gym.sim.matcher import Matcher
+from ads_gym.theory.exact.actions import distinct_actions
 from ads_gym.theory.exact.chains import stationary_law
-from ads_gym.theory.exact.trade_off import distinct_actions
 from tests.markets import make, one_client, random_market
 from tests.theory.brute_force import best_policy
 

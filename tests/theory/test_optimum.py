@@ -18,7 +18,7 @@ from ads_gym import (
 )
 from ads_gym.agents import Greedy
 from ads_gym.theory.offline.birkhoff import decompose
-from ads_gym.theory.offline.convex import most_clicks, widest_margin
+from ads_gym.theory.offline.impressions import most_clicks, widest_margin
 from ads_gym.theory.offline.program import placements
 from ads_gym.theory.offline.short_term import solve_short_term
 from tests.markets import (

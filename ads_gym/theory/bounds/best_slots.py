@@ -1,4 +1,4 @@
-"""What each client's clicks can be at most, whatever the policy: its ad in its best slot always."""
+"""The most clicks that a client can be charged for: those of its ad in its best slot always."""
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,8 @@ _MOST_TERMS = 10_000_000
 
 
 class BestSlots:
+    """Chances of a click that no policy can pass. Clicks that cost nothing are left out."""
+
     def __init__(self, scenario: Scenario) -> None:
         pairs, rates = scenario.pairs, scenario.period_rates
         self._scenario, self._ctr = scenario, pairs.ctr.max(axis=1) * (pairs.bids > 0)
@@ -17,19 +19,20 @@ class BestSlots:
             rates = rates.max(axis=0, keepdims=True)
         self._rates = np.ascontiguousarray(rates.T)
 
-    def marked(self, marks: np.ndarray | float = 1.0) -> np.ndarray:
-        """(clients, periods): the chance that a time slot brings a marked click.
+    def click_chances(self, counted: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return the chance that a time slot brings a click, with shape (clients, periods).
 
-        `marks` is the chance that a click is marked, for each pair.
+        Each of a pair's clicks is `counted` with some chance, independently. With a chance of
+        1 - exp(-θ x bid), the chance that none is counted is the mean of exp(-θ x charges).
         """
         scenario, pairs = self._scenario, self._scenario.pairs
         with np.errstate(divide="ignore"):
-            chances = -np.expm1(scenario.queries_per_arrival * np.log1p(-self._ctr * marks))
+            chances = -np.expm1(scenario.queries_per_arrival * np.log1p(-self._ctr * counted))
         shape = scenario.num_clients, scenario.num_keywords
         by_keyword = sparse.coo_array((chances, (pairs.clients, pairs.keywords)), shape)
         return np.minimum(by_keyword @ self._rates, 1)
 
-    def log_unmarked(self, marks: np.ndarray | float = 1.0) -> np.ndarray:
-        """The log of each client's least chance of a whole cycle with no marked click."""
+    def log_no_click(self, counted: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return the log of each client's least chance of a cycle in which no click is counted."""
         with np.errstate(divide="ignore"):
-            return np.log1p(-self.marked(marks)).mean(axis=1) * self._scenario.cycle_length
+            return np.log1p(-self.click_chances(counted)).mean(axis=1) * self._scenario.cycle_length

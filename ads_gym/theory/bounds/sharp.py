@@ -1,26 +1,33 @@
-"""Overdraft grows like log(1 / gap), with the true slope. docs/theory.md has the proof."""
+"""The sharp bound: overdraft grows like log(1 / gap), with the true slope.
+
+It is a Chernoff-style bound on each client's queue. M(θ) is the least mean of
+exp(θ x (budget - charges)) in a cycle. docs/theory.md has the proof.
+"""
 
 import math
 
 import numpy as np
 
 from ads_gym._checks import number
-from ads_gym.scenario.derived import budgets_of
+from ads_gym.scenario import Scenario
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units
+from ads_gym.sim.model import Model
 from ads_gym.theory.bounds.best_slots import BestSlots
 from ads_gym.theory.coverage import RANDOM_TRAFFIC, covered_market
 from ads_gym.theory.offline.optimum import optimum_of
+from ads_gym.theory.valuation import Valuation, budget_model
 
 _GOLDEN, _SECTIONS = (math.sqrt(5) - 1) / 2, 36
-# θ is sought between these, over the budget and over the money unit. Any θ gives a bound.
+# A golden-section search seeks θ between _FLATTEST / budget and _STEEPEST / money unit. Any θ gives
+# a bound, so the search need not be exact.
 _FLATTEST, _STEEPEST = 1e-5, 40
 # Taken off log M, which is a difference of two terms of about θ x the budget.
 _ROUNDING = 1e-12
 
 
 def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
-    """The least mean total overdraft of any stable policy with this gap; 0 where it is vacuous.
+    """Return the least mean total overdraft of any stable policy with this gap; 0 if vacuous.
 
     It holds wherever `overdraft_lower_bound` does, and is weak where a budget is many clicks.
 
@@ -29,22 +36,30 @@ def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
         gap: the offline optimum less mean billed revenue, per cycle.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
-    unit, prices, slots = market.money_unit, optimum_of(market).prices, BestSlots(market)
-    budgets, bids = to_units(budgets_of(market), unit), to_units(market.pairs.bids, unit)
-    # Prices at the solver's tolerance are zeros.
-    priced = (prices > 1e-9) & (budgets > 0)
-    largest = np.maximum(np.ceil(budgets), 1)
-    unused = max(gap, 1e-300) / unit / np.where(priced, prices, 1)
+    return sharp_bound(market, budget_model(market), gap)
+
+
+def sharp_bound(market: Scenario, model: Model, gap: float) -> float:
+    """Return `sharp_overdraft_bound` in any model with budgets, for a market that is covered."""
+    unit, prices, slots = market.money_unit, optimum_of(market, model).prices, BestSlots(market)
+    budgets, bids = to_units(model.contracts(market), unit), to_units(market.pairs.bids, unit)
+    priced = Valuation(market, model).is_priced(prices) & (budgets > 0)
+    largest_draw = np.maximum(np.ceil(budgets), 1)
+    most_unused = max(gap, 1e-300) / unit / np.where(priced, prices, 1)
 
     def bound(log_theta: np.ndarray) -> np.ndarray:
         """For each client, in money units; minus infinity where M(θ) is not above 1."""
         theta = np.exp(log_theta)
         log_budget = theta * np.floor(budgets) + np.log1p(budgets % 1 * np.expm1(theta))
-        log_charges = slots.log_unmarked(-np.expm1(-theta[market.pairs.clients] * bids))
+        log_charges = slots.log_no_click(-np.expm1(-theta[market.pairs.clients] * bids))
         log_m = (log_budget * (1 - _ROUNDING) + log_charges).clip(0)
-        return (np.log(largest / unused) + _log_expm1(log_m) - _log_expm1(theta * largest)) / theta
+        return (
+            np.log(largest_draw / most_unused)
+            + _log_expm1(log_m)
+            - _log_expm1(theta * largest_draw)
+        ) / theta
 
-    low, high = np.log(_FLATTEST / largest), np.full(len(budgets), math.log(_STEEPEST))
+    low, high = np.log(_FLATTEST / largest_draw), np.full(len(budgets), math.log(_STEEPEST))
     best = np.zeros(len(budgets))
     for _ in range(_SECTIONS):
         left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
@@ -56,5 +71,6 @@ def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
 
 
 def _log_expm1(values: np.ndarray) -> np.ndarray:
+    """log(exp(x) - 1), with no overflow."""
     with np.errstate(divide="ignore"):
         return values + np.log(-np.expm1(-values))

@@ -7,11 +7,13 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
+from ads_gym.sim.model import Model
 from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
+from ads_gym.theory.valuation import Valuation, budget_model
 
 
 def worst_overspend(scenario: Scenario) -> np.ndarray:
-    """The most by which each client's charges can pass its budget in a cycle; may be negative.
+    """Return the most by which each client's charges can pass a cycle's budget; may be negative.
 
     Every query can bring a click, and a click costs the whole bid. The paper prints the bid times
     the click rate here, which is the mean and not the worst case.
@@ -24,11 +26,24 @@ def worst_overspend(scenario: Scenario) -> np.ndarray:
     return (queries * top_bid - least_budget) / units_per_money(unit)
 
 
+def stopping_queues(scenario: Scenario, model: Model, epsilon: float) -> np.ndarray:
+    """Return the queue at which max-weight's price, ε x queue, stops each client's charges."""
+    return Valuation(scenario, model).stopping_prices / number("epsilon", epsilon, above=True)
+
+
 def underdraft_thresholds(scenario: ScenarioLike) -> np.ndarray:
-    """Γ: in `scenario`, a client shown only while its queue is below this never overdraws."""
+    """Return the paper's Γ for each client of `scenario`, which is never above 0.
+
+    A client that is shown only while its queue is below its Γ never overdraws.
+    """
     return np.minimum(-worst_overspend(covered_market(scenario, ANY_TRAFFIC)), 0)
 
 
 def paper_credit_limits(scenario: ScenarioLike, epsilon: float) -> np.ndarray:
-    """C = 1/ε - Γ: these make underdraft in `scenario` a shifted max-weight at `epsilon`."""
-    return 1 / number("epsilon", epsilon, above=True) - underdraft_thresholds(scenario)
+    """Return the paper's credit limit for each client of `scenario`: C = 1/ε - Γ.
+
+    With these, max-weight under underdraft acts as it does under overdraft at a step size of
+    `epsilon`, with its queues shifted below 0.
+    """
+    market = covered_market(scenario, ANY_TRAFFIC)
+    return stopping_queues(market, budget_model(market), epsilon) - underdraft_thresholds(market)

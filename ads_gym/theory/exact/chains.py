@@ -1,4 +1,4 @@
-"""Stationary laws of Markov chains, with every digit of even the rarest state's chance."""
+"""Stationary distributions of Markov chains, to full relative precision even in rare states."""
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -14,21 +14,24 @@ PER_STATE, _SPEED = 15_000, 4
 
 
 def stationary_law(transitions: sparse.csr_array, work: Work | None = None) -> np.ndarray:
-    """The long-run share of time in each state, starting from state 0."""
+    """Return the long-run share of time in each state, for a chain that starts in state 0."""
     reached = np.sort(csgraph.breadth_first_order(transitions, 0, return_predecessors=False))
     moves = transitions[reached][:, reached].tocoo()
     _, group = csgraph.connected_components(moves, connection="strong")
     closed = np.setdiff1d(group, group[moves.row[group[moves.row] != group[moves.col]]])
     if len(closed) > 1:
         raise InputError("the policy has several steady states, and chance decides between them")
-    lasting = reached[group == closed[0]]
+    recurrent = reached[group == closed[0]]
     law = np.zeros(transitions.shape[0])
-    law[lasting] = _eliminate(transitions[lasting][:, lasting].tocoo(), work or Work())
+    law[recurrent] = _eliminate(transitions[recurrent][:, recurrent].tocoo(), work or Work())
     return law
 
 
 def _eliminate(moves: sparse.coo_array, work: Work) -> np.ndarray:
-    """Grassmann, Taksar and Heyman's elimination, on a band and in blocks. It never subtracts."""
+    """The stationary law, by Grassmann, Taksar and Heyman's (GTH) form of Gaussian elimination.
+
+    It never subtracts, so no digits cancel. It works on the matrix's band, in blocks of states.
+    """
     size = moves.shape[0]
     jumps = moves.col - moves.row
     up, down = int(jumps.max(initial=0)), int(-jumps.min(initial=0))
@@ -60,7 +63,7 @@ def _eliminate(moves: sparse.coo_array, work: Work) -> np.ndarray:
             matrix[sources, low:top].copy() @ matrix[low:top, targets].copy()
         )
         work.spend((top - low) * per_state)
-    law = np.ones(size)
+    law = np.ones(size)  # back substitution, rescaled before it can overflow
     for state in range(1, size):
         sources = slice(max(state - up, 0), state)
         law[state] = law[sources] @ matrix[sources, state]

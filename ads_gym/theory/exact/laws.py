@@ -1,4 +1,8 @@
-"""Exact laws of a cycle's charges and budgets, on the coarsest grid that holds the queues."""
+"""Exact laws, or probability distributions, of a cycle's charges and budgets.
+
+Amounts are whole numbers of steps on the coarsest grid that holds the queues. Several clients'
+charges are packed into one number, as Σ strides[i] x charge[i], so that one convolution adds all.
+"""
 
 import math
 from itertools import product
@@ -28,16 +32,18 @@ class Law(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, chances: np.ndarray) -> "Law":
+        """Return the law with equal values merged, and negligible ones dropped."""
         distinct, index = np.unique(values, return_inverse=True)
         merged = np.bincount(index.ravel(), np.ravel(chances))
         return cls(distinct[merged > NEGLIGIBLE], merged[merged > NEGLIGIBLE])
 
     @classmethod
     def certain(cls, value: int = 0) -> "Law":
+        """Return the law of a constant."""
         return cls(np.array([value], np.int64), np.ones(1))
 
     def plus(self, other: "Law") -> "Law":
-        """The sum of independent draws, by direct convolution: an FFT would lose the tails."""
+        """Return the law of the sum, by direct convolution: an FFT would lose the tails."""
         if len(self.values) * len(other.values) > _MOST_OUTCOMES:
             raise TooLargeError("a cycle's charges have too many outcomes to list")
         return Law.of(
@@ -45,7 +51,7 @@ class Law(NamedTuple):
         )
 
     def repeated(self, times: int) -> "Law":
-        """The sum of `times` independent draws."""
+        """Return the law of the sum of `times` independent draws."""
         if times <= 1:
             return self if times else Law.certain()
         total = self.repeated(times // 2)
@@ -65,6 +71,7 @@ class Extent(NamedTuple):
     highest: np.ndarray
     """With `variance`, for each client's charges, in its grid steps."""
     work: float
+    """The operations to build it."""
 
 
 class Grid:
@@ -80,14 +87,16 @@ class Grid:
         self.units = np.maximum(units, 1)
         """Money units in one step of each client's grid."""
         self.money = self.units * unit
+        """The same step, in money."""
         self.bids = bids // self.units[pairs.clients]
         self.budgets = [
             Law.of(np.array([below, above]) // step, np.array([1 - mean % 1, mean % 1]))
             for below, above, mean, step in zip(low, high, budgets, self.units, strict=True)
         ]
+        """The law of each client's budget draw. Like `bids`, it is in grid steps."""
 
     def page_law(self, page: np.ndarray, strides: np.ndarray) -> Law:
-        """One query's charges, given the pair in each slot, as Σ strides[i] x charge[i]."""
+        """Return the law of one query's packed charges, given the pair in each slot."""
         law, pairs = Law.certain(), self.scenario.pairs
         for slot, pair in enumerate(page):
             if pair >= 0:
@@ -96,7 +105,7 @@ class Grid:
         return law
 
     def span_law(self, pages: np.ndarray, strides: np.ndarray, first: int, stop: int) -> Law:
-        """The charges of time slots `first` to `stop` of a cycle, given each keyword's page."""
+        """Return the law of the packed charges of time slots `first` to `stop`, given `pages`."""
         scenario, total = self.scenario, Law.certain()
         shown = np.flatnonzero((pages >= 0).any(axis=1))
         laws = [
@@ -116,7 +125,7 @@ class Grid:
         return total
 
     def extent(self, pages: np.ndarray, time_slots: int) -> Extent:
-        """The size and the cost of `span_law` over this many time slots."""
+        """Return the size and the cost of `span_law` over this many time slots."""
         scenario, pairs = self.scenario, self.scenario.pairs
         keywords, slots = np.nonzero(pages >= 0)
         shown, burst = pages[keywords, slots], scenario.queries_per_arrival
@@ -146,7 +155,7 @@ class Grid:
         )
 
     def budget_draws(self) -> list[tuple[np.ndarray, float]]:
-        """Every combination of the clients' budget draws, with its chance."""
+        """Return every combination of the clients' budget draws, with its chance."""
         combinations = product(*(zip(*law, strict=True) for law in self.budgets))
         return [
             (np.array([draw for draw, _ in each]), float(np.prod([chance for _, chance in each])))
@@ -155,6 +164,6 @@ class Grid:
 
 
 def _reach(variance: float, jump: float) -> float:
-    """Bernstein's inequality: a sum strays farther from its mean with a negligible chance."""
+    """How far a sum can stray from its mean but for a negligible chance, by Bernstein's bound."""
     rarity = -math.log(NEGLIGIBLE)
     return rarity * jump / 3 + math.sqrt((rarity * jump / 3) ** 2 + 2 * rarity * variance)

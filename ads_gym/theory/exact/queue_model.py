@@ -1,4 +1,7 @@
-"""The queues of one client or a few as a Markov decision process, with one decision a cycle."""
+"""The queues of one client or a few as a Markov decision process, with one decision a cycle.
+
+A queue's *cut* is the length at which it is truncated. A *law* is a probability distribution.
+"""
 
 import math
 from collections.abc import Sequence
@@ -47,11 +50,13 @@ class Effort(NamedTuple):
     transitions: float
     to_build: float
     to_improve: float
+    """With `to_build`, the operations for one step of policy iteration, and for the tables."""
 
     @classmethod
     def of(
         cls, grid: Grid, clients: Sequence[int], extents: Sequence[Extent], cuts: np.ndarray
     ) -> "Effort":
+        """Return the estimate for these clients' queues, with an extent for each action."""
         budgets = np.array([grid.budgets[client].values.max() for client in clients], float)
         draws = math.prod(len(grid.budgets[client].values) for client in clients)
         states = float(np.prod(cuts + 1.0))
@@ -88,6 +93,7 @@ class QueueModel:
     def build(
         cls, grid: Grid, clients: Sequence[int], charges: Sequence[Charges], cuts: np.ndarray
     ) -> "QueueModel":
+        """Return the model of these clients' queues, with an entry of `charges` for each action."""
         budgets, money = [grid.budgets[client] for client in clients], grid.money[list(clients)]
         draws = np.array(list(product(*(law.values for law in budgets))))
         draw_chances = np.prod(list(product(*(law.chances for law in budgets))), axis=1)
@@ -113,16 +119,19 @@ class QueueModel:
         )
 
     def chain(self, policy: np.ndarray) -> sparse.csr_array:
+        """Return the transition matrix between the states, under `policy`."""
         return self.transitions[policy * len(self.nearest) + self.states]
 
     def solve(
         self, costs: np.ndarray, policy: np.ndarray | None = None, most: int = _MOST_IMPROVEMENTS
     ) -> Solution:
-        """Policy iteration on (actions, rows) `costs`, from `policy` or from action 0.
+        """Return the best policy for (actions, rows) `costs`, with a certified bound on its cost.
 
-        The changes in a bounded function of the queues average to 0. So with the changes in the
-        values added, costs keep their mean under any policy, and that mean is at least the
-        smallest of them. Poor values, or a short cut, only weaken this bound.
+        Policy iteration starts from `policy`, or from action 0, and makes at `most` so many steps.
+
+        The bound is Odoni's. The changes in a bounded function of the queues average to 0. So with
+        the changes in the relative values added, costs keep their mean under any policy, and that
+        mean is at least the smallest of them. Poor values, or a short cut, only weaken it.
         """
         states, most = self.states, min(max(most, 1), _MOST_IMPROVEMENTS)
         policy = np.zeros(len(states), int) if policy is None else policy
@@ -140,6 +149,7 @@ class QueueModel:
 
 
 def _values_and_law(chain: sparse.csr_array, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Policy evaluation: each state's relative value, and the stationary law."""
     # The slight discount keeps the system solvable where a queue can never fall. The value of an
     # empty queue is fixed at 0, so its column carries the mean cost instead.
     size, discount, first = len(costs), 1 - 1e-14, np.eye(1, len(costs))[0]
@@ -157,7 +167,7 @@ def _values_and_law(chain: sparse.csr_array, costs: np.ndarray) -> tuple[np.ndar
 
 
 def charges_of(grid: Grid, clients: Sequence[int], plan: np.ndarray) -> Charges:
-    """`plan` is each keyword's page, and shows none but `clients`."""
+    """Return the law of a cycle's charges. `plan` is each keyword's page, of `clients` alone."""
     scenario = grid.scenario
     radix = 2 ** (62 // len(clients))  # far above any charge that a model could afford
     strides = np.zeros(scenario.num_clients, np.int64)
@@ -167,6 +177,7 @@ def charges_of(grid: Grid, clients: Sequence[int], plan: np.ndarray) -> Charges:
 
 
 def require_affordable(transitions: float) -> None:
+    """Raise `TooLargeError` if so many transitions would take too much memory."""
     if transitions > MOST_TRANSITIONS:
         raise TooLargeError(
             f"the clients' queue models need about {transitions:,.0f} transitions, "
@@ -175,6 +186,6 @@ def require_affordable(transitions: float) -> None:
 
 
 def first_cut(grid: Grid, client: int, extents: Sequence[Extent], deviations: float = 8) -> int:
-    """Long enough for most markets: several deviations of the busiest action."""
+    """Return a cut that suits most markets: some standard deviations of the busiest action."""
     variance = max(each.variance[client] for each in extents)
     return int(deviations * (math.sqrt(variance) + 2) + grid.budgets[client].values.max())

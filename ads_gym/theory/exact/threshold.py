@@ -12,7 +12,7 @@ from ads_gym.errors import InputError
 from ads_gym.theory.exact.chains import PER_STATE, stationary_law
 from ads_gym.theory.work import Work
 
-_SOLVES = 40  # chains, in one search
+_SOLVES = 40  # about how many chains one search solves
 
 
 class ThresholdRule(NamedTuple):
@@ -23,6 +23,7 @@ class ThresholdRule(NamedTuple):
     p2: float = 0.0
 
     def checked(self) -> "ThresholdRule":
+        """Return the rule with plain numbers, or raise `InputError` if it is not a valid one."""
         p1, p2 = number("p1", self.p1, 0, 1), number("p2", self.p2, 0, 1)
         if p1 + p2 > 1:
             raise InputError(f"p1 + p2 must be at most 1, got {p1} + {p2}")
@@ -30,7 +31,7 @@ class ThresholdRule(NamedTuple):
 
 
 def threshold_performance(rule: ThresholdRule, rate: float = 0.7) -> tuple[float, float]:
-    """The exact gap and mean overdraft of `rule`, when a time slot has an arrival at this `rate`.
+    """Return the exact gap and mean overdraft of `rule`, at this `rate` of arrivals.
 
     They come from the chain, and not from the paper's closed form.
     """
@@ -47,7 +48,7 @@ def threshold_performance(rule: ThresholdRule, rate: float = 0.7) -> tuple[float
 
 
 def solve_threshold(gap: float, rate: float = 0.7, *, p1_share: float = 0.0) -> ThresholdRule:
-    """The rule with exactly this `gap`, when a time slot has an arrival at this `rate`.
+    """Return the rule with exactly this `gap`, when a time slot has an arrival at this `rate`.
 
     One equation leaves p1 and p2 free along a line: `p1_share` is p1 / (p1 + p2). Where that mix
     falls short of the gap even at p1 + p2 = 1, part of p1 moves to p2.

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +9,11 @@ from numpy.typing import ArrayLike
 from ads_gym._checks import number, numbers
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import as_believed, cycle_queries
+from ads_gym.scenario.derived import cycle_queries
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.matcher import Matcher
+from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.coverage import RANDOM_TRAFFIC, covered_market
+from ads_gym.theory.exact.actions import distinct_actions
 from ads_gym.theory.exact.chains import stationary_law
 from ads_gym.theory.exact.laws import Grid
 from ads_gym.theory.exact.queue_model import (
@@ -24,13 +24,12 @@ from ads_gym.theory.exact.queue_model import (
     require_affordable,
 )
 from ads_gym.theory.offline.shortfall import Shortfall
+from ads_gym.theory.valuation import budget_model
 from ads_gym.theory.work import MOST_WORK, Progress, Work, stretch
 
 SMALLEST_PENALTY = 1e-11
 MOST_CLIENTS = 2
 MOST_STATES = 40_000
-# Two clients' weights can give a new plan for each pair of a keyword's placements.
-_MOST_JOINT_PLACEMENTS = 100
 _USUAL_IMPROVEMENTS = 10
 _CURVE_PENALTIES = {1: np.logspace(0, -10, 61), 2: np.logspace(0, -3, 13)}
 
@@ -48,9 +47,11 @@ class TradeOff:
     """The action, with one axis for each client's queue in its `queue_steps`, and one for the
     clients. A queue that is longer than its axis counts as the last entry."""
     queue_steps: np.ndarray
+    """The money between two entries on each client's axis."""
 
     @property
     def regret(self) -> float:
+        """The gap plus the penalty times the overdraft."""
         return self.gap + self.penalty * self.overdraft
 
     @property
@@ -60,10 +61,11 @@ class TradeOff:
 
     @property
     def queue_step(self) -> float:
+        """The first client's entry of `queue_steps`."""
         return float(self.queue_steps[0])
 
     def weights_at(self, queues: np.ndarray) -> np.ndarray:
-        """The action for each row of `queues`, which are in money."""
+        """Return the action for each row of `queues`, which are in money."""
         steps = np.rint(queues / self.queue_steps).clip(0, np.subtract(self.weights.shape[:-1], 1))
         return self.weights[tuple(steps.astype(int).T)]
 
@@ -71,7 +73,7 @@ class TradeOff:
 def best_trade_off(
     scenario: ScenarioLike, penalty: float, *, on_progress: Progress | None = None
 ) -> TradeOff:
-    """The best of all policies that choose weights once a cycle, under overdraft budgets.
+    """Return the best of all policies that choose weights once a cycle, under overdraft budgets.
 
     Raises `TooLargeError`, before any long work, where the queues have too many states.
 
@@ -81,7 +83,8 @@ def best_trade_off(
         on_progress: called now and then with the share of the work that is done.
     """
     penalty = number("penalty", penalty, SMALLEST_PENALTY)
-    return solve(_small(scenario), penalty, Work(MOST_WORK, stretch(on_progress, 0, 1)))
+    market, work = _small(scenario), Work(MOST_WORK, stretch(on_progress, 0, 1))
+    return solve(market, penalty, work, budget_model(market))
 
 
 def trade_off_curve(
@@ -90,7 +93,7 @@ def trade_off_curve(
     *,
     on_progress: Progress | None = None,
 ) -> list[TradeOff]:
-    """The distinct best policies, by falling gap. Mixing two neighbours fills in the curve.
+    """Return the distinct best policies, by falling gap. Mixing neighbours fills in the curve.
 
     Args:
         scenario: as for `best_trade_off`.
@@ -107,6 +110,7 @@ def trade_off_curve(
             market,
             number("penalty", penalty, SMALLEST_PENALTY),
             Work(share, stretch(on_progress, index, len(rising))),
+            budget_model(market),
         )
         for index, penalty in enumerate(rising)
     ]
@@ -114,14 +118,19 @@ def trade_off_curve(
 
 
 @lru_cache(maxsize=256)
-def solve(scenario: Scenario, penalty: float, work: Work) -> TradeOff:
+def solve(scenario: Scenario, penalty: float, work: Work, model: Model = REVENUE) -> TradeOff:
+    """Return the best policy by policy iteration, for a market that is covered.
+
+    Queues are cut off at lengths that grow until the policy all but never reaches them, and its
+    regret meets the certified floor.
+    """
     grid, clients = Grid(scenario), range(scenario.num_clients)
-    weights, plans = distinct_actions(scenario)
+    weights, plans = distinct_actions(scenario, model)
     extents = [grid.extent(plan, scenario.cycle_length) for plan in plans]
     deviations = 8 if len(clients) == 1 else 3  # a second queue squares the number of states
     cuts = np.array([first_cut(grid, client, extents, deviations) for client in clients])
 
-    def announce(more: float = 0) -> Effort:
+    def affordable_effort(more: float = 0) -> Effort:
         if (states := np.prod(cuts + 1.0)) > MOST_STATES + 1:
             raise TooLargeError(
                 f"the queues need {states:,.0f} states, past the limit of {MOST_STATES:,}"
@@ -132,30 +141,32 @@ def solve(scenario: Scenario, penalty: float, work: Work) -> TradeOff:
         work.require(needed, "the exact best policy")
         return effort
 
-    listing = sum(extent.work for extent in extents)
-    announce(listing)
+    listing_work = sum(extent.work for extent in extents)
+    affordable_effort(listing_work)
     charges = [charges_of(grid, clients, plan) for plan in plans]
-    work.spend(listing)
-    shortfall, keywords = Shortfall(scenario), np.arange(scenario.num_keywords)
+    work.spend(listing_work)
+    shortfall, keywords = Shortfall(scenario, model), np.arange(scenario.num_keywords)
     losses = shortfall.loss(plans, keywords) @ cycle_queries(scenario)
+    # Well past the stopping price, so that no rounding shows the client.
+    stopped = model.offers(2 * shortfall.valuation.stopping_prices)
     while True:
-        effort = announce()
-        model = QueueModel.build(grid, clients, charges, cuts)
+        effort = affordable_effort()
+        queues = QueueModel.build(grid, clients, charges, cuts)
         work.spend(effort.to_build)
-        gaps = model.unused @ shortfall.prices + losses[:, None]
-        costs = gaps + penalty * model.overdraft
+        gaps = queues.unused @ shortfall.prices + losses[:, None]
+        costs = gaps + penalty * queues.overdraft
         affordable = int((work.limit - work.spent) / effort.to_improve)
-        policy, _, floor, improvements = model.solve(costs, most=affordable)
+        policy, _, floor, improvements = queues.solve(costs, most=affordable)
         work.spend(improvements * effort.to_improve)
-        law, chosen = stationary_law(model.chain(policy), work), (policy, model.states)
+        law, chosen = stationary_law(queues.chain(policy), work), (policy, queues.states)
         regret, lengths = law @ costs[chosen], _marginals(law.reshape(cuts + 1))
-        short = np.array([own[-1] > 1e-12 * regret for own in lengths])
-        if not short.any() and floor >= regret * (1 - 1e-8) - 1e-12:
-            gap, overdraft = float(law @ gaps[chosen]), float(law @ model.overdraft[chosen])
-            table = _within_reach(weights[policy].reshape(*(cuts + 1), -1), lengths)
+        too_short = np.array([own[-1] > 1e-12 * regret for own in lengths])
+        if not too_short.any() and floor >= regret * (1 - 1e-8) - 1e-12:
+            gap, overdraft = float(law @ gaps[chosen]), float(law @ queues.overdraft[chosen])
+            table = _within_reach(weights[policy].reshape(*(cuts + 1), -1), lengths, stopped)
             return TradeOff(penalty, gap, overdraft, max(floor, 0), table, grid.money)
         longer = cuts * 2 if len(cuts) == 1 else cuts * 3 // 2
-        cuts = np.where(short | ~short.any(), longer, cuts)
+        cuts = np.where(too_short | ~too_short.any(), longer, cuts)
 
 
 def _small(scenario: ScenarioLike) -> Scenario:
@@ -168,51 +179,23 @@ def _small(scenario: ScenarioLike) -> Scenario:
     return market
 
 
-def distinct_actions(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
-    """Weights for each plan that any weights can give, and those plans. The first shows no one."""
-    rows = [list(signs) for signs in product((-1.0, 1.0), repeat=scenario.num_clients)]
-    if scenario.num_clients == 2:
-        turns = _turning_ratios(scenario)
-        edges = np.concatenate([turns[:1] / 4, turns, turns[-1:] * 4])
-        ratios = [*np.sqrt(edges[:-1] * edges[1:]), *turns]
-        # Before equal weights, so that a plan is not reached through a tie if it need not be.
-        rows[3:3] = [[min(1 / ratio, 1), min(ratio, 1)] for ratio in ratios]
-    weights = np.array(rows, np.float32).astype(float)  # as the env will get them
-    keywords = np.arange(scenario.num_keywords)
-    plans = Matcher(scenario).pairs(
-        weights.repeat(len(keywords), axis=0), np.tile(keywords, len(weights))
-    )
-    plans = plans.reshape(len(weights), len(keywords), -1)
-    firsts = np.sort(np.unique(plans, axis=0, return_index=True)[1])
-    return weights[firsts], plans[firsts]
-
-
-def _turning_ratios(scenario: Scenario) -> np.ndarray:
-    """The ratios of the second weight to the first at which two of a keyword's pages tie."""
-    if (placements := np.count_nonzero(scenario.pairs.ctr)) > _MOST_JOINT_PLACEMENTS:
-        raise TooLargeError(
-            f"two clients with {placements:,} placements have too many plans to list; "
-            f"the limit is {_MOST_JOINT_PLACEMENTS}"
-        )
-    pairs, ratios = as_believed(scenario).pairs, []
-    for keyword in np.flatnonzero(np.bincount(pairs.keywords) == 2):
-        own = pairs.keywords == keyword
-        # A client's rival takes one slot at most, so it gets its best, its second best, or none.
-        worths = np.sort(np.pad(pairs.ctr[own] * pairs.bids[own, None], ((0, 0), (2, 0))))[:, -2:]
-        first, second = ([b - a for a, b in combinations([0, *row], 2) if b > a] for row in worths)
-        ratios += [lost / gained for lost, gained in product(first, second)]
-    return np.unique(ratios)
-
-
 def _marginals(law: np.ndarray) -> list[np.ndarray]:
+    """The distribution of each client's own queue."""
     return [
         np.moveaxis(law, axis, 0).reshape(size, -1).sum(1) for axis, size in enumerate(law.shape)
     ]
 
 
-def _within_reach(weights: np.ndarray, lengths: list[np.ndarray]) -> np.ndarray:
-    """Near a cut, showing looks cheaper than it is. Stop where the policy never takes a queue."""
+def _within_reach(
+    weights: np.ndarray, lengths: list[np.ndarray], stopped: np.ndarray
+) -> np.ndarray:
+    """The table of actions, with each client `stopped` past the longest queue that it reaches.
+
+    Near a cut-off, showing looks cheaper than it is, so the solved actions there are not safe.
+    """
     weights = np.pad(weights, [(0, 1)] * len(lengths) + [(0, 0)], mode="edge")
     for client, law in enumerate(lengths):
-        np.moveaxis(weights, client, 0)[np.flatnonzero(law)[-1] + 1 :, ..., client] = -1
+        np.moveaxis(weights, client, 0)[np.flatnonzero(law)[-1] + 1 :, ..., client] = stopped[
+            client
+        ]
     return weights

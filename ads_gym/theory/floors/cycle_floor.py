@@ -1,10 +1,11 @@
 """The per-cycle floor: a floor under the regret of every policy that decides once a cycle.
 
-Let each (keyword, slot) be used at most once on average, instead of every time. The clients then
-separate into one-dimensional decision processes, tied only by those capacities. Charge a rent for
-each seat: the clients' least costs, less the rents, are a floor whatever the rents are, and column
-generation finds the best ones. Each least cost is certified for queues of any length, so neither
-the cut-off nor a solver's tolerance can make the floor too high.
+A *seat* is one slot of one keyword. Let each be used at most once on average, instead of every
+time. The clients then separate into Markov decision processes with one queue each: this is the
+Lagrangian relaxation of a weakly coupled dynamic program, and a seat's multiplier is its *rent*.
+The clients' least costs, less the rents, are a floor whatever the rents are, and column generation
+finds the best ones. Each least cost is certified for queues of any length, so neither the length
+at which they are cut off nor a solver's tolerance can make the floor too high.
 """
 
 import math
@@ -17,6 +18,7 @@ from scipy import sparse
 from ads_gym.errors import TooLargeError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries
+from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.exact.laws import Extent, Grid
 from ads_gym.theory.exact.queue_model import (
     Charges,
@@ -41,26 +43,30 @@ class _Actions(NamedTuple):
     """A client's choices of a slot, or none, for each of its keywords."""
 
     charges: list[Charges]
-    worth: np.ndarray
+    net_values: np.ndarray
+    """Value - price x usage in a cycle, at the offline program's prices."""
     seats: np.ndarray
     """(keywords x slots, actions): which seats each action takes."""
 
 
 class _Column(NamedTuple):
-    """One policy of one client, in its steady state."""
+    """A column of the master program: one policy of one client, in its steady state."""
 
     client: int
     cost: float
+    """Its mean cost in a cycle, without the rents."""
     seats: np.ndarray
+    """The share of cycles in which it takes each seat."""
     at_cut: float
+    """The share of cycles in which its queue is at the cut-off."""
     unproven: float
     """How far the certified least cost fell short of this policy's."""
 
 
 def cycle_floor(
-    scenario: Scenario, penalty: float, work: Work, cut: int | None = None
+    scenario: Scenario, penalty: float, work: Work, cut: int | None = None, model: Model = REVENUE
 ) -> tuple[float, bool]:
-    """The floor, and whether more work could not have raised it.
+    """Return the floor, and whether more work could not have raised it.
 
     Queues are cut off at a length that is doubled while it matters and is affordable, or at `cut`
     grid steps. Raises `TooLargeError`, before any long work, if even the first is not.
@@ -76,27 +82,28 @@ def cycle_floor(
     # A client's last plan is its busiest, and stands for them all.
     extents = [[grid.extent(own[-1], scenario.cycle_length)] * len(own) for own in plans]
     cuts = np.array([cut or first_cut(grid, client, extents[client]) for client in clients])
-    listing = sum(extent.work for own in extents for extent in own)
-    _announce(grid, extents, cuts, work, listing)
-    shortfall = Shortfall(scenario)
+    listing_work = sum(extent.work for own in extents for extent in own)
+    _affordable_efforts(grid, extents, cuts, work, listing_work)
+    shortfall = Shortfall(scenario, model)
     actions = [_actions(grid, shortfall, client, plans[client]) for client in clients]
-    work.spend(listing)
+    work.spend(listing_work)
     floor = 0.0
     while True:
         try:
-            efforts = _announce(grid, extents, cuts, work)
+            efforts = _affordable_efforts(grid, extents, cuts, work)
         except TooLargeError:
             return floor, False
-        value, short = _certified(grid, shortfall, actions, cuts, penalty, efforts, work)
+        value, too_short = _certified(grid, shortfall, actions, cuts, penalty, efforts, work)
         floor = max(floor, value)
-        if cut or short is None or not short.any():
-            return floor, short is not None
-        cuts[short] *= 2
+        if cut or too_short is None or not too_short.any():
+            return floor, too_short is not None
+        cuts[too_short] *= 2
 
 
-def _announce(
+def _affordable_efforts(
     grid: Grid, extents: list[list[Extent]], cuts: np.ndarray, work: Work, more: float = 0
 ) -> list[Effort]:
+    """What each client will cost to solve. Raises `TooLargeError` unless that and `more` fit."""
     if cuts.max() > LONGEST_CUT:
         raise TooLargeError(
             f"a queue needs {cuts.max():,} lengths, past the limit of {LONGEST_CUT:,}"
@@ -127,7 +134,7 @@ def _plans(scenario: Scenario, client: int) -> np.ndarray:
 def _actions(grid: Grid, shortfall: Shortfall, client: int, plans: np.ndarray) -> _Actions:
     return _Actions(
         charges=[charges_of(grid, [client], plan) for plan in plans],
-        worth=shortfall.worth(plans) @ cycle_queries(grid.scenario),
+        net_values=shortfall.worth(plans) @ cycle_queries(grid.scenario),
         seats=(plans >= 0).reshape(len(plans), -1).T.astype(float),
     )
 
@@ -141,16 +148,21 @@ def _certified(
     efforts: list[Effort],
     work: Work,
 ) -> tuple[float, np.ndarray | None]:
-    """The floor at these cuts, and the clients whose cut weakens it; None if work ran out."""
+    """The floor at these cut-offs, and a mask of the clients whose cut-off weakens it.
+
+    The mask is None if the search for rents could not be finished.
+    """
     clients = range(len(actions))
     models = [QueueModel.build(grid, [i], actions[i].charges, cuts[[i]]) for i in clients]
     work.spend(sum(effort.to_build for effort in efforts))
     costs = [
-        price * model.unused[:, :, 0] - own.worth[:, None] + penalty * model.overdraft
+        price * model.unused[:, :, 0] - own.net_values[:, None] + penalty * model.overdraft
         for price, model, own in zip(shortfall.prices, models, actions, strict=True)
     ]
-    ceiling = shortfall.best[:-1] @ cycle_queries(grid.scenario)
+    # The gap is this, less the net value that is earned, plus the price of unused budget.
+    best_net_value = shortfall.best[:-1] @ cycle_queries(grid.scenario)
     seats = len(actions[0].seats)
+    step_values = grid.money * shortfall.valuation.typical_prices  # the scale of the tolerances
     # A client's share that is given to none of its columns is never shown, at this cost.
     idle_costs = np.array([own[0, 0] for own in costs])
     columns: list[_Column] = []
@@ -158,7 +170,8 @@ def _certified(
     rents = best_rents = np.zeros(seats)
     floor = best = -math.inf
     for _ in range(_MOST_ROUNDS):
-        proven = reached = ceiling - rents.sum()
+        # `proven` holds for queues of any length; `reached` is what the cut-off models give.
+        proven = reached = best_net_value - rents.sum()
         for client, (model, own) in enumerate(zip(models, actions, strict=True)):
             rented = costs[client] + (rents @ own.seats)[:, None]
             policies[client], law, least, improvements = model.solve(rented, policies[client])
@@ -171,9 +184,10 @@ def _certified(
         if reached > best:
             best, best_rents = reached, rents
         owners, means, uses, at_cut, unproven = map(np.array, zip(*columns, strict=True))
-        one_each = np.equal.outer(clients, owners).astype(float)
+        by_client = np.equal.outer(clients, owners).astype(float)
+        # The master program mixes each client's policies, with each seat used once on average.
         savings = idle_costs[owners] - means
-        rows = [sparse.csr_array(uses.T.clip(0)), sparse.csr_array(one_each)]
+        rows = [sparse.csr_array(uses.T.clip(0)), sparse.csr_array(by_client)]
         work.spend(_PER_PROGRAM)
         try:
             mix = maximise(savings, rows, [np.ones(seats), np.ones(len(cuts))])
@@ -182,8 +196,10 @@ def _certified(
         if work.spent > work.limit:
             return float(floor), None
         mixed_cost = idle_costs.sum() - savings @ mix.amounts
-        if ceiling + mixed_cost - best <= 1e-5 * abs(best) + 1e-9 * grid.money.max():
+        if best_net_value + mixed_cost - best <= 1e-5 * abs(best) + 1e-9 * step_values.max():
             break
-        # Halfway to the best rents so far: the program's own swing wildly from round to round.
+        # Dual smoothing: the master program's own prices swing wildly from round to round.
         rents = (best_rents + mix.prices[:seats]) / 2
-    return float(floor), one_each @ (mix.amounts * (at_cut + unproven / grid.money[owners])) > 1e-7
+    return float(floor), by_client @ (
+        mix.amounts * (at_cut + unproven / step_values[owners])
+    ) > 1e-7

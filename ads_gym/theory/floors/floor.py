@@ -7,14 +7,16 @@ from typing import NamedTuple
 from ads_gym._checks import number, one_of, whole_number
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.theory.coverage import RANDOM_TRAFFIC, by_rates, covered_market
+from ads_gym.sim.budget_rules import BUDGET_RULES, HARD, OVERDRAFT, BudgetRule
+from ads_gym.sim.model import REVENUE, Model
+from ads_gym.theory.coverage import FLOOR, RANDOM_TRAFFIC, by_rates, covered_market
 from ads_gym.theory.exact import trade_off
 from ads_gym.theory.floors.cycle_floor import cycle_floor
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.floors.slot_floor import slot_floor
 from ads_gym.theory.offline.program import require_solvable
+from ads_gym.theory.valuation import budget_model
 from ads_gym.theory.work import Progress, Work, stretch
 
 EXACT, PER_CYCLE, PER_SLOT, NEWSVENDOR = "exact", "per-cycle", "per-slot", "newsvendor"
@@ -40,7 +42,7 @@ def regret_floor(
     effort: float = 1.0,
     on_progress: Progress | None = None,
 ) -> float:
-    """The value of `best_floor`: a regret that no policy can get below.
+    """Return the value of `best_floor`: a regret that no policy can get below.
 
     `scenario`, `penalty`, `steps_per_cycle`, `budget_rule`, `effort` and `on_progress` are passed
     on to it.
@@ -57,16 +59,16 @@ def regret_floor(
             effort=effort,
             on_progress=on_progress,
         ).value
-    if (steps_per_cycle, budget_rule) != (1, "overdraft"):
+    if (steps_per_cycle, budget_rule) != (1, OVERDRAFT.name):
         raise InputError(
             "cut belongs to the per-cycle floor, which needs steps_per_cycle=1 and "
             f"budget_rule='overdraft', got {steps_per_cycle!r} and {budget_rule!r}"
         )
-    market, cut = covered(scenario), whole_number("cut", cut)
+    market, cut = floored_market(scenario), whole_number("cut", cut)
     if number("penalty", penalty) < trade_off.SMALLEST_PENALTY:
         return 0.0
     work = Work(_LARGEST_MULTIPLE * USUAL_WORK * checked_effort(effort), stretch(on_progress, 0, 1))
-    return cycle_floor(market, float(penalty), work, cut)[0]
+    return cycle_floor(market, float(penalty), work, cut, budget_model(market))[0]
 
 
 def best_floor(
@@ -78,13 +80,13 @@ def best_floor(
     effort: float = 1.0,
     on_progress: Progress | None = None,
 ) -> Floor:
-    """A proven floor under every policy's long-run regret with random traffic, and its name.
+    """Return a proven floor under every policy's long-run regret, with the name of its proof.
 
     The name is "exact", "per-cycle", "per-slot" or "newsvendor". A market that is too large for
     one method gets a cheaper one; only one whose offline optimum is too large is refused.
 
     Args:
-        scenario: a market with budgets and no short-term clients.
+        scenario: a market with budgets, steady random traffic and no short-term clients.
         penalty: the cost of a unit of overdraft; it plays no part under hard budgets.
         steps_per_cycle: how often the policy may decide. Any number above 1 covers policies that
             assign each query, and the fast queue update.
@@ -93,53 +95,63 @@ def best_floor(
             so the result does not depend on the machine's speed.
         on_progress: called now and then with the share of the work that is done.
     """
-    market, penalty = covered(scenario), number("penalty", penalty)
-    hard = one_of("budget_rule", budget_rule, ("overdraft", "hard")) == "hard"
+    market, penalty = floored_market(scenario), number("penalty", penalty)
+    proved = [name for name in BUDGET_RULES if FLOOR["budget_rule"](name)]
+    rule = BUDGET_RULES[one_of("budget_rule", budget_rule, proved)]
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
     multiple = min(max(market.num_clients / _USUAL_CLIENTS, 1), _LARGEST_MULTIPLE)
     work = Work(USUAL_WORK * multiple * checked_effort(effort), stretch(on_progress, 0, 1))
-    return floor_within(market, penalty, once, hard, work)[0]
+    return floor_within(market, penalty, once, rule.caps_spend, work, budget_model(market))[0]
 
 
-def covered(scenario: ScenarioLike) -> Scenario:
+def floored_market(scenario: ScenarioLike) -> Scenario:
+    """Return the market, or raise `InputError` if the floors do not hold for it or reach it."""
     market = covered_market(scenario, RANDOM_TRAFFIC)
-    budgets_of(market)
+    budget_model(market).contracts(market)
     require_solvable(market)
     return market
 
 
 def checked_effort(effort: float) -> float:
+    """Return `effort`, or raise `InputError` unless it is a positive number."""
     return number("effort", effort, above=True)
 
 
 def floor_within(
-    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work
+    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work, model: Model = REVENUE
 ) -> tuple[Floor, float]:
-    """The floor, and the operations that it takes, whether or not it was cached."""
-    scenario = covered(by_rates(scenario))
-    if hard:
-        return _search(scenario, 0.0, False, True, work)
+    """Return the best floor that `work` allows, and the operations that it takes, cached or not.
+
+    `once` is whether policies decide once a cycle, and `hard` whether budgets are hard. A log is
+    taken by its rates, so the caller must first have checked the env with `coverage.uncovered`.
+    """
+    scenario = floored_market(by_rates(scenario))
+    if hard:  # there is no overdraft to penalise, and only the per-slot floor holds
+        return _search(scenario, model, HARD, 0.0, False, work)
     if penalty < trade_off.SMALLEST_PENALTY:
         return Floor(0.0, PER_SLOT), 0.0
-    return _search(scenario, float(penalty), once, False, work)
+    return _search(scenario, model, OVERDRAFT, float(penalty), once, work)
 
 
 @lru_cache(maxsize=512)
 def _search(
-    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work
+    scenario: Scenario, model: Model, rule: BudgetRule, penalty: float, once: bool, work: Work
 ) -> tuple[Floor, float]:
+    """Try each floor that holds, the tightest first, and skip those that are too much work."""
     floors = [Floor(0.0, PER_SLOT)]
     if once:
-        floors.append(Floor(newsvendor_floor(scenario, penalty), NEWSVENDOR))
+        floors.append(Floor(newsvendor_floor(scenario, penalty, model), NEWSVENDOR))
         with suppress(TooLargeError):
             if scenario.num_clients == 1:
-                return Floor(trade_off.solve(scenario, penalty, work).floor, EXACT), work.spent
-            value, complete = cycle_floor(scenario, penalty, work)
+                best = trade_off.solve(scenario, penalty, work, model)
+                return Floor(best.floor, EXACT), work.spent
+            value, complete = cycle_floor(scenario, penalty, work, model=model)
             floors.append(Floor(value, PER_CYCLE))
             # The per-slot floor relaxes this one further, unless its rents can follow the periods.
             if complete and len(scenario.period_rates) == 1:
                 return floors[-1], work.spent
     with suppress(TooLargeError):
         rival = max(floor.value for floor in floors)
-        floors.append(Floor(slot_floor(scenario, penalty, hard, work, rival), PER_SLOT))
+        value = slot_floor(scenario, penalty, rule.caps_spend, work, rival, model)
+        floors.append(Floor(value, PER_SLOT))
     return max(floors, key=lambda floor: floor.value), work.spent

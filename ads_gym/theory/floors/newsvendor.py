@@ -8,37 +8,44 @@ import numpy as np
 from scipy.special import betainc
 
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import budgets_of
+from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.bounds.best_slots import BestSlots
 from ads_gym.theory.offline.optimum import optimum_of
+from ads_gym.theory.valuation import Valuation
 
 # Far more than the error of the binomial tails, whose difference the floor is.
 _ROUNDING = 1e-6
 
 
-def newsvendor_floor(scenario: Scenario, penalty: float) -> float:
-    prices, slots = optimum_of(scenario).prices, scenario.cycle_length
-    priced = np.flatnonzero(prices > 1e-9)
-    prices, budgets = prices[priced], budgets_of(scenario)[priced]
-    chance = BestSlots(scenario).marked().max(axis=1)[priced]
+def newsvendor_floor(scenario: Scenario, penalty: float, model: Model = REVENUE) -> float:
+    """Return a floor under the regret of every policy that decides once a cycle."""
+    prices, time_slots = optimum_of(scenario, model).prices, scenario.cycle_length
+    priced = np.flatnonzero(Valuation(scenario, model).is_priced(prices))
+    prices, budgets = prices[priced], model.contracts(scenario)[priced]
+    chance = BestSlots(scenario).click_chances().max(axis=1)[priced]
 
-    def quiet(most: np.ndarray) -> np.ndarray:
-        """The share of cycles with at most this many chances, and their share of the charges."""
-        return np.array([_at_most(most, slots, chance), _at_most(most - 1, slots - 1, chance)])
+    def quiet_shares(most: np.ndarray) -> np.ndarray:
+        """The share of cycles with at most this many chances of a click, and of all charges."""
+        return np.array(
+            [_at_most(most, time_slots, chance), _at_most(most - 1, time_slots - 1, chance)]
+        )
 
-    def excess(shares: np.ndarray) -> np.ndarray:
-        return prices * shares[0] - penalty * (1 - shares[1])
+    def imbalance(shares: np.ndarray) -> np.ndarray:
+        """The cost of too little less that of too much; 0 at the newsvendor's critical fractile."""
+        of_cycles, of_charges = shares
+        return prices * of_cycles - penalty * (1 - of_charges)
 
-    # Any count gives a floor. The best is where the excess passes 0, between two whole ones.
-    low, high = np.full(len(priced), -1), np.full(len(priced), slots)
-    for _ in range(slots.bit_length() + 1):
+    # Any count gives a floor. The best is where the imbalance passes 0, between two whole ones.
+    low, high = np.full(len(priced), -1), np.full(len(priced), time_slots)
+    for _ in range(time_slots.bit_length() + 1):
         middle = (low + high) // 2
-        past = excess(quiet(middle)) > 0
+        past = imbalance(quiet_shares(middle)) > 0
         low, high = np.where(past, low, middle), np.where(past, middle, high)
-    below, above = quiet(low), quiet(high)
-    cycles, charges = below + (above - below) * excess(below) / (excess(below) - excess(above))
-    rate = 1 / np.maximum(cycles / penalty, (1 - charges) / prices)
-    return float(budgets @ (np.maximum(cycles - charges, 0) * rate)) * (1 - _ROUNDING)
+    below, above = quiet_shares(low), quiet_shares(high)
+    mix = imbalance(below) / (imbalance(below) - imbalance(above))
+    of_cycles, of_charges = below + (above - below) * mix
+    unit_cost = 1 / np.maximum(of_cycles / penalty, (1 - of_charges) / prices)
+    return float(budgets @ (np.maximum(of_cycles - of_charges, 0) * unit_cost)) * (1 - _ROUNDING)
 
 
 def _at_most(count: np.ndarray, trials: int, chance: np.ndarray) -> np.ndarray:

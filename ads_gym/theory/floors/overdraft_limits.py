@@ -1,55 +1,81 @@
 """The least overdraft that a gap allows: the best of both bounds and of floors across penalties."""
 
-import math
-
 from ads_gym._checks import number, whole_number
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.theory.bounds.paper import overdraft_lower_bound
-from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
+from ads_gym.sim.model import REVENUE, Model
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
 from ads_gym.theory.coverage import by_rates
-from ads_gym.theory.floors.floor import NEWSVENDOR, Floor, checked_effort, covered, floor_within
+from ads_gym.theory.floors.floor import (
+    NEWSVENDOR,
+    Floor,
+    checked_effort,
+    floor_within,
+    floored_market,
+)
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
+from ads_gym.theory.valuation import Valuation, budget_model
 from ads_gym.theory.work import Progress, Work, stretch
 
 PAPERS_BOUND, SHARP_BOUND = "the paper's bound", "the sharp bound"
-# Penalties are 10 to the power of half a rung, so that checks of several agents share floors.
+# The penalties that are tried form a ladder, so that checks of several agents share their floors.
+# Rung k is 10 ** (k / 2) times the market's typical price, which is 1 in the revenue model.
 _LOWEST_RUNG, _FIRST_RUNG, _HIGHEST_RUNG = -22, -3, 4
-_STEEP_PENALTIES = (1.0, 10.0, 100.0)
+_STEEP_RUNGS = (0, 2, 4)
 _FLOORS, _WORK_FOR_EACH = 3, 1.5e9
 # A floor is a difference of sums, so its last digits are noise, which a tiny penalty would magnify.
 _ROUNDING = 1e-13
 
 
 class OverdraftLimits:
-    """Limits on the overdraft at any gap. `explore` adds the floors that matter near one gap."""
+    """Lower limits on the mean overdraft at any gap.
 
-    def __init__(self, scenario: Scenario, once: bool, effort: float = 1.0) -> None:
-        scenario = covered(by_rates(scenario))
-        self._scenario, self._once, self._effort = scenario, once, effort
+    A log is taken by its rates, so the caller must first have checked the env with
+    `coverage.uncovered`.
+
+    Args:
+        scenario: a market under overdraft budgets.
+        once: whether policies decide once a cycle.
+        effort: a multiple of the usual work for `explore`.
+        model: says what a placement earns.
+    """
+
+    def __init__(
+        self, scenario: Scenario, once: bool, effort: float = 1.0, model: Model = REVENUE
+    ) -> None:
+        self._scenario = scenario = floored_market(by_rates(scenario))
+        self._once, self._effort, self._model = once, effort, model
+        valuation = Valuation(scenario, model)
+        self._typical_price = valuation.typical_price
+        self._noise = _ROUNDING * float(valuation.typical_prices @ model.contracts(scenario))
         self.floors: dict[float, Floor] = {}
-        """By penalty."""
+        """The floors that are known so far, by penalty."""
         # Large gaps need penalties that the climb may not reach, and this floor is all but free.
-        for penalty in _STEEP_PENALTIES if once else ():
-            self.add(penalty, Floor(newsvendor_floor(scenario, penalty), NEWSVENDOR))
+        for penalty in map(self._penalty, _STEEP_RUNGS if once else ()):
+            self.add(penalty, Floor(newsvendor_floor(scenario, penalty, model), NEWSVENDOR))
 
     def add(self, penalty: float, floor: Floor) -> None:
+        """Keep a floor, unless a higher one is known at its penalty."""
         if penalty > 0 and floor.value >= self.floors.get(penalty, floor).value:
             self.floors[penalty] = floor
 
     def explore(self, gap: float, on_progress: Progress | None = None) -> None:
-        """Climb along the penalties: a concave floor makes the limit rise to one peak."""
-        limit = _WORK_FOR_EACH * self._effort
+        """Add the floors that matter near `gap`, by hill climbing on the ladder of penalties.
+
+        The floor is concave in the penalty, so the limit that it gives has one peak.
+        """
+        allowed = _WORK_FOR_EACH * self._effort
         tried: dict[int, float] = {}
         rung, spent = _FIRST_RUNG, 0.0
-        while spent <= (_FLOORS - 1) * limit:
-            part = stretch(on_progress, min(len(tried), _FLOORS - 1), _FLOORS)
-            penalty = 10 ** (rung / 2)
+        while spent <= (_FLOORS - 1) * allowed:
+            work = Work(allowed, stretch(on_progress, min(len(tried), _FLOORS - 1), _FLOORS))
+            penalty = self._penalty(rung)
             floor, cost = floor_within(
-                self._scenario, penalty, self._once, False, Work(limit, part)
+                self._scenario, penalty, self._once, False, work, self._model
             )
             self.add(penalty, floor)
-            tried[rung], spent = self._line(penalty, gap), spent + cost
+            tried[rung], spent = self._limit(penalty, gap), spent + cost
             best = max(tried, key=tried.__getitem__)
             steps = (1, -1) if tried[best] > 0 else (2, 1)
             untried = [best + step for step in steps if best + step not in tried]
@@ -59,26 +85,32 @@ class OverdraftLimits:
             rung = untried[0]
 
     def from_floors(self, gap: float) -> Floor:
-        """Regret is the gap plus the penalty times the overdraft, and is at least each floor."""
+        """Return the highest limit that the known floors give at `gap`, and its source."""
         limits = [
-            Floor(self._line(penalty, gap), f"the {floor.name} floor at a penalty of {penalty:.3g}")
+            Floor(
+                self._limit(penalty, gap), f"the {floor.name} floor at a penalty of {penalty:.3g}"
+            )
             for penalty, floor in self.floors.items()
         ]
         return max([Floor(0.0, ""), *limits], key=lambda limit: limit.value)
 
     def at(self, gap: float) -> Floor:
+        """Return the highest limit at `gap`, from the known floors or from either bound."""
+        gap = number("gap", gap)
         limits = (
             Floor(0.0, ""),
-            Floor(overdraft_lower_bound(self._scenario, gap), PAPERS_BOUND),
-            Floor(sharp_overdraft_bound(self._scenario, gap), SHARP_BOUND),
+            Floor(papers_bound(self._scenario, self._model, gap), PAPERS_BOUND),
+            Floor(sharp_bound(self._scenario, self._model, gap), SHARP_BOUND),
             self.from_floors(gap),
         )
         return max(limits, key=lambda limit: limit.value)
 
-    def _line(self, penalty: float, gap: float) -> float:
-        assert self._scenario.budgets is not None
-        noise = _ROUNDING * math.fsum(self._scenario.budgets)
-        return (self.floors[penalty].value - noise - gap) / penalty
+    def _penalty(self, rung: int) -> float:
+        return self._typical_price * 10 ** (rung / 2)
+
+    def _limit(self, penalty: float, gap: float) -> float:
+        """Regret is the gap plus the penalty times the overdraft, and is at least the floor."""
+        return (self.floors[penalty].value - self._noise - gap) / penalty
 
 
 def least_overdraft(
@@ -89,7 +121,7 @@ def least_overdraft(
     effort: float = 1.0,
     on_progress: Progress | None = None,
 ) -> Floor:
-    """The mean total overdraft that every stable policy with this gap holds at least.
+    """Return the least mean total overdraft of any stable policy with this gap, and its source.
 
     Where nothing can be ruled out, the value is 0 and the name is empty.
 
@@ -100,8 +132,8 @@ def least_overdraft(
         effort: as for `best_floor`.
         on_progress: called now and then with the share of the work that is done.
     """
-    market, gap = covered(scenario), number("gap", gap)
+    market, gap = floored_market(scenario), number("gap", gap)
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
-    limits = OverdraftLimits(market, once, checked_effort(effort))
+    limits = OverdraftLimits(market, once, checked_effort(effort), budget_model(market))
     limits.explore(gap, stretch(on_progress, 0, 1))
     return limits.at(gap)

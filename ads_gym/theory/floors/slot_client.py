@@ -1,6 +1,9 @@
 """One client who rents seats and chooses again at every query, on a grid of balances.
 
-A balance is the queue, plus the cycle's charges so far, less the cycle's budget.
+A *balance* is the queue, plus the cycle's charges so far, less the cycle's budget. The client's
+problem is an average-cost Markov decision process, which relative value iteration bounds from
+below. Time is uniformised: a time slot is an *opportunity* with the client's greatest chance of a
+click, and only opportunities are stepped through, in *blocks* of time slots.
 """
 
 import math
@@ -25,23 +28,32 @@ _MOST_HISTORY = 20_000_000
 
 
 class Resolution(NamedTuple):
+    """How fine the grid of balances is, and how often in a cycle the opportunities are counted."""
+
     points_per_bid: float
     blocks_per_cycle: int
 
 
 def rounding_allowance(fraction: np.ndarray) -> np.ndarray:
-    """How far a function with a unit bend, moved by `fraction` of a step, sinks below its chord."""
+    """Return how far a piecewise linear function can sink below its chord between two points.
+
+    That is once it is shifted by `fraction` of a grid step, and per unit of second difference.
+    """
     return fraction * (1 - fraction)
 
 
 class SlotClient:
-    """Making one only plans the grid and the blocks; `work` then says what a pass will cost."""
+    """One client's problem.
+
+    Making one only plans the grid and the blocks, and `work` then says what a pass will cost.
+    Call `start` before `improve`.
+    """
 
     def __init__(
         self, seats: Seats, client: int, penalty: float, hard: bool, resolution: Resolution
     ) -> None:
         scenario, self.penalty, self.hard = seats.scenario, penalty, hard
-        self.own = slice(seats.first[client], seats.first[client + 1])
+        self.own = slice(seats.first_pair[client], seats.first_pair[client + 1])
         pairs, unit, burst = (
             seats.pairs[self.own],
             scenario.money_unit,
@@ -55,6 +67,7 @@ class SlotClient:
 
         spend = rates.sum(axis=1) * ctr.max(axis=1) * bids
         usual_bid = spend @ bids / spend.sum()
+        # Every balance that can occur is a multiple of this.
         lattice = np.gcd.reduce(np.append(bids, draws).astype(np.int64))
         step = usual_bid / resolution.points_per_bid
         step = lattice if step < 1.5 * lattice else step  # on the lattice nothing is rounded
@@ -62,7 +75,9 @@ class SlotClient:
         self.zero = max(math.ceil(draws[1] / step), 1)
         """The point of the grid at which the balance is 0."""
         spread = math.sqrt(burst * usual_bid * (budget + usual_bid))
-        reach = 1.5 * math.log1p(1 / max(penalty, 1e-12)) * spread + 2 * burst * usual_bid
+        # The longest queue on the grid. A shorter one only lowers the floor.
+        relative_penalty = max(penalty / seats.valuation.typical_prices[client], 1e-12)
+        reach = 1.5 * math.log1p(1 / relative_penalty) * spread + 2 * burst * usual_bid
         self.size = self.zero + 1 + (0 if hard else math.ceil(reach / step))
         # A queue that is small beside a click takes many cycles to show what the click cost.
         self.sweeps = 1 if hard else int(min(1 + usual_bid / max(budget, 1), _MOST_SWEEPS))
@@ -70,54 +85,68 @@ class SlotClient:
         steps = np.minimum(bids / step, self.size)
         allowance = rounding_allowance(steps % 1)
         self._ads = Ads(steps.astype(int), steps % 1, allowance, ctr, rates, burst, hard, self.size)
-        self._openings = self.zero - draws / step, (1 - budget % 1, budget % 1)
-        self._width = self.size + int(max(steps.max(), self._openings[0].max())) + 4
+        # For each budget draw: the point at which an empty queue opens the cycle, and its chance.
+        self._opening_points = self.zero - draws / step
+        self._draw_chances = 1 - budget % 1, budget % 1
+        self._width = self.size + int(max(steps.max(), self._opening_points.max())) + 4
 
         opportunity = (1 - (1 - ctr.max(axis=1)) ** burst) @ rates * (1 + 1e-12)
-        self._cut = _cut_cycle(opportunity, scenario.cycle_length, resolution.blocks_per_cycle)
-        rows = int((self._cut.counts + 1).sum())
-        turns = float(self._cut.counts.sum()) * (len(bids) * burst + 2)
+        self._block_plan = _plan_blocks(
+            opportunity, scenario.cycle_length, resolution.blocks_per_cycle
+        )
+        rows = int((self._block_plan.counts + 1).sum())
+        turns = float(self._block_plan.counts.sum()) * (len(bids) * burst + 2)
         self.work = _PER_PASS + turns * (_PER_TURN + self.size * (0.5 + 0.12 * ctr.shape[1]))
         if rows * self._width > _MOST_HISTORY:
             self.work = math.inf
 
     @property
     def round_work(self) -> float:
+        """The operations of one call of `improve`."""
         return self.work * self.sweeps * (1 + _FORWARD_COST)
 
     def start(self) -> None:
-        self._blocks = tuple(_blocks(self._cut))
+        """Build the tables that `improve` needs."""
+        self._blocks = _blocks(self._block_plan)
         self._queues = np.arange(self.size - self.zero) * self.step
-        # What each queue costs in the long run, and how often a cycle opens with it.
-        self._values: np.ndarray | None = None
+        # The long-run cost of opening a cycle with each queue, relative to an empty one. It is kept
+        # as it would be at a price of 0, so that it is still a good start when the price moves.
+        self._relative_costs: np.ndarray | None = None
+        # How often a cycle opens with each queue.
         self._law = np.eye(1, len(self._queues))[0]
 
-    def improve(self, costs: np.ndarray, weight: float, shown: np.ndarray, follow: bool) -> float:
-        """Sweeps of value iteration; the result is a proven bound on the mean of the cost.
+    def improve(
+        self, costs: np.ndarray, price: float, shown: np.ndarray, count_shown: bool
+    ) -> float:
+        """Run sweeps of value iteration, and return a proven lower bound on a cycle's mean cost.
 
-        The cost is `costs` for each ad that is shown, 1 - `weight` for each unit of unused budget,
-        and the penalty. If `follow`, `shown` gets the impressions of a cycle.
+        The cost is `costs` for each ad that is shown, `price` for each unit of unused budget, and
+        the penalty on overdraft. If `count_shown`, `shown` gets the impressions of a cycle.
         """
-        ads, zero, size = tuple(self._ads), self.zero, self.size
-        history = np.empty((len(self._blocks[3]), self._width))
+        ads, blocks, zero, size = tuple(self._ads), tuple(self._blocks), self.zero, self.size
+        history = np.empty((len(self._blocks.chances), self._width))
         scratch = np.zeros((slot_passes.SCRATCH_ROWS, self._width))
-        # Beyond the top a queue is valued at the weight alone, so these values are flat there.
-        values = 0 * self._queues if self._values is None else self._values + weight * self._queues
+        # Past the top of the grid a queue is valued at the price alone, so these are flat there.
+        relative = np.zeros_like(self._queues)
+        if self._relative_costs is not None:
+            relative = self._relative_costs - price * self._queues
         for _ in range(self.sweeps):
-            closing = np.empty(self._width)
-            closing[:zero] = (1 - weight) * self.step * np.arange(zero, 0, -1)
-            closing[zero:size] = self.penalty * self._queues + values
-            magnitude = np.abs(closing[:size]).max()
-            slot_passes.backward(ads, self._blocks, costs, closing, history, scratch)
-            opening = self._at_opening(closing)
-            least = (opening - values[np.minimum(np.arange(len(opening)), len(values) - 1)]).min()
-            values = opening[: len(values)] - opening[0]
-            if follow:
+            to_go = np.empty(self._width)
+            to_go[:zero] = price * self.step * np.arange(zero, 0, -1)
+            to_go[zero:size] = self.penalty * self._queues + relative
+            magnitude = np.abs(to_go[:size]).max()
+            slot_passes.backward(ads, blocks, costs, to_go, history, scratch)
+            opening = self._at_opening(to_go)
+            # Odoni's bound: the mean cost is at least the least change that a sweep makes.
+            before = relative[np.minimum(np.arange(len(opening)), len(relative) - 1)]
+            least = (opening - before).min()
+            relative = opening[: len(relative)] - opening[0]
+            if count_shown:
                 shown[:] = 0
                 law = self._opening_law()
-                slot_passes.forward(ads, self._blocks, costs, law, history, scratch, shown)
+                slot_passes.forward(ads, blocks, costs, law, history, scratch, shown)
                 self._law = np.append(law[: zero + 1].sum(), law[zero + 1 : size])
-        self._values = values - weight * self._queues
+        self._relative_costs = relative + price * self._queues
         # Every addition may have rounded up, by a few parts in 1e16 of the largest value.
         additions = len(history) * (len(costs) * self._ads.queries_per_arrival + 10)
         return float(least - 1e-15 * additions * (magnitude + np.abs(opening).max()))
@@ -131,7 +160,7 @@ class SlotClient:
         count = 1 if self.hard else size
         bends = np.maximum(bends[:-1], bends[1:]) * (not self.hard)
         total = np.zeros(count)
-        for offset, chance in zip(*self._openings, strict=True):
+        for offset, chance in zip(self._opening_points, self._draw_chances, strict=True):
             whole, fraction = int(offset), offset % 1
             below, above = values[whole : whole + count], values[whole + 1 : whole + count + 1]
             sag = rounding_allowance(fraction) * bends[whole : whole + count]
@@ -139,8 +168,9 @@ class SlotClient:
         return total
 
     def _opening_law(self) -> np.ndarray:
+        """The distribution of the balance at a cycle's start."""
         law = np.zeros(self._width)
-        for offset, chance in zip(*self._openings, strict=True):
+        for offset, chance in zip(self._opening_points, self._draw_chances, strict=True):
             whole, fraction = int(offset), offset % 1
             law[whole : whole + len(self._law)] += chance * (1 - fraction) * self._law
             law[whole + 1 : whole + 1 + len(self._law)] += chance * fraction * self._law
@@ -148,8 +178,8 @@ class SlotClient:
         return law
 
 
-class _Cut(NamedTuple):
-    """For each block: its period, time slots, chance of an opportunity and last count."""
+class _BlockPlan(NamedTuple):
+    """For each block: its period, time slots, chance of an opportunity and most opportunities."""
 
     period: np.ndarray
     length: np.ndarray
@@ -157,7 +187,7 @@ class _Cut(NamedTuple):
     counts: np.ndarray
 
 
-def _cut_cycle(opportunity: np.ndarray, cycle_length: int, blocks: int) -> _Cut:
+def _plan_blocks(opportunity: np.ndarray, cycle_length: int, blocks: int) -> _BlockPlan:
     """Blocks within the periods. Where counting saves little, every time slot is an opportunity."""
     period_length = cycle_length // len(opportunity)
     each = min(math.ceil(blocks / len(opportunity)), period_length)
@@ -169,7 +199,7 @@ def _cut_cycle(opportunity: np.ndarray, cycle_length: int, blocks: int) -> _Cut:
     while (short := _excess(counts, length, chance) > _LEFT_OVER).any():
         counts = np.minimum(counts + short * (1 + np.sqrt(mean).astype(int) // 4), length)
     plain = length <= 1.25 * counts
-    return _Cut(period, length, np.where(plain, 1.0, chance), np.where(plain, length, counts))
+    return _BlockPlan(period, length, np.where(plain, 1.0, chance), np.where(plain, length, counts))
 
 
 def _excess(counts: np.ndarray, length: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -178,13 +208,14 @@ def _excess(counts: np.ndarray, length: np.ndarray, chance: np.ndarray) -> np.nd
     return np.maximum(beyond - counts * bdtrc(counts, length, chance), 0) * (counts < length)
 
 
-def _blocks(cut: _Cut) -> Blocks:
-    starts = np.append(0, np.cumsum(cut.counts + 1))
-    block = np.arange(len(cut.period)).repeat(cut.counts + 1)
+def _blocks(plan: _BlockPlan) -> Blocks:
+    """The planned blocks, with the binomial chances of each count of opportunities."""
+    starts = np.append(0, np.cumsum(plan.counts + 1))
+    block = np.arange(len(plan.period)).repeat(plan.counts + 1)
     at_least = bdtrc(
-        np.arange(len(block)) - starts[block] - 1, cut.length[block], cut.opportunity[block]
+        np.arange(len(block)) - starts[block] - 1, plan.length[block], plan.opportunity[block]
     )
     more = np.append(at_least[1:], 0)
     more[starts[1:] - 1] = 0
-    excess = _excess(cut.counts, cut.length, cut.opportunity)
-    return Blocks(cut.period, cut.opportunity, starts, at_least - more, excess)
+    excess = _excess(plan.counts, plan.length, plan.opportunity)
+    return Blocks(plan.period, plan.opportunity, starts, at_least - more, excess)

@@ -1,8 +1,10 @@
-"""The inner loops of the per-slot floor: a client's values back through a cycle, its law forward.
+"""The inner loops of the per-slot floor: two passes through one client's cycle.
 
-Values lie on an even grid of `size` balances, and are linear between its points. Each row goes on
-past the grid's top, far enough for the largest bid. docs/theory.md proves that `backward` never
-overstates a value; `forward` only guides the search.
+`backward` is dynamic programming on `values`, the cost to go at each balance. `forward` carries
+`law`, the distribution of the balance, under the choices that it found. Values lie on an even grid
+of `size` balances, and are linear between its points; a *bend* is their second difference. Each row
+goes on past the grid's top, far enough for the largest bid. docs/theory.md proves that `backward`
+never overstates a value; `forward` only guides the search.
 """
 
 from typing import NamedTuple
@@ -11,10 +13,16 @@ import numpy as np
 
 from ads_gym.sim.compiling import kernel, subroutine
 
-BENDS, OWN_BENDS, RISE, BEST, OWN, OPENING, SERVED, CLICKED, WAITING, TAKEN, SCRATCH_ROWS = range(
-    11
-)
-"""Rows of `scratch`."""
+# Rows of `scratch`, each with an entry for every balance.
+BENDS = 0  # of the values before an opportunity
+OWN, OWN_BENDS = 1, 2  # the values or the law partway through an arrival's queries, and its bends
+RISE = 3  # the change in value that a click brings
+BEST = 4  # the change in value that a query brings, in the best slot or none
+OPENING = 5  # the law at a block's start
+SERVED = 6  # the law before an opportunity
+CLICKED = 7  # the chance of being at a balance and getting a click
+WAITING, TAKEN = 8, 9  # the chance of being at a balance and taking a later slot, or this one
+SCRATCH_ROWS = 10
 
 
 class Ads(NamedTuple):
@@ -22,6 +30,7 @@ class Ads(NamedTuple):
 
     whole: np.ndarray
     fraction: np.ndarray
+    """With `whole`, the two parts of each bid."""
     allowance: np.ndarray
     """What is taken off a value read between two points, for each unit of bend there."""
     ctr: np.ndarray
@@ -30,7 +39,9 @@ class Ads(NamedTuple):
     """(ads, periods)."""
     queries_per_arrival: int
     hard: bool
+    """Whether budgets are hard, so that an ad needs a balance that can pay for its click."""
     size: int
+    """The number of points on the grid."""
 
 
 class Blocks(NamedTuple):
@@ -162,7 +173,7 @@ def _choose(
     bends: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """What one query changes at best, at each point. A click changes the value by its rise."""
+    """Fill the rows RISE and BEST, for one query for this ad's keyword."""
     whole, fraction, allowance = ads.whole[ad], ads.fraction[ad], ads.allowance[ad]
     below, above, bend = values[whole:], values[whole + 1 :], bends[whole:]
     rise, best = scratch[RISE], scratch[BEST]
@@ -187,7 +198,7 @@ def _click(
     scratch: np.ndarray,
     shown: np.ndarray,
 ) -> None:
-    """The chance of a click at each point, in the slots that `_choose` found best."""
+    """Fill the row CLICKED and add to `shown`, for the slots that `_choose` found best."""
     rise, best, clicked = scratch[RISE], scratch[BEST], scratch[CLICKED]
     waiting, taken = scratch[WAITING], scratch[TAKEN]
     for point in range(ads.size):
@@ -226,5 +237,5 @@ def _move(ads: Ads, ad: int, clicked: np.ndarray, law: np.ndarray, share: float)
 
 @subroutine
 def _payable(ads: Ads, ad: int) -> int:
-    """The points at which an ad may be shown: those beside a balance that can pay for it."""
+    """How many points an ad may be shown at: those beside a balance that can pay for it."""
     return ads.size - ads.whole[ad] if ads.hard else ads.size

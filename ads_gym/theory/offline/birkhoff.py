@@ -1,4 +1,4 @@
-"""From mean placements to a lottery over matchings."""
+"""From mean placements to a lottery over matchings: the Birkhoff-von Neumann decomposition."""
 
 from itertools import pairwise
 
@@ -14,7 +14,10 @@ _NEGLIGIBLE = 1e-12
 def matching_lotteries(
     scenario: Scenario, shares: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each keyword, and last for no query: assignment actions and their chances."""
+    """Return assignment actions and their chances, for each keyword and last for no query.
+
+    `shares` is an optimum's. The lottery uses each placement on that share of the queries.
+    """
     lotteries = []
     for start, stop in pairwise(first_pairs(scenario)):
         used = start + np.flatnonzero(shares[start:stop].any(axis=1))
@@ -25,7 +28,11 @@ def matching_lotteries(
 
 
 def decompose(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Matchings, as each slot's row or -1, whose mean is `shares` (rows and columns sum to ≤ 1)."""
+    """Return matchings, and chances under which their mean is `shares`.
+
+    `shares` is (bidders, slots), and no row or column sums to more than 1. A matching gives each
+    slot's bidder, or -1.
+    """
     bidders, slots = shares.shape
     # Padded with idle slots and absent bidders, the matrix becomes doubly stochastic.
     rest = np.block(
@@ -33,7 +40,7 @@ def decompose(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     matchings: list[np.ndarray] = []
     chances: list[float] = []
-    while True:
+    while True:  # take out a perfect matching of what is left, as often as it fits
         costs = np.where(rest > _NEGLIGIBLE, -rest, len(rest) + 1)
         columns, rows = linear_sum_assignment(costs.T)
         chance = rest[rows, columns].min()

@@ -14,6 +14,7 @@ from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.offline.relaxation import Relaxation
 from ads_gym.theory.offline.solver import UnsolvedError
 
+# The descent stops once its bound is within this share of what its own plan earns.
 _CLOSE_ENOUGH = 0.002
 _FEWEST_STEPS, _MOST_STEPS = 100, 10_000
 # Placements looked at in all: about twenty seconds' work.
@@ -23,7 +24,7 @@ _ROUNDING = 1e-10
 
 
 class Ceiling(NamedTuple):
-    """No policy's long-run mean a cycle is above `value`."""
+    """A `value` that no policy's long-run mean per cycle can be above."""
 
     value: float
     prices: np.ndarray
@@ -38,11 +39,12 @@ class Ceiling(NamedTuple):
 
     @property
     def label(self) -> str:
+        """What to call `value` in a report."""
         return "optimum" if self.exact else "upper bound"
 
 
 def optimum_or_bound(scenario: Scenario, model: Model = REVENUE) -> Ceiling:
-    """The optimum if it can be solved for, and otherwise `dual_bound`."""
+    """Return the optimum if it can be solved for, and otherwise `dual_bound`."""
     try:
         best = optimum_of(scenario, model)
     except (TooLargeError, UnsolvedError) as error:
@@ -52,7 +54,7 @@ def optimum_or_bound(scenario: Scenario, model: Model = REVENUE) -> Ceiling:
 
 @lru_cache(maxsize=4)  # few, since each keeps a very large market alive
 def dual_bound(scenario: Scenario, model: Model = REVENUE) -> Ceiling:
-    """An upper bound on the optimum from dual prices, for a market of any size."""
+    """Return an upper bound on the optimum, by dual descent, for a market of any size."""
     contracts = model.contracts(scenario) * scenario.mean_counts
     relaxed = Relaxation(scenario, model, cycle_queries(scenario), contracts)
     # Even a plan that shows nothing and waives all that it may earns this much.
@@ -64,8 +66,8 @@ def dual_bound(scenario: Scenario, model: Model = REVENUE) -> Ceiling:
                 "are; lower them"
             )
         close = abs(stage.bound - stage.reached) <= _CLOSE_ENOUGH * abs(stage.bound)
-        spent = stage.steps >= _MOST_STEPS or relaxed.work >= _MOST_WORK
-        if stage.steps >= _FEWEST_STEPS and (close or spent):
+        out_of_work = stage.steps >= _MOST_STEPS or relaxed.work >= _MOST_WORK
+        if stage.steps >= _FEWEST_STEPS and (close or out_of_work):
             break
     stage.prices.flags.writeable = False
     slack = _ROUNDING * (abs(stage.bound) + stage.prices @ contracts)

@@ -10,11 +10,11 @@ ROUNDING_SLACK = 1e-10
 """Programs lower requirements by this share, so that ones that use every slot stay feasible."""
 _TOLERANCE = 1e-7
 _CLIENTS_NAMED = 10
-_TURNS = 300
+_MOST_ROUNDS = 300
 
 
 def firm_requirements(scenario: Scenario) -> np.ndarray:
-    """The requirements that may not be waived: those of long-term clients."""
+    """Return the requirements that may not be waived, with 0 for each short-term client."""
     if scenario.requirements is None:
         raise InputError(f"scenario {scenario.name!r} has no requirements")
     firm = scenario.requirements.copy()
@@ -23,17 +23,17 @@ def firm_requirements(scenario: Scenario) -> np.ndarray:
 
 
 def require_feasible(scenario: Scenario) -> None:
-    """Raise an error that names the clients who ask for too much, and the shortfall."""
+    """Raise `InputError` if requirements cannot be met, naming the clients and the shortfall."""
     feasible_requirements(scenario)
 
 
 def feasible_requirements(scenario: Scenario) -> np.ndarray:
-    """The firm requirements, less any shortfall so small that the envs let it pass.
+    """Return the firm requirements, less any shortfall so small that the envs let it pass.
 
     A solver is stricter than they are, so every program must be given these.
     """
     needed = firm_requirements(scenario)
-    if _met_by_taking_turns(scenario, needed):
+    if _met_by_proportional_sharing(scenario, needed):
         return needed
     # Loaded only now, so that making an env with comfortable requirements needs no solver.
     from ads_gym.theory.offline.program import least_shortfall, placements
@@ -56,12 +56,16 @@ def feasible_requirements(scenario: Scenario) -> np.ndarray:
     return served
 
 
-def _met_by_taking_turns(scenario: Scenario, needed: np.ndarray) -> bool:
-    """Look for a proof by example: slots shared in proportion to claims that grow with need."""
+def _met_by_proportional_sharing(scenario: Scenario, needed: np.ndarray) -> bool:
+    """Whether a quick search with no solver finds a plan that meets `needed`. False proves nothing.
+
+    Each slot is shared in proportion to the clients' claims, and a client that is short raises its
+    claim, as in iterative proportional fitting.
+    """
     pairs = scenario.pairs
     queries = cycle_queries(scenario)
     eligible, claims = pairs.ctr > 0, needed.copy()
-    for _ in range(min(_TURNS, 1 + 10**7 // (eligible.size + 1))):
+    for _ in range(min(_MOST_ROUNDS, 1 + 10**7 // (eligible.size + 1))):
         shares = eligible * claims[pairs.clients, None]
         for slot in range(scenario.num_slots):
             rivals = np.bincount(pairs.keywords, shares[:, slot])[pairs.keywords]

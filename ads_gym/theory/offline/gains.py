@@ -1,4 +1,4 @@
-"""What more budget would earn."""
+"""What more budget would earn, in the revenue model."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _NEGLIGIBLE = 1e-6
 
 
 def contested(market: Scenario) -> np.ndarray:
-    """The keywords that have queries, and more than one client who would pay for them."""
+    """Return a mask of the keywords that have queries, and several clients who would pay."""
     pairs = market.pairs
     bidders = np.bincount(
         pairs.keywords, pairs.bids * pairs.ctr.max(axis=1) > 0, market.num_keywords
@@ -24,29 +24,31 @@ def contested(market: Scenario) -> np.ndarray:
 
 
 def budget_gains(market: Scenario, best: Optimum, step: float) -> np.ndarray:
-    """How far the optimum rises, over `step`, when each budget alone rises by `step`.
+    """Return the rise in the optimum per unit of budget, when each budget alone rises by `step`.
 
     A dual price only bounds this from above: it need not be unique, and it may hold for less than
     a step. So the program is solved again. NaN marks the clients that there was no time for.
     """
     pairs, budgets = market.pairs, budgets_of(market)
-    queries, rivalled = cycle_queries(on_average(market)), contested(market)
-    shared = rivalled[pairs.keywords]
+    queries, is_contested = cycle_queries(on_average(market)), contested(market)
+    shared = is_contested[pairs.keywords]
     # A client spends first on the keywords that it has to itself, which need no program.
     worth = queries[pairs.keywords] * pairs.bids * pairs.ctr.max(axis=1)
-    own = np.bincount(pairs.clients, worth * ~shared, market.num_clients)
+    uncontested_spend = np.bincount(pairs.clients, worth * ~shared, market.num_clients)
     has_rivals = np.bincount(pairs.clients, shared, market.num_clients) > 0
-    gains = np.clip(own - budgets, 0, step)
+    gains = np.clip(uncontested_spend - budgets, 0, step)
     unsettled = np.flatnonzero(has_rivals & (gains < step) & (best.prices > _NEGLIGIBLE))
 
     work = np.count_nonzero(pairs.ctr[shared]) + _WORK_TO_SET_UP + len(shared) // 20
     affordable = (
         _MOST_WORK if market.provenance == Provenance() else _MOST_WORK_IF_IMPORTED
     ) // work
-    before = best.value - np.minimum(own, budgets).sum()
+    before = best.value - np.minimum(uncontested_spend, budgets).sum()
     for client in unsettled[:affordable]:
         raised = budgets + step * (np.arange(len(budgets)) == client)
-        after = hindsight_optimum(market, queries * rivalled, np.maximum(raised - own, 0))
+        after = hindsight_optimum(
+            market, queries * is_contested, np.maximum(raised - uncontested_spend, 0)
+        )
         gains[client] += after.value - before
     gains[unsettled[affordable:]] = np.nan
     gains = np.minimum(gains / step, best.prices)

@@ -8,15 +8,16 @@ import numpy as np
 
 from ads_gym._checks import numbers, one_of, require_shape
 from ads_gym.scenario import Scenario, load_scenario
-from ads_gym.scenario.derived import budgets_of, cycle_queries, on_average
+from ads_gym.scenario.derived import cycle_queries, on_average
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.model import IMPRESSIONS, MODELS, REVENUE, Model, model_for
+from ads_gym.sim.model import MODELS, REVENUE, Model, model_for
 from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
 from ads_gym.theory.offline.columns import solve_by_columns
-from ads_gym.theory.offline.feasibility import feasible_requirements
+from ads_gym.theory.offline.feasibility import ROUNDING_SLACK, feasible_requirements
 from ads_gym.theory.offline.program import Placements, placements, require_solvable
 from ads_gym.theory.offline.relaxation import Relaxation
 from ads_gym.theory.offline.solver import maximise
+from ads_gym.theory.valuation import Valuation, budget_model
 
 # Past this many placements, generating columns is quicker than solving for all of them at once.
 _MOST_AT_ONCE = 20_000
@@ -43,7 +44,9 @@ class Optimum:
 def offline_optimum(
     scenario: ScenarioLike, model: Literal["revenue", "impressions"] | None = None
 ) -> Optimum:
-    """The best long-run mean of any policy. Raises `TooLargeError` past the limit on its size.
+    """Return the best long-run mean of any policy, with the plan and dual prices that give it.
+
+    Raises `TooLargeError` past the limit on its size.
 
     Args:
         scenario: the market. If its traffic moves, the true long-run mean rates are used.
@@ -57,7 +60,7 @@ def offline_optimum(
 def hindsight_optimum(
     scenario: ScenarioLike, query_counts: np.ndarray, budgets: np.ndarray
 ) -> Optimum:
-    """The most revenue to be expected in `scenario` from the queries that came.
+    """Return the `Optimum` of `scenario` for the queries that came: the most revenue to expect.
 
     `query_counts` has each keyword's total, and `budgets` each client's.
     """
@@ -65,10 +68,11 @@ def hindsight_optimum(
     counts, budgets = numbers("query_counts", query_counts), numbers("budgets", budgets)
     require_shape("query_counts", counts, (market.num_keywords,), "keywords,")
     require_shape("budgets", budgets, (market.num_clients,), "clients,")
-    return solve(market, REVENUE, counts, budgets)
+    return solve(market, budget_model(market), counts, budgets)
 
 
 def optimum_of(scenario: Scenario, model: Model = REVENUE) -> Optimum:
+    """Return the offline optimum in `model`, at the true mean traffic. Results are cached."""
     covered_market(scenario, ANY_TRAFFIC)
     require_solvable(scenario)  # before the cache, which would hash a huge market
     return _cached_optimum(on_average(scenario), model)
@@ -77,53 +81,81 @@ def optimum_of(scenario: Scenario, model: Model = REVENUE) -> Optimum:
 @lru_cache(maxsize=128)
 def _cached_optimum(scenario: Scenario, model: Model) -> Optimum:
     queries = cycle_queries(scenario)
-    if model == REVENUE:
-        return solve(scenario, model, queries, budgets_of(scenario) * scenario.mean_counts)
+    if not model.owes_service:
+        return solve(scenario, model, queries, model.contracts(scenario) * scenario.mean_counts)
     if scenario.short_term:
         from ads_gym.theory.offline.short_term import solve_short_term
 
         where = placements(scenario)
         value, prices, shown = solve_short_term(scenario, where)
-        shares = _shares(scenario, where, shown, queries)
+        shares = _shares(scenario, _as_table(scenario, where, shown), queries)
         return Optimum(value, prices, where.by_client() @ shown, shares)
     return solve(scenario, model, queries, feasible_requirements(scenario))
 
 
 def solve(scenario: Scenario, model: Model, queries: np.ndarray, contracts: np.ndarray) -> Optimum:
-    """The linear program for given query counts, and budgets or (feasible) requirements."""
-    where = placements(scenario, queries)
-    if model == IMPRESSIONS:
-        gains, usage = where.ctr, where.by_client()
-        # The slack keeps requirements that use up every slot feasible despite rounding.
-        rows, limits = -usage, -contracts * (1 - 1e-10)
-        unit, most_price = 1.0, np.inf
-    else:
-        gains = where.ctr * where.bid
-        if len(gains) > _MOST_AT_ONCE and (best := _by_columns(scenario, queries, contracts)):
-            return best
-        usage = where.by_client(gains)
-        unit = gains.max(initial=0) or 1.0  # so that the solver's tolerances ignore the currency
-        rows, limits, most_price = usage / unit, contracts / unit, 1
-    shown, prices = maximise(gains / unit, [rows, where.capacity_rows], [limits, where.capacity])
-    prices = prices[: scenario.num_clients].clip(max=most_price)
-    shares = _shares(scenario, where, shown, queries)
-    return Optimum(float(gains @ shown), prices, usage @ shown, shares)
+    """Return the optimum for given query counts, and budgets or (feasible) requirements."""
+    require_solvable(scenario)
+    pairs = scenario.pairs
+    is_large = np.count_nonzero(pairs.ctr[queries[pairs.keywords] > 0]) > _MOST_AT_ONCE
+    in_parts = is_large and not model.owes_service and not scenario.short_term
+    if in_parts and (best := solve_in_parts(scenario, model, queries, contracts)):
+        return best
+    return solve_whole(scenario, model, queries, contracts)
 
 
-def _by_columns(scenario: Scenario, queries: np.ndarray, budgets: np.ndarray) -> Optimum | None:
-    if scenario.short_term:
+def solve_whole(
+    scenario: Scenario, model: Model, queries: np.ndarray, contracts: np.ndarray
+) -> Optimum:
+    """Return `solve`'s result from one linear program, with a variable for every placement."""
+    where, valuation = placements(scenario, queries), Valuation(scenario, model)
+    values, usages = (
+        table[where.pair, where.slot] for table in (valuation.values, valuation.usages)
+    )
+    # In these units the program is the same in any currency.
+    value_unit, usage_unit = values.max(initial=0) or 1.0, usages.max(initial=0) or 1.0
+    usage_rows = where.by_client(usages)
+    limits = contracts * (1 - ROUNDING_SLACK) if model.owes_service else contracts
+    # The sign turns a requirement, which is a lower limit, into an upper one.
+    shown, prices = maximise(
+        values / value_unit,
+        [model.sign * usage_rows / usage_unit, where.capacity_rows],
+        [model.sign * limits / usage_unit, where.capacity],
+    )
+    prices = prices[: scenario.num_clients] * (value_unit / usage_unit)
+    return Optimum(
+        value=float(values @ shown),
+        prices=np.minimum(prices, valuation.stopping_prices),
+        allocation=usage_rows @ shown,
+        shares=_shares(scenario, _as_table(scenario, where, shown), queries),
+    )
+
+
+def solve_in_parts(
+    scenario: Scenario, model: Model, queries: np.ndarray, budgets: np.ndarray
+) -> Optimum | None:
+    """Return `solve`'s result by column generation, or None if that fails.
+
+    It is for long-term clients with budgets.
+    """
+    relaxed = Relaxation(scenario, model, queries, budgets)
+    if (plan := solve_by_columns(relaxed)) is None:
         return None
-    if (found := solve_by_columns(Relaxation(scenario, REVENUE, queries, budgets))) is None:
-        return None
-    pairs, (prices, shown) = scenario.pairs, found
-    spend = np.bincount(pairs.clients, (shown * pairs.ctr).sum(axis=1) * pairs.bids, len(budgets))
-    shares = shown / np.maximum(queries[pairs.keywords, None], 1e-300)
-    return Optimum(float(spend.sum()), prices, spend, shares)
+    valuation, clients = relaxed.valuation, scenario.pairs.clients
+    return Optimum(
+        value=float((plan.shown * valuation.values).sum()),
+        prices=plan.prices,
+        allocation=np.bincount(clients, (plan.shown * valuation.usages).sum(axis=1), len(budgets)),
+        shares=_shares(scenario, plan.shown, queries),
+    )
 
 
-def _shares(
-    scenario: Scenario, where: Placements, shown: np.ndarray, queries: np.ndarray
-) -> np.ndarray:
-    shares = np.zeros_like(scenario.pairs.ctr)
-    np.add.at(shares, (where.pair, where.slot), shown)
-    return shares / np.maximum(queries[scenario.pairs.keywords, None], 1e-300)
+def _as_table(scenario: Scenario, where: Placements, shown: np.ndarray) -> np.ndarray:
+    """(pairs, slots): a program's variables, summed over the presence patterns."""
+    table = np.zeros_like(scenario.pairs.ctr)
+    np.add.at(table, (where.pair, where.slot), shown)
+    return table
+
+
+def _shares(scenario: Scenario, shown: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    return shown / np.maximum(queries[scenario.pairs.keywords, None], 1e-300)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ads_gym.scenario import Scenario, ShortTermType
-from ads_gym.sim.model import IMPRESSIONS
+from ads_gym.scenario import Scenario
 from ads_gym.theory.offline.feasibility import ROUNDING_SLACK, feasible_requirements
 from ads_gym.theory.offline.program import Placements
 from ads_gym.theory.offline.solver import UnsolvedError, maximise, shrunk_to_fit
+from ads_gym.theory.offline.waivers import Waiver, waivers_of
 
 # The largest relative error that is accepted. An interior-point method gets fewer digits than the
 # simplex method does.
@@ -31,37 +31,6 @@ class ShortTermPlan(NamedTuple):
     """How often each placement is used in a cycle."""
 
 
-class _Waiver(NamedTuple):
-    """One short-term type, with an entry for each number of members that it may have."""
-
-    client: int
-    chances: np.ndarray
-    asked: np.ndarray
-    """The impressions that this many members require."""
-    weight: float
-    """Waiving a share α for a cycle costs weight x α ** power."""
-    power: float
-
-    @classmethod
-    def of(cls, scenario: Scenario, kind: ShortTermType, one_rate: bool) -> "_Waiver":
-        chances = np.array([1.0] if one_rate else kind.count_probabilities)
-        counts = np.array([kind.mean_count]) if one_rate else np.arange(len(chances))
-        asked = counts * IMPRESSIONS.contracts(scenario)[kind.client]
-        weight = scenario.cycle_length * kind.unhappiness_weight
-        return cls(kind.client, chances, asked, weight, kind.unhappiness_power)
-
-    def owed(self, waived: Any) -> Any:
-        return (self.chances * self.asked) @ (1 - waived)
-
-    def unhappiness(self, waived: Any) -> Any:
-        return self.weight * self.chances @ waived**self.power
-
-    def best_shares(self, price: float) -> np.ndarray:
-        """The α at which waiving one more impression costs `price`."""
-        slope = np.minimum(price * self.asked / (self.weight * self.power), 1)
-        return slope ** (1 / (self.power - 1))
-
-
 def solve_short_term(
     scenario: Scenario, where: Placements, *, one_rate: bool = False
 ) -> ShortTermPlan:
@@ -70,7 +39,7 @@ def solve_short_term(
     The unfulfilled share α may depend on the cycle's count, as it does in the online rule. With
     `one_rate` it may not: that is the paper's program, which a policy can beat.
     """
-    waivers = [_Waiver.of(scenario, kind, one_rate) for kind in scenario.short_term]
+    waivers = waivers_of(scenario, one_rate)
     program = _Program(where, feasible_requirements(scenario) * (1 - ROUNDING_SLACK), waivers)
     fault: str | None = None
     for (digits, step), scaled in product(_DIGITS_AND_STEPS, (False, True)):
@@ -82,7 +51,9 @@ def solve_short_term(
 
 
 class _Program:
-    def __init__(self, where: Placements, firm: np.ndarray, waivers: list[_Waiver]) -> None:
+    """`firm` holds the requirements of the long-term clients, which cannot be waived."""
+
+    def __init__(self, where: Placements, firm: np.ndarray, waivers: list[Waiver]) -> None:
         self._where, self._firm, self._waivers = where, firm, waivers
         self._most_owed = self._owed([np.zeros(len(each.asked)) for each in waivers])
 

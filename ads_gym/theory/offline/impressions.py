@@ -8,44 +8,34 @@ from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_believed
 from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.theory.bounds.moments import service_moment
 from ads_gym.theory.coverage import RANDOM_TRAFFIC, STEADY_MEAN, covered_market
 from ads_gym.theory.offline.fair_shares import even_shares
+from ads_gym.theory.offline.feasibility import ROUNDING_SLACK
 from ads_gym.theory.offline.program import least_shortfall, placements
 from ads_gym.theory.offline.solver import maximise
 
 
 def most_clicks(scenario: Scenario) -> float:
-    """D3: mean clicks per cycle with no requirement to meet."""
+    """Return the most mean clicks per cycle with no requirement to meet: the paper's D3."""
     where = placements(scenario)
-    return float(where.ctr @ maximise(where.ctr, [where.capacity_rows], [where.capacity])[0])
+    return float(where.ctr @ maximise(where.ctr, [where.capacity_rows], [where.capacity]).amounts)
 
 
 def widest_margin(scenario: Scenario, needed: np.ndarray) -> float:
-    """D2*: the most impressions beyond `needed` that every client can be given at once."""
+    """Return the most impressions beyond `needed` that all clients can get at once: D2*."""
     where = placements(scenario, any_slot=True)
     needed = least_shortfall(where, needed)[0]  # the envs let a tiny shortfall pass
+    # The margin is one more variable, which every requirement has and no capacity has.
     everyone, nobody = np.ones((len(needed), 1)), sparse.csr_array((len(where.capacity), 1))
     rows = [
         sparse.hstack([-where.by_client(), everyone]),
         sparse.hstack([where.capacity_rows, nobody]),
     ]
     gains = np.append(np.zeros(len(where.pair)), 1)
-    return float(maximise(gains, rows, [-needed * (1 - 1e-10), where.capacity])[0][-1])
-
-
-def service_moment(scenario: Scenario, mean: float = 1.0, square: float = 1.0) -> float:
-    """A bound on the sum over clients of the mean square of a cycle's service.
-
-    One placement serves at most `mean` on average, with a mean square of at most `square`. The
-    paper prints mean² for the latter, which is too small for charges.
-    """
-    time_slots, each, slots = (
-        scenario.cycle_length,
-        scenario.queries_per_arrival,
-        scenario.num_slots,
+    return float(
+        maximise(gains, rows, [-needed * (1 - ROUNDING_SLACK), where.capacity]).amounts[-1]
     )
-    within_arrival = each * slots * (square + (each - 1) * mean**2)
-    return float(time_slots * ((time_slots - 1) * (each * slots * mean) ** 2 + within_arrival))
 
 
 def fair_requirements(
@@ -55,10 +45,14 @@ def fair_requirements(
     epsilon: float = 1e-4,
     margin: float | None = None,
 ) -> np.ndarray:
-    """Proportionally fair requirements for `scenario`, with a `margin` (ξ) of impressions each.
+    """Return proportionally fair requirements for the clients of `scenario`, per cycle.
+
+    Each is a `margin` (ξ) of impressions below what its client could get. A short-term type's is
+    for all of its members together.
 
     Give `margin`, or `max_queue` (Q_max), the mean total credit queue to allow max-weight at step
-    size `epsilon`. Then ξ = (D1 + D3 / ε) / Q_max, with D1's terms in the requirements left out.
+    size `epsilon`. Then ξ = (D1 + D3 / ε) / Q_max, with the constants of
+    `credit_queue_bound`, and with D1's terms in the requirements left out.
     """
     # `max_queue` rests on Theorem 4, and a margin on mean traffic alone.
     market = covered_market(scenario, STEADY_MEAN if max_queue is None else RANDOM_TRAFFIC)

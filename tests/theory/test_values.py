@@ -1,0 +1,162 @@
+"""The theory keeps a placement's value apart from its usage. Throwaway models here test that."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from ads_gym import Scenario, generate_scenario, load_scenario
+from ads_gym.scenario.derived import cycle_queries
+from ads_gym.sim.model import REVENUE
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
+from ads_gym.theory.bounds.underdraft import stopping_queues
+from ads_gym.theory.exact import trade_off
+from ads_gym.theory.exact.actions import distinct_actions
+from ads_gym.theory.floors.cycle_floor import cycle_floor
+from ads_gym.theory.floors.newsvendor import newsvendor_floor
+from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
+from ads_gym.theory.floors.slot_floor import slot_floor
+from ads_gym.theory.offline.ceiling import dual_bound
+from ads_gym.theory.offline.optimum import optimum_of, solve_in_parts
+from ads_gym.theory.offline.pages import PageChooser
+from ads_gym.theory.offline.program import placements
+from ads_gym.theory.work import Work
+from tests.markets import PAPER, one_client
+from tests.theory.brute_force import best_policy
+
+
+def valuing(click_values):
+    """A model with budgets, in which `click_values` gives what each pair's click is worth."""
+    return replace(
+        REVENUE,
+        click_values=click_values,
+        believed_click_values=click_values,
+        value_is_charge=False,
+        offers_are_bonuses=True,
+        free_offer=0.0,
+    )
+
+
+THOUSANDFOLD = valuing(lambda market: 1000 * market.pairs.bids)
+
+
+def test_scaling_the_values_scales_the_optimum_and_its_prices():
+    plain, scaled = optimum_of(PAPER), optimum_of(PAPER, THOUSANDFOLD)
+    assert scaled.value == pytest.approx(1000 * plain.value)
+    np.testing.assert_allclose(scaled.prices, 1000 * plain.prices, atol=1e-8)
+    assert dual_bound(PAPER, THOUSANDFOLD).value == pytest.approx(1000 * dual_bound(PAPER).value)
+    np.testing.assert_allclose(stopping_queues(PAPER, THOUSANDFOLD, 30), 1 / 0.03)
+
+
+@pytest.mark.parametrize("name", ["single", "duo"])
+def test_scaling_the_values_and_the_penalty_scales_every_floor(name):
+    market = load_scenario(name)
+
+    def figures(model, scale):
+        penalty, gap = 0.1 * scale, 1e-6 * scale
+        limits = OverdraftLimits(market, False, 0.02, model)
+        limits.explore(0.01 * scale)
+        best = trade_off.solve(market, penalty, Work(), model)
+        return [
+            newsvendor_floor(market, penalty, model) / scale,
+            cycle_floor(market, penalty, Work(), 40, model)[0] / scale,
+            best.gap / scale,
+            best.overdraft,
+            papers_bound(market, model, gap),
+            sharp_bound(market, model, gap),
+            slot_floor(market, penalty, False, Work(1e8), model=model) / scale,
+            slot_floor(market, 0, True, Work(1e8), model=model) / scale,
+            limits.from_floors(0.01 * scale).value,
+        ]
+
+    # A power of 2 changes no rounding, which would break ties and so steer the search for rents.
+    scaled = figures(valuing(lambda market: 1024 * market.pairs.bids), 1024)
+    assert scaled == pytest.approx(figures(REVENUE, 1), rel=1e-5) and min(scaled[-3:]) > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_offline_programs_with_values_far_from_charges(seed):
+    rng = np.random.default_rng(seed)
+    market = generate_scenario(keywords=80, clients=20, slots=seed + 1, seed=seed)
+    count = len(market.pairs.bids)
+    values = rng.lognormal(2, 1.5, count) * (rng.random(count) < 0.9)
+    market = market.replace_pairs(bids=market.pairs.bids * (rng.random(count) < 0.95))
+    model, where = valuing(lambda _: values), placements(market)
+    charges = where.by_client(where.ctr * market.pairs.bids[where.pair]).toarray()
+    rows = np.vstack([charges, where.capacity_rows.toarray()])
+    plain = linprog(-where.ctr * values[where.pair], rows, [*market.budgets, *where.capacity])
+
+    whole = optimum_of(market, model)
+    in_parts = solve_in_parts(market, model, cycle_queries(market), market.budgets)
+    for best in (whole, in_parts):
+        assert best.value == pytest.approx(-plain.fun, rel=1e-8)
+        assert (best.allocation <= market.budgets * (1 + 1e-9)).all() and best.prices.max() > 1
+    assert 1 <= dual_bound(market, model).value / whole.value <= 1.005
+
+
+@cache
+def small_market(seed):
+    """One client or two, with unequal values. In half of the markets one pair's clicks are free."""
+    rng = np.random.default_rng(seed)
+    clients = 1 + seed % 2
+    keywords, slots = (3, 2) if clients == 1 else (2, 1)
+    bids = rng.integers(1, 3, (keywords, clients))
+    bids[0, 0] *= seed % 4 < 2
+    values = rng.lognormal(1.5, 0.8, bids.shape)
+    rates = rng.dirichlet(np.full(keywords + 1, 4))[:-1]
+    ctr = rng.uniform(0.4, 1, (keywords, clients, slots))
+    most = 2 * rates @ (ctr.max(axis=2) * bids)
+    budgets = (most * rng.uniform(0.4, 0.8, clients) / clients).round(1).clip(0.2)
+    market = Scenario(query_rates=rates, ctr=ctr, bids=bids, budgets=budgets, cycle_length=2)
+    return market, values, valuing(lambda _: values.ravel())
+
+
+def test_no_floor_or_bound_is_above_the_exact_optimum_with_unequal_values():
+    shares = {}
+    for seed in range(8):
+        market, values, model = small_market(seed)
+        penalty, optimum = 0.5, optimum_of(market, model).value
+        room = 14 if market.num_clients == 1 else 7
+        once, always, hard = (
+            best_policy(market, penalty, steps, hard, room, values=values, optimum=optimum)
+            for steps, hard in ((1, False), (None, False), (None, True))
+        )
+        limits = OverdraftLimits(market, False, 0.02, model)
+        limits.explore(always.gap)
+        claims = {
+            "newsvendor": (newsvendor_floor(market, penalty, model), once.regret),
+            "per-cycle": (cycle_floor(market, penalty, Work(), 60, model)[0], once.regret),
+            "per-slot": (slot_floor(market, penalty, False, Work(1e8), model=model), always.regret),
+            "hard": (slot_floor(market, 0, True, Work(1e8), model=model), hard.regret),
+            "overdraft": (limits.at(always.gap).value, always.overdraft),
+        }
+        for name, (claim, truth) in claims.items():
+            assert claim <= truth + 1e-9, (seed, name)
+            shares.setdefault(name, []).append(claim / truth)
+        # Prices cannot give every choice of pages, but here they give one that is all but as good.
+        by_prices = trade_off.solve(market, penalty, Work(), model)
+        assert once.regret - 1e-5 <= by_prices.regret <= 1.1 * once.regret, seed
+    # A limit that never came near the truth would pass whatever its errors.
+    needed = {"newsvendor": 0.2, "per-cycle": 0.99, "per-slot": 0.9, "hard": 0.99, "overdraft": 0.7}
+    assert all(sorted(shares[name])[-2] > share for name, share in needed.items()), shares
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_prices_give_a_plan_that_the_exact_best_has_not_tried(seed):
+    rng = np.random.default_rng(seed)
+    clients = 1 + (seed > 0)
+    market = one_client(
+        query_rates=[0.3] * 3,
+        ctr=rng.random((3, clients, seed + 1)),
+        bids=rng.integers(0, 4, (3, clients)),
+        budgets=[1] * clients,
+    )
+    values = rng.lognormal(0, 1, 3 * clients)
+    model = valuing(lambda _: values)
+    known = {plan.tobytes() for plan in distinct_actions(market, model).plans}
+    chooser = PageChooser(market, model)
+    for prices in rng.lognormal(-1, 1.5, (1000, clients)):
+        assert chooser.best_pages(prices).tobytes() in known
