@@ -37,6 +37,8 @@ def as_forecast(scenario: Scenario) -> Scenario:
 def as_believed(scenario: Scenario) -> Scenario:
     """The market as its operator knows it: forecast and estimates taken for the truth."""
     market, pairs = as_forecast(scenario), scenario.pairs
+    if pairs.estimated_values is not None:
+        market = market.replace_pairs(values=pairs.estimated_values, estimated_values=None)
     if pairs.estimated_ctr is None:
         return market
     # Which placements are allowed is known, and a click rate of 0 would forbid one.

@@ -15,7 +15,7 @@ import numpy as np
 from ads_gym._atomic import write_text
 from ads_gym._text import csv_text, from_csv_text
 from ads_gym.errors import InputError
-from ads_gym.scenario.schema import ENTRIES, SINCE_FORMAT_2
+from ads_gym.scenario.schema import ENTRIES, FIRST_FORMAT
 from ads_gym.tables.figures import read_figures
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import MISSING, Header, Table, find_header, read_body
@@ -35,10 +35,10 @@ _LIST_FIELDS = ("rate", "ctr", "estimated_ctr")
 _LOG_FIELDS = {"time_slot": False, "keyword": True}
 
 
-def columns_of(path: Path, table: str, given: Any) -> Columns:
+def columns_of(path: Path, table: str, given: Any, version: int) -> Columns:
     """Return a table as columns. `given` is its entries, or a CSV file's name beside `path`."""
     if isinstance(given, str):
-        return _read_csv(path.parent / given.replace("\\", "/"), table)
+        return _read_csv(path.parent / given.replace("\\", "/"), table, version)
     if table == "query_log":
         return {"keyword": np.array(given, object)}
     columns = {}
@@ -108,9 +108,8 @@ def _read_rows(path: Path, is_required: dict[str, bool]) -> Table:
         return {h: [i for i, other in enumerate(headers) if other == h] for h in known}
 
     found = find_header(sources(path), find_columns)
-    _check_other_columns(
-        found, set(is_required) - set(map(_field_of, found.column_of)) - SINCE_FORMAT_2
-    )
+    absent = set(is_required) - set(map(_field_of, found.column_of))
+    _check_other_columns(found, absent - set(FIRST_FORMAT))
     rows = read_body(found)
     names = [column for header, column in rows.columns.items() if header in _NAME_FIELDS]
     if names:
@@ -127,11 +126,14 @@ def _field_of(header: str) -> str:
     return stem if stem in _LIST_FIELDS else header
 
 
-def _read_csv(path: Path, table: str) -> Columns:
+def _read_csv(path: Path, table: str, version: int) -> Columns:
     is_required = _LOG_FIELDS
     if table in ENTRIES:
+        # Older files may have a column of the user's own under a name as common as "value".
         is_required = {
-            name: info.is_required() for name, info in ENTRIES[table].model_fields.items()
+            name: info.is_required()
+            for name, info in ENTRIES[table].model_fields.items()
+            if FIRST_FORMAT.get(name, 1) <= max(version, 2)
         }
     rows = _read_rows(path, is_required)
     figures = read_figures(rows, set(rows.columns) - {*_NAME_FIELDS, "time_slot"})
@@ -164,4 +166,6 @@ def _check_other_columns(header: Header, absent: set[str]) -> None:
         if close and name != "id":
             raise InputError(f"{path}: unknown column {name!r}; did you mean {close[0]!r}?")
     if others:
-        warnings.warn(f"{path}: did not use the columns {others}", stacklevel=2)
+        needed = max(FIRST_FORMAT.get(name.lower(), 1) for name in others)
+        hint = f"; format_version = {needed} has such a column" if needed > 2 else ""
+        warnings.warn(f"{path}: did not use the columns {others}{hint}", stacklevel=2)

@@ -44,7 +44,7 @@ def from_content(content: dict[str, Any], path: Path) -> Scenario:
         require_version(path, content["format_version"], FORMAT_VERSION)
     file = validated(path, content)
     tables = {
-        table: columns_of(path, table, getattr(file, table))
+        table: columns_of(path, table, getattr(file, table), file.format_version)
         for table in ("keywords", "clients", "ads", "query_log")
         if getattr(file, table) is not None
     }
@@ -84,6 +84,8 @@ def _assemble(file: ScenarioFile, tables: dict[str, Columns], default_name: str)
         ctr=_by_slot(ctr, "ctr", slots),
         bids=_without_gaps(bids, "ads", "bid"),
         estimated_ctr=None if estimates is None else _by_slot(estimates, "estimated_ctr", slots),
+        values=_without_gaps(ads.get("value"), "ads", "value"),
+        estimated_values=_without_gaps(ads.get("estimated_value"), "ads", "estimated_value"),
         query_rates=None if rates is None else _without_gaps(rates, "keywords", "rate").T,
         query_log=log,
         budgets=_without_gaps(clients.get("budget"), "clients", "budget"),

@@ -52,6 +52,9 @@ class Scenario:
         name: a label for the market, as `keyword_names` and `client_names` are for those.
         drift: how the true rates move from cycle to cycle. `query_rates` is then the forecast.
         provenance: the currency, the logged spend and what was assumed, for an imported market.
+        values: v, what a click is worth, shaped like `bids`, for `AdValue-v0`. Its bid is still
+            what it costs.
+        estimated_values: the values that the ranking believes; rewards follow `values`.
     """
 
     pairs: Pairs
@@ -91,6 +94,8 @@ class Scenario:
         client_names: Sequence[str] | None = None,
         provenance: Provenance | None = None,
         drift: Drift | None = None,
+        values: ArrayLike | None = None,
+        estimated_values: ArrayLike | None = None,
     ) -> None:
         arguments = {field: value for field, value in locals().items() if field != "self"}
         _require_contracts(arguments)
@@ -109,8 +114,9 @@ class Scenario:
     ) -> Self:
         """Return a sparse market, from one row for each eligible pair.
 
-        `keywords` and `clients` are indexes, `ctr` and `estimated_ctr` have shape (pairs, slots)
-        and `bids` (pairs,). The other arguments are the constructor's.
+        `keywords` and `clients` are indexes, `ctr` and `estimated_ctr` have shape (pairs, slots),
+        and `bids`, `values` and `estimated_values` (pairs,). The other arguments are the
+        constructor's.
         """
         bound = _SIGNATURE.bind(ctr=ctr, bids=bids, estimated_ctr=estimated_ctr, **rest)
         bound.apply_defaults()
@@ -195,6 +201,18 @@ class Scenario:
     def estimated_ctr(self) -> np.ndarray | None:
         """The full table of believed click rates, or None if the true ones are known."""
         estimates = self.pairs.estimated_ctr
+        return None if estimates is None else self._dense(estimates)
+
+    @property
+    def values(self) -> np.ndarray | None:
+        """The full (keywords, clients) table of clicks' values, or None if the market has none."""
+        values = self.pairs.values
+        return None if values is None else self._dense(values)
+
+    @property
+    def estimated_values(self) -> np.ndarray | None:
+        """The full table of believed values, or None if the true ones are known."""
+        estimates = self.pairs.estimated_values
         return None if estimates is None else self._dense(estimates)
 
     @cached_property
@@ -309,6 +327,10 @@ def _require_contracts(arguments: dict[str, Any]) -> None:
         raise InputError("a scenario needs budgets or requirements, got neither")
     if arguments["budgets"] is not None and arguments["bids"] is None:
         raise InputError("a scenario with budgets needs bids, got None")
+    if arguments["values"] is not None and arguments["budgets"] is None:
+        raise InputError("a scenario with values needs bids and budgets, got no budgets")
+    if arguments["estimated_values"] is not None and arguments["values"] is None:
+        raise InputError("a scenario with estimated_values needs values, got None")
 
 
 def _checked_contracts(field: str, values: Any, clients: int, unit: float) -> np.ndarray | None:

@@ -41,6 +41,9 @@ class Pairs(NamedTuple):
     bids: Annotated[np.ndarray, _AMOUNTS]
     """Shape (pairs,). All 1 in a market that was given no bids."""
     estimated_ctr: Annotated[np.ndarray | None, _CLICK_RATES]
+    values: Annotated[np.ndarray | None, _AMOUNTS] = None
+    """Shape (pairs,). None in a market where a click is worth what it costs."""
+    estimated_values: Annotated[np.ndarray | None, _AMOUNTS] = None
 
 
 TABLES: dict[str, TableKind] = {

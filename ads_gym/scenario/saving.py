@@ -16,7 +16,7 @@ from ads_gym.scenario.file_tables import entries_of, write_csv
 from ads_gym.scenario.loading import ScenarioLike, load_scenario
 from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import BY_CLIENT
-from ads_gym.scenario.schema import SINCE_FORMAT_2
+from ads_gym.scenario.schema import FIRST_FORMAT
 
 _MOST_INLINE_ROWS = 200
 
@@ -41,8 +41,8 @@ def scenario_content(market: Scenario, path: Path | None = None) -> dict[str, An
         return write_csv(path, table, columns) if path and is_long else None
 
     content, tables = _top_level_keys(market), _tables(market)
-    if SINCE_FORMAT_2.intersection(chain(content, *tables.values())):
-        content["format_version"] = 2
+    keys = chain(content, *tables.values())
+    content["format_version"] = max(FIRST_FORMAT.get(key, 1) for key in keys)
     if (log := market.query_log) is not None:
         # The index -1, for no query, finds the empty name at the end.
         queries = np.array([*market.keyword_names, ""], object)[log]
@@ -90,6 +90,8 @@ def _tables(market: Scenario) -> dict[str, dict[str, Any]]:
             "bid": pairs.bids,
             "ctr": pairs.ctr,
             "estimated_ctr": pairs.estimated_ctr,
+            "value": pairs.values,
+            "estimated_value": pairs.estimated_values,
         },
     }
     if market.query_log is None:  # a log sets the rates itself

@@ -9,9 +9,15 @@ from ads_gym._checks import brief, suggestion
 from ads_gym.errors import InputError
 from ads_gym.scenario.provenance import BY_CLIENT
 
-FORMAT_VERSION = 2
-# The keys and columns that format 1 lacks. A file with none of them is written as format 1.
-SINCE_FORMAT_2 = {"currency", "cycles_per_day", "assumed", "drift", *BY_CLIENT}
+FORMAT_VERSION = 3
+FIRST_FORMAT = {
+    **dict.fromkeys(("currency", "cycles_per_day", "assumed", "drift", *BY_CLIENT), 2),
+    **dict.fromkeys(("value", "estimated_value"), 3),
+}
+"""For each key or column that format 1 lacks, the format that added it.
+
+A file is written in the oldest format that holds its market.
+"""
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Probability = Annotated[Amount, Field(le=1)]
@@ -54,6 +60,8 @@ class Ad(_Strict):
     ctr: Probabilities
     bid: Amount | None = None
     estimated_ctr: Probabilities = None
+    value: Amount | None = None
+    estimated_value: Amount | None = None
 
 
 class ShortTerm(_Strict):

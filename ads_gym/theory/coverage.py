@@ -43,6 +43,7 @@ _BASIC_MARKET = _any_value(
     *("name", "keyword_names", "client_names", "provenance"),
     *("keywords", "clients", "ctr", "bids", "budgets", "requirements", "money_unit"),
     *("query_rates", "cycle_length", "queries_per_arrival"),
+    *("values", "estimated_values"),  # the models of revenue and impressions do not read them
 )
 ANY_TRAFFIC: Coverage = _BASIC_MARKET | _any_value(
     "estimated_ctr", "short_term", "query_log", "drift"
