@@ -8,6 +8,7 @@ import numpy as np
 from ads_gym.scenario.drift import Drift
 from ads_gym.scenario.generator import generate_scenario
 from ads_gym.scenario.market import Scenario
+from ads_gym.scenario.valued import bidding_market, display_market
 
 _PAPER_RATES = (0.2364, 0.0594, 0.1669, 0.0714, 0.1659)
 # The paper's table as printed: page slot, then keyword, then client.
@@ -152,4 +153,6 @@ BUILT_IN: dict[str, Callable[[], Scenario]] = {
     "daily": _daily,
     "shock": _shock,
     "pacing": _pacing,
+    "bidding": bidding_market,
+    "display": display_market,
 }

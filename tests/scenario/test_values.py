@@ -106,3 +106,32 @@ def test_an_older_files_own_column_called_value_is_still_passed_over(tmp_path):
         assert load_scenario(path).values is None
     path.write_text("format_version = 3" + content)
     assert load_scenario(path).values.tolist() == [[7]]
+
+
+def test_the_generated_markets_never_change():
+    assert load_scenario("bidding").fingerprint.startswith("2ef0d9085a7aecdc")
+    assert load_scenario("display").fingerprint.startswith("0b0629884bddc109")
+
+
+def test_bidding_is_spread_as_the_real_log_is(outside_data):
+    def summary(prices, values):
+        logs = np.log([prices[prices > 0], values[prices > 0]])
+        return [*logs.mean(axis=1), *logs.std(axis=1), np.corrcoef(logs)[0, 1]]
+
+    _, *real = np.loadtxt(outside_data / "ipinyou" / "2997.test.theta.txt").T
+    pairs = load_scenario("bidding").pairs
+    assert summary(pairs.bids, pairs.values) == pytest.approx(summary(*real), abs=0.05)
+
+
+def test_bidding_has_free_auctions_and_a_budget_for_few_of_the_rest():
+    market = load_scenario("bidding")
+    prices, values = market.pairs.bids, market.pairs.values
+    assert (market.money_unit, prices.min()) == (1, 0)
+    assert np.ptp(np.log10(values[prices > 0] / prices[prices > 0])) > 2
+    assert market.budgets[0] < 0.05 * market.cycle_length * market.query_rates @ prices
+    assert market.drift.mean_factors(market.num_keywords) == pytest.approx(1)
+
+
+def test_every_cap_of_display_binds():
+    market = load_scenario("display")
+    assert offline_optimum(market, "revenue").allocation == pytest.approx(market.budgets)
