@@ -15,7 +15,8 @@ from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
 from ads_gym.evaluation.outside.entrant import located
 from ads_gym.evaluation.outside.loading import Loaded, load_outside
-from ads_gym.experiments.options import ready_agent, task_for, training_conditions
+from ads_gym.evaluation.tuning import build_tuned
+from ads_gym.experiments.options import task_for, training_conditions
 
 _MOST_REPLICAS = 1024
 
@@ -72,7 +73,7 @@ class EvaluationSetup:
                 if name in self._foreign:
                     agent, settings = self._foreign[name].entrant(self.env), given
                 else:
-                    agent, settings = ready_agent(name, self.task, given, self.effort["warmup"])
+                    agent, settings = build_tuned(name, self.task, given, self.effort["warmup"])
             yield name, agent, settings
 
     def print_json(self, results: list[dict[str, Any]]) -> None:

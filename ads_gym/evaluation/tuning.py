@@ -7,6 +7,7 @@ from typing import Any
 from ads_gym.agents.base import Agent
 from ads_gym.agents.loading import AgentName, baseline_named, build_agent, require_known
 from ads_gym.agents.rules.max_weight import MaxWeight
+from ads_gym.agents.rules.step_size import has_effect
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.envs.vector import vector_env
@@ -54,6 +55,8 @@ def build_tuned(
     """As `tuned_agent`, for a name that is known to be ours whatever folders there are."""
     kind = baseline_named(name)
     agent, start = build_agent(name, task, **settings), kind.tuning_start(task) if kind else {}
+    if kind is MaxWeight and "epsilon" in settings and not has_effect(settings["epsilon"], task):
+        return agent, {key: value for key, value in settings.items() if key != "epsilon"}
     if not kind or not start or next(iter(start)) in settings:
         return agent, settings
     settings = tune(kind, task, settings, warmup=warmup, seed=seed)

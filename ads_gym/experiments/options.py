@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ads_gym._checks import one_of
-from ads_gym.agents import Agent, MaxWeight
-from ads_gym.agents.loading import agent_folder, baseline_named, build_agent
+from ads_gym.agents import MaxWeight
+from ads_gym.agents.loading import agent_folder, baseline_named
+from ads_gym.agents.rules.step_size import env_settings_for, max_weight_remark
 from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.errors import InputError
 from ads_gym.evaluation.outside.entrant import env_needs_of
-from ads_gym.evaluation.tuning import build_tuned
 from ads_gym.learning.run_folder import PLAN, read_plan
 from ads_gym.scenario import load_scenario, misestimate_ctr
 from ads_gym.scenario.loading import ScenarioLike
+from ads_gym.sim.budget_rules import BUDGET_RULES
 from ads_gym.sim.model import MODELS, REVENUE, model_for
 from ads_gym.sim.task import Task
-from ads_gym.theory.bounds.underdraft import paper_credit_limits
 
 OTHER_OPTIONS: dict[str, tuple[type, str]] = {
     "env": (str, "AdAllocation-v0 (default, if the market has budgets) or AdImpressions-v0."),
@@ -51,10 +51,11 @@ def task_for(
         raise InputError("unfavourable describes a ctr_error, and none is given")
     for agent in agents:
         arguments = env_needs(agent, arguments) | arguments
-    if arguments.get("budget_rule") == "underdraft" and epsilon is not None:
-        if "credit_limits" in options:
-            raise InputError("under underdraft, epsilon sets the credit_limits; give only one")
-        arguments["credit_limits"] = paper_credit_limits(market, epsilon)
+    if epsilon is not None and (rule := BUDGET_RULES.get(str(arguments.get("budget_rule")))):
+        implied = env_settings_for(epsilon, rule, market)
+        for name in implied.keys() & options.keys():
+            raise InputError(f"under {rule.name}, epsilon sets the {name}; give only one")
+        arguments |= implied
     arguments["scenario"] = market
     if "cycles" not in arguments:
         arguments["cycles"] = _default_cycles(build_task(model.env_id, **arguments, cycles=1))
@@ -82,21 +83,10 @@ def training_conditions(agents: Sequence[str]) -> dict[str, Any]:
     return {k: v for run in runs[:1] for k, v in run.items() if all(r.get(k) == v for r in runs)}
 
 
-def ready_agent(
-    name: str, task: Task, settings: Mapping[str, Any] = {}, warmup: int | None = None
-) -> tuple[Agent, dict[str, Any]]:
-    """The agent, and those of its settings, given or tuned, that have an effect."""
-    if baseline_named(name) is not MaxWeight or task.rule.is_plain_overdraft:
-        return build_tuned(name, task, dict(settings), warmup)
-    rest = {key: value for key, value in settings.items() if key != "epsilon"}
-    if task.rule.caps_spend:
-        return build_agent(name, task, **settings), rest
-    return build_agent(name, task, **rest), dict(settings)  # ε has set the credit limits
-
-
 def label(name: str, settings: Mapping[str, Any], task: Task) -> str:
-    if baseline_named(name) is MaxWeight and task.rule.caps_spend:
-        return f"{name} (greedy under hard budgets)"
+    """Return an agent's name as tables show it, with its ε or a remark."""
+    if baseline_named(name) is MaxWeight and (remark := max_weight_remark(task)):
+        return f"{name} ({remark})"
     return f"{name} (ε={settings['epsilon']:g})" if "epsilon" in settings else name
 
 

@@ -13,6 +13,7 @@ from ads_gym._checks import one_of
 from ads_gym._stored import code_digest, read_json, write_json
 from ads_gym.agents import MaxWeight
 from ads_gym.agents.loading import SHIPPED, baseline_named, build_agent, require_known
+from ads_gym.agents.rules.step_size import max_weight_remark
 from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.evaluation.checks.checking import check_exactly, check_report
@@ -120,8 +121,8 @@ def _our_standing(scenario: str, name: str, reference: Standing | None) -> Stand
     settings = dict(_tuned_settings(name, scenario)) if kind else {}
     agent = build_agent(name, env, **settings)
     told = "tuned here" if settings else "nothing" if kind else _SHIPPED_TOLD.get(name, "trained")
-    if kind is MaxWeight and env.task.rule.caps_spend:
-        told += "; it is greedy here"
+    if kind is MaxWeight and (remark := max_weight_remark(env.task)):
+        told += f"; {remark}"
     if env.task.observe_traffic:
         told += "; past queries"
     return _standing(scenario, name, as_entrant(agent, env), env, settings, told, reference)

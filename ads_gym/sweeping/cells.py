@@ -18,7 +18,8 @@ from ads_gym.errors import InputError, describe
 from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.tables import report_row
-from ads_gym.experiments.options import ready_agent, task_for
+from ads_gym.evaluation.tuning import build_tuned
+from ads_gym.experiments.options import task_for
 from ads_gym.learning import train
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.scenario import Scenario
@@ -99,7 +100,7 @@ def _train_and_evaluate(cell: Cell, scratch: Path) -> Outcome:
 
     warmup = default_warmup(task) if cell.warmup is None else cell.warmup
     given = {} if cell.epsilon is None else {"epsilon": cell.epsilon}
-    agent, settings = ready_agent(name, task, given, warmup)
+    agent, settings = build_tuned(name, task, given, warmup)
     env = vector_env(task, cell.episodes or affordable_episodes(task))
     report = evaluate(agent, env, episodes=env.num_envs, warmup=warmup, seed=cell.seed)
     setup = {"env": task.model.env_id, "penalty": task.penalty, "epsilon": settings.get("epsilon")}

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ads_gym._checks import number, per_client
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.model_constants import agent_constants
+from ads_gym.agents.rules.step_size import has_effect
 from ads_gym.agents.spread import market_variance
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError, no_effect
@@ -40,10 +41,12 @@ class MaxWeight(OfferAgent):
     ) -> None:
         super().__init__(env)
         task = self.task
-        if task.rule.why_no_epsilon and (epsilon is not None or scale_free):
-            no_effect("scale_free" if epsilon is None else "epsilon", task.rule.why_no_epsilon)
-        epsilon = agent_constants(task.model).epsilon if epsilon is None else epsilon
-        self.epsilon = number("epsilon", epsilon, above=True)
+        default = agent_constants(task.model).epsilon
+        self.epsilon = number("epsilon", default if epsilon is None else epsilon, above=True)
+        if epsilon is not None and not has_effect(self.epsilon, task):
+            no_effect("epsilon", str(task.rule.why_no_epsilon))
+        elif scale_free and task.rule.why_no_epsilon:
+            no_effect("scale_free", task.rule.why_no_epsilon)
         # An offer is slope x (threshold - Q), or slope x (threshold + Q) for impressions.
         self._slope = self.epsilon
         if scale_free:
