@@ -1,4 +1,4 @@
-"""What every adapter shares: spaces, info, options and seeds."""
+"""What the single, vector and SB3 envs share: spaces, info, options and seeds."""
 
 from numbers import Integral
 from typing import Any, Protocol
@@ -26,6 +26,7 @@ EnvLike = gym.Env | gym.vector.VectorEnv | VecEnvLike | Task
 
 
 def observation_space(task: Task) -> spaces.Box:
+    """The space of one replica's observations."""
     low, high = np.zeros((2, task.observation_size), np.float32)
     for name, place in task.blocks.items():
         high[place] = BLOCKS[name].most
@@ -35,6 +36,7 @@ def observation_space(task: Task) -> spaces.Box:
 
 
 def action_space(task: Task) -> spaces.Space:
+    """The space of one replica's actions."""
     if task.assigns:
         return spaces.MultiDiscrete(np.full(task.action_size, task.scenario.num_clients + 1))
     return spaces.Box(-1, 1, (task.action_size,), np.float32)
@@ -64,6 +66,7 @@ def info_of(task: Task, outcome: Outcome, replica: Any = slice(None)) -> dict[st
 
 
 def checked_options(options: dict[str, Any] | None, *known: str) -> dict[str, Any]:
+    """The options of `reset` as a dict, if all their names are `known`."""
     if options is not None and not isinstance(options, dict):
         raise InputError(f"options must be a dict, got {options!r}")
     for name in options or {}:
@@ -72,6 +75,7 @@ def checked_options(options: dict[str, Any] | None, *known: str) -> dict[str, An
 
 
 def checked_seed(seed: Any) -> int | None:
+    """The seed as a Python int, or None."""
     if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
         raise InputError(f"seed must be a whole number of at least 0, or None, got {seed!r}")
     return None if seed is None else int(seed)

@@ -12,6 +12,7 @@ from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario import Provenance, load_scenario
 from ads_gym.scenario.derived import on_average
 from ads_gym.scenario.money import to_units
+from ads_gym.sim.budget_rules import BUDGET_RULES
 from ads_gym.sim.model import MODELS, Model
 from ads_gym.sim.task import SETTINGS, Task, settings_of
 from ads_gym.theory.bounds.underdraft import paper_credit_limits
@@ -27,6 +28,7 @@ class UnknownArgumentError(InputError, TypeError):
 
 
 def signature_of(model: Model) -> Signature:
+    """The settings that this model's env takes, as a signature."""
     return Signature(
         [
             Parameter(
@@ -41,6 +43,7 @@ def signature_of(model: Model) -> Signature:
 
 
 def build_task(env_id: str, *positional: Any, **arguments: Any) -> Task:
+    """The task for an env's arguments, checked, and with every default filled in."""
     model = MODELS[one_of("env", env_id, MODELS)]
     known = settings_of(model)
     for name in arguments.keys() - known.keys():
@@ -55,9 +58,13 @@ def build_task(env_id: str, *positional: Any, **arguments: Any) -> Task:
     model.contracts(given["scenario"])
     task = Task(model, **{name: checked(known[name], value) for name, value in given.items()})
     task = replace(
-        task, steps_per_cycle=_steps(task), traffic=_traffic(task), credit_limits=_credit(task)
+        task,
+        steps_per_cycle=_checked_steps_per_cycle(task),
+        traffic=_checked_traffic(task),
+        credit_limits=_checked_credit_limits(task),
     )
     _require_coherent(task)
+    _require_no_overflow(task)
     return task
 
 
@@ -70,7 +77,7 @@ def arguments_of(task: Task) -> dict[str, Any]:
     return arguments | ({"steps_per_cycle": 1} if task.assigns else {})
 
 
-def _steps(task: Task) -> int:
+def _checked_steps_per_cycle(task: Task) -> int:
     market, steps = task.scenario, task.steps_per_cycle
     queries = market.cycle_length * market.queries_per_arrival
     if task.assigns and steps not in (1, queries):
@@ -84,14 +91,15 @@ def _steps(task: Task) -> int:
             key=lambda n: abs(n - steps),
         )
         is_imported = task.scenario.provenance != Provenance()
+        advice = ", or import again with --steps-per-cycle" if is_imported else ""
         raise InputError(
-            f"steps_per_cycle must divide cycle_length {length}, got {steps}; {nearest} does"
-            + ", or import again with --steps-per-cycle" * is_imported
+            f"steps_per_cycle must divide cycle_length {length}, got {steps}; "
+            f"{nearest} does{advice}"
         )
     return queries if task.assigns else steps
 
 
-def _traffic(task: Task) -> Any:
+def _checked_traffic(task: Task) -> Any:
     market = task.scenario
     if market.query_log is None and task.traffic not in (None, "rates"):
         raise InputError(
@@ -100,13 +108,12 @@ def _traffic(task: Task) -> Any:
     return task.traffic or ("rates" if market.query_log is None else "replay")
 
 
-def _credit(task: Task) -> np.ndarray:
+def _checked_credit_limits(task: Task) -> np.ndarray:
     given: Any = task.credit_limits
     if not task.rule.keeps_credit:
         if given is not None:
-            raise InputError(
-                f"credit_limits needs budget_rule='underdraft', got {task.budget_rule!r}"
-            )
+            rules = " or ".join(repr(name) for name, r in BUDGET_RULES.items() if r.keeps_credit)
+            raise InputError(f"credit_limits needs budget_rule={rules}, got {task.budget_rule!r}")
         given = 0
     elif given is None:
         given = paper_credit_limits(task.scenario, UNDERDRAFT_EPSILON)
@@ -115,25 +122,33 @@ def _credit(task: Task) -> np.ndarray:
 
 
 def _require_coherent(task: Task) -> None:
+    """Refuse settings that do not go together, and warn of those that have no effect."""
     market = task.scenario
     if task.fast_queue_update and task.steps_per_cycle == 1:
         raise InputError("fast_queue_update needs steps_per_cycle above 1, got 1")
     if task.rule.caps_spend:
         if task.fast_queue_update:
-            raise InputError("fast_queue_update needs queues, and budget_rule='hard' has none")
+            raise InputError(
+                f"fast_queue_update needs queues, and budget_rule={task.rule.name!r} has none"
+            )
         for name in ("overdraft_penalty", "revenue"):
             if getattr(task, name) not in (0, SETTINGS[name].default):
-                no_effect(name, "hard budgets leave no overdraft")
-    if task.impressions:
+                no_effect(name, f"{task.rule.name} budgets leave no overdraft")
+    if task.model.owes_service:
         if task.assigns and market.short_term:
             raise InputError(
                 "action_mode='assignment' cannot set the unfulfilled rate of short_term clients; "
                 "use action_mode='weights'"
             )
         require_feasible(on_average(market))
+
+
+def _require_no_overflow(task: Task) -> None:
+    market = task.scenario
     most_members = max((len(kind.count_probabilities) for kind in market.short_term), default=1)
     queries = task.queries_per_step * task.steps_per_cycle
-    per_cycle = task.model.click_values(market).max(initial=0) * queries
+    most_per_ad = 1.0 if task.model.counts_impressions else market.pairs.bids.max(initial=0)
+    per_cycle = most_per_ad * queries
     most = task.cycles * (per_cycle + most_members * task.contracts.max())
     if (most + task.credit_limits.max()) / task.unit > _MOST_LEDGER_UNITS:
         raise InputError(

@@ -15,8 +15,9 @@ EnvClass = TypeVar("EnvClass", bound=type)
 
 
 def env_of(model: Model, like: type | None = None) -> Callable[[EnvClass], EnvClass]:
-    """Make a class `model`'s env. Its base's constructor takes the settings as `**arguments`.
+    """A decorator that ties an env class to `model`, and writes its signature and docstring.
 
+    The constructor that the class inherits takes the settings as `**arguments`.
     A vector env takes the description of the single env that it is `like`.
     """
 
@@ -41,7 +42,7 @@ def env_of(model: Model, like: type | None = None) -> Callable[[EnvClass], EnvCl
         kind.__doc__ = "\n\n".join(
             [
                 inspect.cleandoc((like or kind).__doc__ or "").split("\n\nObservation:")[0],
-                "Observation:\n    A flat float32 vector of those of these blocks that apply. "
+                "Observation:\n    A flat float32 vector of whichever of these blocks apply. "
                 "Amounts are divided\n    by `task.scale`, and `task.read` undoes that.",
                 _listed(blocks),
                 f"Args:\n{_listed(texts | kind.own_arguments)}",

@@ -23,6 +23,8 @@ _BAR_SHARE, _TICK, _MOST_TICKS = 0.8, 4, 5
 
 
 class Frame(NamedTuple):
+    """What one picture shows. `titles` are those of the clients' two panels."""
+
     headline: str
     names: list[str]
     titles: tuple[str, str]
@@ -53,6 +55,7 @@ class _Axis:
 
 
 def draw(frame: Frame) -> np.ndarray:
+    """The frame as an RGB array of shape (height, width, 3)."""
     image = Image.new("RGB", _SIZE, "white")
     pen = ImageDraw.Draw(image)
     _write(pen, frame.headline, _SIZE[0] / 2, 16, size=_TITLE)

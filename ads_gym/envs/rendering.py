@@ -13,6 +13,8 @@ _MOST_CLIENTS_SHOWN, _MOST_LETTERS = 20, 16
 
 
 class _View(NamedTuple):
+    """The clients that are shown. `used` and `earned` are means for a cycle."""
+
     names: list[str]
     queues: np.ndarray
     used: np.ndarray
@@ -29,10 +31,9 @@ class Recorder:
         self._queues = np.zeros((replicas, task.scenario.num_clients))
         self._used = np.zeros_like(self._queues)
         self._earned, self._steps = np.zeros(replicas), np.zeros(replicas)
-        model = task.model
-        self._words = model.queue, model.service, model.contract, model.aim
 
     def record(self, info: dict[str, Any], steps: np.ndarray, chosen: Any = slice(None)) -> None:
+        """Add a step or a reset. `steps` is how many each replica's episode has taken."""
         self._queues[chosen] = np.atleast_2d(info["queues"])[chosen]
         self._used += info[self._task.model.service]
         self._earned += info[self._task.model.earned].sum(axis=-1)
@@ -40,6 +41,7 @@ class Recorder:
         self._used[steps == 0] = self._earned[steps == 0] = 0
 
     def render(self, replica: int, mode: str | None) -> str | np.ndarray:
+        """The replica's episode so far: text for the mode "ansi", and otherwise an RGB array."""
         task, scenario = self._task, self._task.scenario
         cycles = self._steps[replica] / task.steps_per_cycle
         longest = np.argsort(-self._queues[replica], kind="stable")[:_MOST_CLIENTS_SHOWN]
@@ -67,32 +69,36 @@ class Recorder:
 
     def _headline(self, view: _View) -> str:
         ceiling = "".join(f", {label} {value:.2f}" for label, value in self._ceiling.items())
-        line = f"cycle {view.cycles:g}: {self._words[3]} {view.earned:.2f} a cycle"
+        line = f"cycle {view.cycles:g}: {self._task.model.aim} {view.earned:.2f} a cycle"
         clients = self._task.scenario.num_clients
-        some = f" (the {len(view.names)} longest of {clients} queues)" * (len(view.names) < clients)
-        return f"{line}{ceiling}{some}"
+        if len(view.names) < clients:
+            return f"{line}{ceiling} (the {len(view.names)} longest of {clients} queues)"
+        return f"{line}{ceiling}"
 
     def _text(self, view: _View) -> str:
         names = [printable(name) for name in view.names]
         width = max(map(len, ["client", *names]))
-        header = "client".ljust(width) + "".join(f"{word:>14}" for word in self._words[:3])
+        model = self._task.model
+        titles = model.queue, model.service, model.contract
+        columns = view.queues, view.used, view.contracts
+        header = "client".ljust(width) + "".join(f"{word:>14}" for word in titles)
         rows = [
             f"{name:<{width}}{queue:14.2f}{used:14.2f}{contract:14.2f}"
-            for name, queue, used, contract in zip(names, *view[1:4], strict=True)
+            for name, queue, used, contract in zip(names, *columns, strict=True)
         ]
         return "\n".join([self._headline(view), header, *rows]) + "\n"
 
     def _picture(self, view: _View) -> np.ndarray:
         from ads_gym.envs.picture import Frame, draw
 
-        queue, service, contract, aim = self._words
+        model = self._task.model
         frame = Frame(
             headline=self._headline(view),
             names=[printable(name)[:_MOST_LETTERS] for name in view.names],
-            titles=(queue, f"{service} a cycle, against {contract}"),
+            titles=(model.queue, f"{model.service} a cycle, against {model.contract}"),
             queues=view.queues,
             used=view.used,
             contracts=view.contracts,
-            totals={aim: view.earned} | self._ceiling,
+            totals={model.aim: view.earned} | self._ceiling,
         )
         return draw(frame)

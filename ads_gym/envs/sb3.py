@@ -92,16 +92,16 @@ class AdVecEnv(SharedVecEnv):
             replica.note_seed(seed)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = _rows(info)
+        self.reset_infos = _split_by_replica(info)
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.vector_env.step(self._actions)
-        infos = _rows(info | {"TimeLimit.truncated": truncated})
+        infos = _split_by_replica(info | {"TimeLimit.truncated": truncated})
         if truncated.any():
             last = observations.copy()
             fresh, fresh_info = self.vector_env.reset(options={"reset_mask": truncated})
-            observations[truncated], fresh_infos = fresh[truncated], _rows(fresh_info)
+            observations[truncated], fresh_infos = fresh[truncated], _split_by_replica(fresh_info)
             for index in np.flatnonzero(truncated):
                 infos[index]["terminal_observation"] = last[index]
                 self.reset_infos[index] = fresh_infos[index]
@@ -170,7 +170,7 @@ class _Replica:
         seeds = [seed if chosen else None for chosen in only]
         observations, info = env.reset(seed=seeds, options=options)
         self.note_seed(seed)
-        return observations[self._index], _rows(info)[self._index]
+        return observations[self._index], _split_by_replica(info)[self._index]
 
     def action_masks(self) -> np.ndarray:
         return self._env.action_masks()[self._index]
@@ -191,7 +191,8 @@ class _Replica:
         return getattr(self, name)
 
 
-def _rows(info: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+def _split_by_replica(info: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """A vector env's `info` as SB3 wants it: one dict for each replica, with no masks."""
     keys = [key for key in info if not key.startswith("_")]
     columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
     return [dict(zip(keys, row, strict=False)) for row in zip(*columns, strict=True)]

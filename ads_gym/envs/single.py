@@ -36,7 +36,7 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start an episode, from empty queues or from `options["queues"]`."""
+        """Start an episode, from empty queues or `options["queues"]`; return observation, info."""
         seed = adapter.checked_seed(seed)
         queues = adapter.checked_options(options, "queues").get("queues")
         outcome = self._restart([seed], queues, np.ones(1, bool))
@@ -45,7 +45,7 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
         return outcome.observations[0], adapter.info_of(self.task, outcome, 0)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """Serve the queries up to the next decision."""
+        """Serve the queries up to the next decision; return Gymnasium's five results."""
         if not self._simulator.started:  # spelt out, since a call is 1% of this step
             self._require_reset("step")
         outcome = self._simulator.step(action, self._action_shape)

@@ -19,6 +19,7 @@ class PortableSpec(EnvSpec):
 
 
 def portable(spec: EnvSpec) -> EnvSpec:
+    """`spec` itself if its arguments are plain JSON, and otherwise a `PortableSpec` like it."""
     is_plain = all(isinstance(value, str | int | float | None) for value in spec.kwargs.values())
     arguments = {each.name: getattr(spec, each.name) for each in fields(spec) if each.init}
     return spec if is_plain else PortableSpec(**arguments)

@@ -56,7 +56,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         self.single_action_space = adapter.action_space(self.task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._everyone = np.ones(self.num_envs, bool)
+        self._all_replicas = np.ones(self.num_envs, bool)
 
     def reset(
         self,
@@ -64,43 +64,46 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Replica i gets `seed` + i. Options: `queues`, and `reset_mask` to reset only some."""
+        """Start new episodes; return the observations and `info`.
+
+        Replica i gets `seed` + i. The options are `queues`, and `reset_mask` to reset only some.
+        """
         seeds = self._checked_seeds(seed)
         options = adapter.checked_options(options, "queues", "reset_mask")
-        chosen = np.asarray(options.get("reset_mask", self._everyone))
+        chosen = np.asarray(options.get("reset_mask", self._all_replicas))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {brief(chosen)}")
         if not chosen.all():
             self._require_reset("a reset of some replicas")
         outcome = self._restart(seeds, options.get("queues"), chosen)
         super().reset(seed=seeds[0])
-        return outcome.observations, _masked(adapter.info_of(self.task, outcome), chosen)
+        return outcome.observations, _with_masks(adapter.info_of(self.task, outcome), chosen)
 
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """Serve every replica's queries up to its next decision."""
+        """Serve each replica's queries to its next decision; return Gymnasium's five results."""
         self._require_reset("step")
-        if self.autoreset_mode == AutoresetMode.DISABLED and self._over().any():
+        if self.autoreset_mode == AutoresetMode.DISABLED and self._episodes_over().any():
             raise ResetNeeded(
-                f"replica {self._over().argmax()} has ended its episode and autoreset is "
+                f"replica {self._episodes_over().argmax()} has ended its episode and autoreset is "
                 "disabled; call reset, with options={'reset_mask': ...} for only some replicas"
             )
         outcome = self._simulator.step(actions, (self.num_envs, self.task.action_size))
         observations, rewards, truncated = (
             outcome.observations,
             outcome.totals[REWARD],
-            self._over(),
+            self._episodes_over(),
         )
         info = adapter.info_of(self.task, outcome)
         self._book(actions, outcome, rewards, info)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
-            observations, info = self._start_anew(observations, info, truncated)
+            observations, info = self._autoreset_in_step(observations, info, truncated)
         terminated = np.zeros(self.num_envs, bool)
-        return observations, rewards, terminated, truncated, _masked(info, self._everyone)
+        return observations, rewards, terminated, truncated, _with_masks(info, self._all_replicas)
 
     def action_masks(self) -> np.ndarray:
-        """One row for each replica, as the single env gives it."""
+        """The single env's action mask, with a row for each replica."""
         self._require_reset("action_masks")
         return self._simulator.allowed()
 
@@ -114,20 +117,20 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         views = tuple(map(self._view, range(self.num_envs)))
         return views if self._recorder else None
 
-    def _over(self) -> np.ndarray:
+    def _episodes_over(self) -> np.ndarray:
         return self._simulator.steps >= self.task.episode_steps
 
-    def _start_anew(
+    def _autoreset_in_step(
         self, observations: np.ndarray, info: dict[str, Any], ended: np.ndarray
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Same-step autoreset: the next episodes go on top, and the ended ones under "final_"."""
+        """Restart the `ended` replicas. Their last results move to "final_obs" and "final_info"."""
         outcome = self._restart([None] * self.num_envs, None, ended)
         fresh, final = adapter.info_of(self.task, outcome), np.full(self.num_envs, None)
         for replica in np.flatnonzero(ended):
             final[replica] = observations[replica].copy()
         last = {key: np.where(ended, value.T, 0).T for key, value in info.items()}
         info = {key: np.where(ended, fresh[key].T, value.T).T for key, value in info.items()}
-        info |= _masked({"final_obs": final, "final_info": _masked(last, ended)}, ended)
+        info |= _with_masks({"final_obs": final, "final_info": _with_masks(last, ended)}, ended)
         return np.where(ended[:, None], outcome.observations, observations), info
 
     def _checked_seeds(self, seed: Any) -> list[int | None]:
@@ -149,7 +152,10 @@ class AdImpressionsVectorEnv(AdVectorEnv):
     pass
 
 
-def _masked(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
+_VECTOR_ENVS = {kind.model.env_id: kind for kind in (AdAllocationVectorEnv, AdImpressionsVectorEnv)}
+
+
+def _with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
     """`info` with Gymnasium's mask beside each key that has none yet."""
     return info | {
         f"_{key}": present.copy() for key in info if key[0] != "_" and f"_{key}" not in info
@@ -158,6 +164,6 @@ def _masked(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
 
 def vector_env(task: Task, num_envs: int, **changes: Any) -> AdVectorEnv:
     """A vector env for `task`, with some arguments changed."""
-    kind = AdImpressionsVectorEnv if task.impressions else AdAllocationVectorEnv
+    kind = _VECTOR_ENVS[task.model.env_id]
     arguments: dict[str, Any] = {"scenario": task.scenario} | arguments_of(task) | changes
     return kind(num_envs, **arguments)

@@ -1,17 +1,21 @@
 """All that differs between the budget rules, outside the kernels."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 
 @dataclass(frozen=True)
 class BudgetRule:
     """What happens when a cycle's charges differ from its budget.
 
-    Code asks a rule for the property that it needs, and never compares names.
+    Code asks a rule for the property that it needs, and never compares names. Compiled code gets
+    a property through the field of the same name in `records.Rules`.
     """
 
     name: str
     """The value of the env's `budget_rule` setting."""
+    summary: str
+    """What it does, for that setting's help."""
     caps_spend: bool = False
     """Whether an ad is shown only while the cycle's budget can pay for its click.
 
@@ -25,16 +29,25 @@ class BudgetRule:
     @property
     def is_plain_overdraft(self) -> bool:
         """Whether it is the paper's rule: excess charges queue up, and unused budget is lost."""
-        return not (self.caps_spend or self.keeps_credit)
+        return self == OVERDRAFT
 
 
-OVERDRAFT = BudgetRule("overdraft")
+OVERDRAFT = BudgetRule("overdraft", "charges may pass the budget")
 HARD = BudgetRule(
-    "hard", caps_spend=True, why_no_epsilon="hard budgets leave no queues, so max-weight is greedy"
+    "hard",
+    "charges may not pass the budget",
+    caps_spend=True,
+    why_no_epsilon="hard budgets leave no queues, so max-weight is greedy",
 )
 UNDERDRAFT = BudgetRule(
     "underdraft",
+    "charges may draw on unused budget",
     keeps_credit=True,
     why_no_epsilon="under underdraft, the env's credit_limits take the place of ε",
 )
 BUDGET_RULES = {rule.name: rule for rule in (OVERDRAFT, HARD, UNDERDRAFT)}
+
+if TYPE_CHECKING:
+    BudgetRuleName = str
+else:
+    BudgetRuleName = Literal[tuple(BUDGET_RULES)]

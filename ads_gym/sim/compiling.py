@@ -17,7 +17,6 @@ from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
 # No kernel allocates, so reference counting is off: its atomic updates would cost more than the
 # arithmetic, and threads would fight over the counters of shared tables.
@@ -61,35 +60,6 @@ def bound(dispatcher: Any) -> Callable[..., Any]:
         return machine_code(*arguments)
 
     return call
-
-
-def _fetch_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> Any:
-    """In compiled code: add to one of int64 `counters` atomically, and return its old value."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
-
-    return numba.int64(counters, numba.int64, numba.int64), generate
-
-
-def _select(typing_context: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """In compiled code: `chosen if condition else otherwise`, for a condition that is random.
-
-    It asks LLVM not to make a branch, which the processor would often mispredict.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        choice = builder.select(*arguments)
-        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return choice
-
-    kind = numba.types.unliteral(chosen)
-    return kind(numba.boolean, kind, kind), generate
-
-
-fetch_add: Any = intrinsic(_fetch_add)
-select: Any = intrinsic(_select)
 
 
 def _helper(function: Callable[..., Any], **options: Any) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 from ads_gym.sim.compiling import inlined
 
 NEXT_EPISODE, ARRIVALS, CONTRACTS, COUNTS, SHUFFLE, CLICKS = range(6)
-"""Purposes. Page slots 2j and 2j + 1 share the halves of a draw for purpose CLICKS + j."""
+"""Purposes: each has its own stream, whose key is `bits(episode's key, purpose)`.
+Page slots 2j and 2j + 1 share the halves of a draw for purpose CLICKS + j."""
 DRIFT = 64
 """The first of the purposes of moving traffic, past those of any page's clicks."""
 
@@ -19,6 +20,7 @@ _SHUFFLE_ROUNDS = 6
 
 @inlined
 def bits(key: np.uint64, counter: int) -> np.uint64:
+    """The 64 random bits at position `counter` of the stream with this `key`."""
     z = key + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -27,12 +29,13 @@ def bits(key: np.uint64, counter: int) -> np.uint64:
 
 @inlined
 def uniform(key: np.uint64, counter: int) -> float:
+    """As `bits`, but as a number in [0, 1)."""
     return np.int64(bits(key, counter) >> np.uint64(11)) * 2.0**-53
 
 
 @inlined
 def fill(drawn: np.ndarray, key: np.uint64, first: int, count: int) -> None:
-    """A run of draws, in a loop of its own because then it vectorises."""
+    """Write `count` draws from position `first` on. In a loop of their own, they vectorise."""
     for index in range(count):
         drawn[index] = bits(key, first + index)
 

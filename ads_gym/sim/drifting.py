@@ -16,7 +16,7 @@ _REDRAWS, _REGIMES, _LEVELS, _THINNING = range(draws.DRIFT, draws.DRIFT + 4)
 
 @subroutine
 def traffic_state(drift: np.ndarray, key: np.uint64, cycle: int) -> int:
-    """The schedule's entry x the number of regimes + the regime."""
+    """The cycle's hidden state: the schedule's entry x the number of regimes + the regime."""
     entries, regimes, entry = int(drift[ENTRIES]), int(drift[REGIMES]), cycle // int(drift[LASTS])
     entry = entry % entries if drift[REPEATS] else min(entry, entries - 1)
     if regimes == 1:
@@ -33,7 +33,7 @@ def level_index(drift: np.ndarray, key: np.uint64, cycle: int) -> int:
 
 @subroutine
 def thin(arrivals: Arrivals, rules: Rules, key: np.uint64, first: int, batch: np.ndarray) -> None:
-    """Drop arrivals from a `batch` within one cycle, down to that cycle's level."""
+    """Turn some of a batch's arrivals into no query, to bring it down to its cycle's level."""
     levels, per_arrival = arrivals.drift[FIRST_LEVEL:], rules.queries_per_arrival
     cycle, stream = first // (rules.cycle_length * per_arrival), draws.bits(key, _THINNING)
     level = levels[level_index(arrivals.drift, key, cycle)]

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ads_gym.sim.compiling import inlined, select, subroutine
+from ads_gym.sim.compiling import inlined, subroutine
+from ads_gym.sim.primitives import select
 from ads_gym.sim.records import NOBODY, Bidders, Search, Workspace
 
 _GAIN_SCALE = 2.0**600

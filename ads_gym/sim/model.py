@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Model:
     stopping_price: float
     """The price at which a client is no longer shown."""
 
-    @property
+    @cached_property
     def owes_service(self) -> bool:
         """Whether a contract is the least service that a client must get, and not the most."""
         return self.sign < 0

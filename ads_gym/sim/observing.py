@@ -8,6 +8,7 @@ import numpy as np
 
 from ads_gym.sim.arrivals import keyword_of
 from ads_gym.sim.compiling import inlined
+from ads_gym.sim.primitives import clip
 from ads_gym.sim.records import Rules, Workspace, World
 
 OBSERVATION_LIMIT = 1e12
@@ -122,9 +123,7 @@ def _observe_rest(
 
 @inlined
 def _scaled(rules: Rules, units: int) -> float:
-    scaled = units * rules.observed_per_unit
-    scaled = OBSERVATION_LIMIT if scaled > OBSERVATION_LIMIT else scaled
-    return -OBSERVATION_LIMIT if scaled < -OBSERVATION_LIMIT else scaled
+    return clip(units * rules.observed_per_unit, -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Between offers, which are weights or bonuses, and points of the action box."""
+"""Converting between offers, which are weights or bonuses, and points of the action box."""
 
 import numpy as np
 

@@ -50,7 +50,6 @@ class Rules(NamedTuple):
 PAIR = _row(
     client=np.uint64,
     charge=np.int64,  # for a click, in money units
-    click_value=np.float64,  # what a click truly earns
 )
 
 
@@ -67,6 +66,8 @@ class Bidders(NamedTuple):
     """(pairs, slots): how much of its client's contract the ranking believes that it uses."""
     click_below: np.ndarray
     """(pairs, slots): a random draw below this is a click. It follows the true click rate."""
+    click_values: np.ndarray
+    """What a click truly earns, for each pair. Empty where that is just its charge."""
     luck_weights: np.ndarray
     """A weight for each pair's clicks, then for each keyword. Empty unless luck is measured."""
 

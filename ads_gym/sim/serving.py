@@ -18,31 +18,45 @@ _NEITHER, _UPPER_ONLY, _LOWER_ONLY, _BOTH = range(4)
 def serve_by_offers(
     bidders: Bidders, arrivals: Arrivals, rules: Rules, work: Workspace, key: np.uint64, step: int
 ) -> int:
-    """Show each of the step's queries its best matching; return the number of pages.
+    """Show each of the step's queries its best matching; return the number of pages."""
+    first, slots = step * rules.queries_per_step, bidders.values.shape[1]
+    if rules.caps_spend:
+        return _serve_within_budgets(bidders, arrivals, rules, work, key, first)
+    if slots == 2:  # as a constant, so that the loops over the usual page's slots are unrolled
+        return _serve_in_bulk(bidders, arrivals, rules, work, key, first, 2)
+    return _serve_in_bulk(bidders, arrivals, rules, work, key, first, slots)
 
-    Offers are fixed within a step, so each keyword that comes up is matched once. Its queries are
-    then only counted, and booked together at the end, unless budgets can run out on the way.
+
+@inlined
+def _serve_in_bulk(
+    bidders: Bidders,
+    arrivals: Arrivals,
+    rules: Rules,
+    work: Workspace,
+    key: np.uint64,
+    query: int,
+    slots: int,
+) -> int:
+    """Offers are fixed within a step, so each keyword that comes up is matched once.
+
+    Its queries and their clicks are then only counted, and are booked together at the end.
     """
-    query, stop = step * rules.queries_per_step, (step + 1) * rules.queries_per_step
-    keywords, pages = len(work.page_of), 0
+    stop, keywords, pages = query + rules.queries_per_step, len(work.page_of), 0
     # With so few keywords nearly all come up, and page k can be keyword k's without a look-up.
-    pages_are_keywords = 2 * keywords <= rules.queries_per_step and not rules.caps_spend
+    pages_are_keywords = 2 * keywords <= rules.queries_per_step
     while query < stop:
         count, first_new_page = fill_keywords(arrivals, rules, work, key, query, stop), pages
         pages = keywords if pages_are_keywords else _find_pages(work, count, pages)
-        if rules.caps_spend:
-            _serve_within_budgets(bidders, work, key, query, count, first_new_page)
-        else:
-            for page in range(first_new_page, pages):
-                if pages_are_keywords:
-                    work.pages[np.uint64(page)].keyword = page
-                _prepare_page(bidders, work, np.uint64(page))
-            _count_clicks(work, key, query, count)
+        for page in range(first_new_page, pages):
+            if pages_are_keywords:
+                work.pages[np.uint64(page)].keyword = page
+            _prepare_page(bidders, work, np.uint64(page), slots)
+        _count_clicks(work, key, query, count, slots)
         query += count
     for page in range(pages):
-        work.page_of[work.pages[page].keyword] = NO_PAGE
-        if not rules.caps_spend:
-            _book_page(bidders, work, page)
+        _book_page(bidders, work, page, slots)
+    if not pages_are_keywords:
+        _forget_pages(work, pages)
     return pages
 
 
@@ -61,21 +75,29 @@ def _find_pages(work: Workspace, count: int, pages: int) -> int:
 
 
 @inlined
-def _prepare_page(bidders: Bidders, work: Workspace, page: np.uint64) -> None:
+def _forget_pages(work: Workspace, pages: int) -> None:
+    for page in range(pages):
+        work.page_of[work.pages[page].keyword] = NO_PAGE
+
+
+@inlined
+def _prepare_page(bidders: Bidders, work: Workspace, page: np.uint64, slots: int) -> None:
     """Choose the page's ads, and clear its counts of clicks."""
     match(bidders, work, work.pages[page].keyword, np.int64(page), False)
-    for slot in range(bidders.values.shape[1]):
+    for slot in range(slots):
         ad = work.ads[slot, page]
         ad.click_below = 0 if ad.pair == NOBODY else bidders.click_below[np.uint64(ad.pair), slot]
-    for couple in range(len(work.click_patterns)):
+    for couple in range((slots + 1) >> 1):
         for pattern in range(4):
             work.click_patterns[couple, _entry(np.int64(page), pattern)] = 0
 
 
 @inlined
-def _count_clicks(work: Workspace, key: np.uint64, first_query: int, count: int) -> None:
+def _count_clicks(
+    work: Workspace, key: np.uint64, first_query: int, count: int, slots: int
+) -> None:
     """Draw the batch's clicks. Two slots share one draw, and one increment counts them both."""
-    for couple in range(len(work.click_patterns)):
+    for couple in range((slots + 1) >> 1):
         uppers, lowers = work.ads[2 * couple], work.ads[2 * couple + 1]
         patterns = work.click_patterns[couple]
         draws.fill(work.draws, draws.bits(key, draws.CLICKS + couple), first_query, count)
@@ -89,12 +111,12 @@ def _count_clicks(work: Workspace, key: np.uint64, first_query: int, count: int)
 
 
 @inlined
-def _book_page(bidders: Bidders, work: Workspace, page: int) -> None:
+def _book_page(bidders: Bidders, work: Workspace, page: int, slots: int) -> None:
     patterns, queries = work.click_patterns, 0
     for pattern in range(4):
         queries += patterns[0, _entry(page, pattern)]
     work.pages[page].queries = queries
-    for slot in range(bidders.values.shape[1]):
+    for slot in range(slots):
         pair, couple = work.ads[slot, page].pair, slot >> 1
         if pair != NOBODY:
             alone = _LOWER_ONLY if slot & 1 else _UPPER_ONLY
@@ -118,7 +140,8 @@ def _deliver(
     delivery.impressions += impressions
     delivery.clicks += clicks
     delivery.charges += clicks * terms.charge
-    delivery.value += clicks * terms.click_value
+    if len(bidders.click_values):
+        delivery.value += clicks * bidders.click_values[row]
     if len(bidders.luck_weights):
         chance = bidders.click_below[row, slot] / draws.CLICK_RESOLUTION
         delivery.luck += bidders.luck_weights[row] * (clicks - impressions * chance)
@@ -126,37 +149,42 @@ def _deliver(
 
 @subroutine
 def _serve_within_budgets(
-    bidders: Bidders,
-    work: Workspace,
-    key: np.uint64,
-    first_query: int,
-    count: int,
-    first_new_page: int,
-) -> None:
-    """Serve a batch query by query, for budgets that cap the spend.
+    bidders: Bidders, arrivals: Arrivals, rules: Rules, work: Workspace, key: np.uint64, query: int
+) -> int:
+    """Serve query by query, since a budget can run out at any click.
 
     A page stays the best until one of its own ads can no longer be paid for, and is then matched
-    again. New pages are numbered in the order in which they first come up.
+    again.
     """
-    slots = bidders.values.shape[1]
-    for index in range(count):
-        page = work.batch[index]
-        work.pages[page].queries += 1
-        needs_matching = page == first_new_page
-        if needs_matching:
-            first_new_page += 1
-        else:
+    stop, slots, pages = query + rules.queries_per_step, bidders.values.shape[1], 0
+    while query < stop:
+        count, next_new_page = fill_keywords(arrivals, rules, work, key, query, stop), pages
+        pages = _find_pages(work, count, pages)
+        for index in range(count):
+            page = work.batch[index]
+            work.pages[page].queries += 1
+            is_new = page == next_new_page  # pages are numbered as they first come up
+            next_new_page += is_new
+            if is_new or not _can_be_paid_for(bidders, work, page, slots):
+                match(bidders, work, work.pages[page].keyword, np.int64(page), True)
             for slot in range(slots):
                 pair = work.ads[slot, page].pair
                 if pair != NOBODY:
-                    terms = bidders.pairs[np.uint64(pair)]
-                    needs_matching |= terms.charge > work.offers[terms.client].room
-        if needs_matching:
-            match(bidders, work, work.pages[page].keyword, np.int64(page), True)
-        for slot in range(slots):
-            pair = work.ads[slot, page].pair
-            if pair != NOBODY:
-                _show(bidders, work, key, first_query + index, slot, pair)
+                    _show(bidders, work, key, query + index, slot, pair)
+        query += count
+    _forget_pages(work, pages)
+    return pages
+
+
+@inlined
+def _can_be_paid_for(bidders: Bidders, work: Workspace, page: int, slots: int) -> bool:
+    for slot in range(slots):
+        pair = work.ads[slot, page].pair
+        if pair != NOBODY:
+            terms = bidders.pairs[np.uint64(pair)]
+            if terms.charge > work.offers[terms.client].room:
+                return False
+    return True
 
 
 @subroutine

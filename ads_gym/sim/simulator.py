@@ -63,7 +63,7 @@ class Simulator:
         queues: Any = None,
         chosen: np.ndarray | None = None,
     ) -> Outcome:
-        """Start a new episode in the `chosen` replicas (all, by default).
+        """Start a new episode in the `chosen` replicas (all, by default); return the outcome.
 
         A replica with no seed takes the next episode in the sequence that its last seed began.
         """

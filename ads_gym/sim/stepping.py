@@ -8,6 +8,7 @@ from ads_gym.sim import draws, ledger, records
 from ads_gym.sim.compiling import inlined, subroutine
 from ads_gym.sim.matching import set_offer
 from ads_gym.sim.observing import ABSENT, observe
+from ads_gym.sim.primitives import clip
 from ads_gym.sim.records import Outcome, Rules, Workspace, World
 from ads_gym.sim.serving import serve_by_assignment, serve_by_offers, step_luck
 
@@ -32,6 +33,8 @@ def step_or_reset(
         reset(world, outcome, replica)
     elif command != OBSERVE:
         pages = step(world, work, outcome, replica, action)
+    if world.rules.units_per_money != 1:
+        _to_money(outcome.amounts, replica, world.rules.units_per_money)
     observe(world, work, replica, pages, ABSENT, outcome.observations[replica])
 
 
@@ -88,9 +91,7 @@ def _open_step(rules: Rules, work: Workspace, accounts: np.ndarray) -> None:
 def _read_offers(rules: Rules, work: Workspace, accounts: np.ndarray, action: np.ndarray) -> None:
     """Turn the action into weights or bonuses, as `offers.to_offers` does for agents."""
     for client in range(len(accounts)):
-        offer = action[client]
-        offer = 1.0 if offer > 1.0 else offer
-        offer = -1.0 if offer < -1.0 else offer
+        offer = clip(action[client], -1.0, 1.0)
         if rules.offers_are_bonuses:
             offer = math.sinh(rules.bonus_sharpness * offer)
         set_offer(work.offers[client], rules.offers_are_bonuses, offer)
@@ -118,10 +119,10 @@ def _settle(
         revenue += billed if rules.rewards_billed else charged
         value += delivery.value
         backlog += max(queue, 0)
-        amounts[records.QUEUES, replica, client] = queue / units
-        amounts[records.CONTRACT, replica, client] = account.allowance / units
-        amounts[records.CHARGED, replica, client] = charged / units
-        amounts[records.BILLED, replica, client] = billed / units
+        amounts[records.QUEUES, replica, client] = queue
+        amounts[records.CONTRACT, replica, client] = account.allowance
+        amounts[records.CHARGED, replica, client] = charged
+        amounts[records.BILLED, replica, client] = billed
         outcome.tallies[records.IMPRESSIONS, replica, client] = delivery.impressions
         outcome.tallies[records.CLICKS, replica, client] = delivery.clicks
     return revenue / units if rules.value_is_charge else value, backlog / units
@@ -138,10 +139,18 @@ def reset(world: World, outcome: Outcome, replica: int) -> None:
     for client in range(len(accounts)):
         account = accounts[client]
         backlog += max(account.opening_queue, 0)
-        outcome.amounts[records.QUEUES, replica, client] = account.opening_queue / units
-        outcome.amounts[records.CONTRACT, replica, client] = account.allowance / units
+        outcome.amounts[records.QUEUES, replica, client] = account.opening_queue
+        outcome.amounts[records.CONTRACT, replica, client] = account.allowance
         outcome.amounts[records.CHARGED, replica, client] = 0
         outcome.amounts[records.BILLED, replica, client] = 0
         outcome.tallies[records.IMPRESSIONS, replica, client] = 0
         outcome.tallies[records.CLICKS, replica, client] = 0
     outcome.totals[records.COST, replica] = backlog / units
+
+
+@inlined
+def _to_money(amounts: np.ndarray, replica: int, units_per_money: float) -> None:
+    """`step` and `reset` report amounts in the ledger's units."""
+    for amount in range(len(amounts)):
+        for client in range(amounts.shape[2]):
+            amounts[amount, replica, client] /= units_per_money

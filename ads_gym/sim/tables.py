@@ -25,20 +25,17 @@ def bidder_tables(scenario: Scenario, model: Model) -> Bidders:
     charges = np.rint(to_units(pairs.bids, scenario.money_unit))
     usages = np.ascontiguousarray(model.usages_at(believed_ctr, charges))
     if model.value_is_charge:
-        values = usages
+        values, click_values = usages, np.zeros(0)
     else:
+        click_values = np.array(model.click_values(scenario), np.float64)
         values = np.ascontiguousarray(believed_ctr * model.believed_click_values(scenario)[:, None])
     return Bidders(
         first_pair=first_pairs(scenario).astype(np.uint32),
-        pairs=_rows(
-            records.PAIR,
-            client=pairs.clients,
-            charge=charges,
-            click_value=model.click_values(scenario),
-        ),
+        pairs=_rows(records.PAIR, client=pairs.clients, charge=charges),
         values=values,
         usages=usages,
         click_below=np.ceil(pairs.ctr * CLICK_RESOLUTION).astype(np.int64, order="C"),
+        click_values=click_values,
         luck_weights=np.zeros(0),
     )
 

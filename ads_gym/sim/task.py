@@ -13,7 +13,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_forecast
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
-from ads_gym.sim.budget_rules import BUDGET_RULES, BudgetRule
+from ads_gym.sim.budget_rules import BUDGET_RULES, OVERDRAFT, BudgetRule, BudgetRuleName
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
 from ads_gym.sim.observing import BLOCKS
@@ -21,7 +21,7 @@ from ads_gym.sim.observing import BLOCKS
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Built, from checked arguments, by the envs. Agents read it to decode observations.
+    """A market and an env's settings. The envs build it, and agents use it to read observations.
 
     Its fields are the envs' settings: constructors, flags, runs and sweeps all follow from them.
     Users may give them by position, so a new one goes last.
@@ -39,10 +39,9 @@ class Task:
         "weights",
         "Give weights for each client, or an assignment of clients to each query's slots.",
     )
-    budget_rule: Literal["overdraft", "hard", "underdraft"] = setting(
-        "overdraft",
-        "Charges may pass the budget (overdraft), may not (hard), or draw on unused budget "
-        "(underdraft).",
+    budget_rule: BudgetRuleName = setting(
+        OVERDRAFT.name,
+        " ".join(f"Under {name}, {rule.summary}." for name, rule in BUDGET_RULES.items()),
         only=REVENUE,
     )
     revenue: Literal["billed", "charged"] = setting(
@@ -74,18 +73,22 @@ class Task:
 
     @cached_property
     def penalty(self) -> float:
+        """The cost of each unit in the queues at a cycle's end."""
         return getattr(self, self.model.penalty)
 
-    @property
+    @cached_property
     def assigns(self) -> bool:
+        """Whether the action assigns clients to slots, and does not give offers."""
         return self.action_mode == "assignment"
 
-    @property
+    @cached_property
     def episode_steps(self) -> int:
+        """The number of steps after which an episode is truncated."""
         return self.cycles * self.steps_per_cycle
 
     @property
     def queries_per_step(self) -> int:
+        """The most queries that a step can bring; a time slot with no arrival counts too."""
         scenario = self.scenario
         return scenario.cycle_length * scenario.queries_per_arrival // self.steps_per_cycle
 
@@ -96,11 +99,12 @@ class Task:
 
     @property
     def unit(self) -> float:
-        """The ledger's step: the money unit, or one impression."""
+        """What the ledger counts in: the money unit, or one impression."""
         return 1.0 if self.impressions else self.scenario.money_unit
 
     @cached_property
     def units_per_money(self) -> float:
+        """1 / `unit`, free of rounding error."""
         return units_per_money(self.unit)
 
     @cached_property
@@ -121,6 +125,7 @@ class Task:
 
     @cached_property
     def action_size(self) -> int:
+        """The length of one action."""
         scenario = self.scenario
         if self.assigns:
             return scenario.num_slots
@@ -128,7 +133,7 @@ class Task:
 
     @cached_property
     def blocks(self) -> dict[str, slice]:
-        """The parts of the observation, in order."""
+        """Where each part of the observation lies, by its name in `observing.BLOCKS`."""
         blocks, start = {}, 0
         for name, block in BLOCKS.items():
             if size := int(block.size(self)):
@@ -138,10 +143,11 @@ class Task:
 
     @cached_property
     def observation_size(self) -> int:
+        """The length of one observation."""
         return max(block.stop for block in self.blocks.values())
 
     def as_forecast(self) -> "Task":
-        """The task as agents are given it, with no word of how its traffic will move."""
+        """The task as agents are given it, with the forecast but without the traffic's drift."""
         return replace(self, scenario=as_forecast(self.scenario)) if self.scenario.drift else self
 
     def matcher(self, scenario: Scenario | None = None) -> Matcher:
@@ -149,7 +155,7 @@ class Task:
         return Matcher(scenario or self.scenario, model=self.model)
 
     def difference(self, other: "Task", ignoring: Sequence[str] = ()) -> str | None:
-        """The first setting in which two tasks differ, with both of its values."""
+        """The first setting in which two tasks differ, with both its values; None if none does."""
         for name in (each.name for each in fields(self) if each.name not in ignoring):
             mine, theirs = getattr(self, name), getattr(other, name)
             if mine is not theirs and np.any(mine != theirs):
@@ -157,6 +163,7 @@ class Task:
         return None
 
     def to_units(self, amounts: np.ndarray) -> np.ndarray:
+        """Amounts of money, or of impressions, as float counts of the ledger's `unit`."""
         return to_units(amounts, self.unit)
 
     def read(self, observations: np.ndarray, block: str) -> np.ndarray:
@@ -169,7 +176,7 @@ class Task:
         return amounts
 
     def members(self, observations: np.ndarray) -> np.ndarray:
-        """How many clients each client stands for in this cycle."""
+        """(batch, clients): this cycle's number of members, which is 1 but for short-term types."""
         counts = np.ones((len(observations), self.scenario.num_clients))
         if self.scenario.short_term:
             clients = [kind.client for kind in self.scenario.short_term]
@@ -186,4 +193,5 @@ SETTINGS = {each.name: each for each in fields(Task) if each.metadata}
 
 
 def settings_of(model: Model) -> dict[str, Field]:
+    """The fields of `Task` that are arguments of this model's env, by name."""
     return {name: each for name, each in SETTINGS.items() if each.metadata["only"] in (None, model)}

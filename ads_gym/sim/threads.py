@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ads_gym.sim.compiling import bound, fetch_add, inlined, kernel
+from ads_gym.sim.compiling import bound, inlined, kernel
+from ads_gym.sim.primitives import fetch_add
 from ads_gym.sim.records import Outcome, Workspace, World
 from ads_gym.sim.stepping import step_or_reset
 
@@ -116,41 +117,42 @@ def _all_finite(actions: np.ndarray) -> bool:
 
 
 class Sharing:
-    """Whether to share the next step. Both ways are timed, and the quicker is mostly taken.
+    """Whether to share the next step: time both ways, take the quicker for a while, and repeat.
 
     Sharing loses on a short step, and on a busy machine, where the caller spins while a helper
     waits for a core. Results do not depend on it, so the clock may decide.
     """
 
-    _TRIAL = 0.02  # seconds: several of the scheduler's time slices
-    _REST = 40  # trials' lengths between trials of the slower way, which so cost little
-    _SHORTEST = 40e-6  # seconds: waking a helper takes about as long
+    _TRIAL_SECONDS = 0.02  # several of the scheduler's time slices
+    _REST = 30  # the quicker way is then kept for this many times as long as a trial
 
     def __init__(self) -> None:
-        self._shares, self._on_trial = False, True
-        self._other_pace = float("inf")
-        self._began = self._spent = self._steps = 0.0
-        self._length = self._TRIAL / 10
+        self._paces: list[float] = []
+        """This round's seconds for a step: first alone, then shared."""
+        self._shares, self._stage_length = False, self._TRIAL_SECONDS
+        self._step_began, self._spent, self._steps = 0.0, 0.0, 0
 
     def begin(self) -> bool:
-        self._began = perf_counter()
+        """Note that a step begins; return whether to share it."""
+        self._step_began = perf_counter()
         return self._shares
 
     def end(self) -> None:
-        self._spent += perf_counter() - self._began
+        """Note that the step has ended."""
+        self._spent += perf_counter() - self._step_began
         self._steps += 1
-        pace, rested = self._spent / self._steps, self._spent >= self._length
-        slower = pace > self._other_pace
-        lost = self._spent - self._steps * self._other_pace
-        if not (rested or lost > (self._TRIAL / 20 if self._on_trial else self._TRIAL / 2)):
+        if self._spent < self._stage_length:
             return
-        is_first = self._other_pace == float("inf")
-        tries_other = (is_first or not self._on_trial) and (self._shares or pace > self._SHORTEST)
-        if slower or tries_other:
-            self._shares, self._other_pace = not self._shares, pace
-        self._on_trial = tries_other and not slower
-        rest = self._REST * min(self._spent, max(pace, self._TRIAL))
-        self._length, self._spent, self._steps = self._TRIAL if self._on_trial else rest, 0, 0
+        self._paces.append(self._spent / self._steps)
+        self._spent, self._steps = 0.0, 0
+        match self._paces:
+            case [_]:
+                self._shares = True
+            case [alone, shared]:
+                self._shares = shared < alone
+                self._stage_length = self._REST * max(alone, shared, self._TRIAL_SECONDS)
+            case _:
+                self._paces, self._shares, self._stage_length = [], False, self._TRIAL_SECONDS
 
 
 def _ask_helpers(function: Callable[..., Any], calls: Sequence[tuple]) -> None:
