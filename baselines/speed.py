@@ -1,8 +1,9 @@
 """Every speed and memory figure, side by side in one run.
 
 The parts are step, vector, threads, scale, growth, frames, startup, training (needs the train
-extra) and imports. Rates are the best of several interleaved rounds, since other load on the
-machine only ever slows a round.
+extra) and imports. One more, learners, takes a quarter of an hour and runs only if it is named.
+Rates are the best of several interleaved rounds, since other load on the machine only ever slows
+a round.
 """
 
 import argparse
@@ -12,8 +13,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -30,7 +33,7 @@ QUERIES_PER_TIME_SLOT = PAPER.query_rates.sum()
 BUDGETS = np.asarray(PAPER.budgets)
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="default: all")
+parser.add_argument("parts", nargs="*", help="default: all but learners")
 parser.add_argument("--quick", action="store_true", help="tiny sizes, whose figures mean nothing")
 ARGUMENTS = parser.parse_args()
 
@@ -53,15 +56,15 @@ def quickest(*jobs: Callable[[], Any], rounds: int = 7) -> np.ndarray:
     return np.min([[seconds(job) for job in jobs] for _ in range(size(rounds))], axis=0)
 
 
-def in_new_process(code: str) -> tuple[float, float]:
+def in_new_process(code: str, clock: str = "perf_counter", **variables: str) -> tuple[float, float]:
     """The seconds that `code` takes after Python has started, and the peak memory in MB."""
     program = (
-        f"import time; start = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)\n"
+        f"import time; start = time.{clock}()\n{code}\nprint(time.{clock}() - start)\n"
         # Linux only: unlike getrusage, this does not count the parent's memory.
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
-    output = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, check=True)
-    elapsed, kilobytes = map(float, output.stdout.split()[-2:])
+    output = subprocess.check_output([sys.executable, "-c", program], env=os.environ | variables)
+    elapsed, kilobytes = map(float, output.split()[-2:])
     return elapsed, kilobytes / 1024
 
 
@@ -117,7 +120,7 @@ def max_weight_job(
 
 
 def vector() -> None:
-    for time_slots, steps, target in ((20, 200, 200), (1440, 10, 1000)):
+    for time_slots, steps, target in ((20, 200, 400), (1440, 10, 1000)):
         market = PAPER.replace(cycle_length=time_slots, budgets=BUDGETS * time_slots / 20)
         jobs = [max_weight_job(market, 1024, steps, threads) for threads in (1, 2)]
         plain, one, two = quickest(partial(plain_loop, size(1000)), *jobs, rounds=15)
@@ -235,6 +238,15 @@ def startup() -> None:
     )
     show("Import, make and first step: seconds", f"{own:.2f}")
     show("  as a multiple of importing gymnasium and numba", f"{own / base:.2f}", "at most 3")
+    # In CPU seconds. The imports are timed on both sides, as the machine's speed may drift.
+    imports_alone = partial(in_new_process, programs[1], "process_time")
+    bases = [imports_alone()[0] for _ in range(size(3))]
+    with tempfile.TemporaryDirectory() as folder:
+        empty_cache = {} if ARGUMENTS.quick else {"NUMBA_CACHE_DIR": folder}
+        own = in_new_process(ours, "process_time", **empty_cache)[0]
+    base = np.median(bases + [imports_alone()[0] for _ in range(size(3))])
+    show("The same with nothing compiled yet: CPU seconds", f"{own:.1f}")
+    show("  as a multiple of importing gymnasium and numba", f"{own / base:.0f}", "at most 45")
 
 
 def training() -> None:
@@ -262,6 +274,35 @@ def training() -> None:
     show("Env, features and adapter: share of PPO's time", f"{share:.1%}", "under 10%")
 
 
+def run_learner(market: ads_gym.Scenario, algo: str) -> float:
+    """The CPU seconds of this process after a default run, with its tuning and comparison."""
+    from ads_gym.learning import train
+
+    env = gym.make("AdAllocation-v0", scenario=market, cycles=size(1000))
+    with tempfile.TemporaryDirectory() as folder:
+        train(env, folder, algo=algo, seed=1, steps=100 if ARGUMENTS.quick else None)
+    return time.process_time()
+
+
+def learners() -> None:
+    """Each run has a fresh process, so that none gains from what another has cached."""
+
+    def cpu_seconds(market: ads_gym.Scenario, algo: str) -> float:
+        if ARGUMENTS.quick:
+            return run_learner(market, algo)
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            return pool.submit(run_learner, market, algo).result()
+
+    hundred = ads_gym.generate_scenario(keywords=100, clients=100, seed=100)
+    markets = [("paper", PAPER, 0.1), ("hundred", hundred, 0.5)]
+    if ARGUMENTS.quick:
+        markets = [("single", ads_gym.load_scenario("single"), 1)]
+    for name, market, target in markets:
+        td, ppo = cpu_seconds(market, "td"), cpu_seconds(market, "ppo")
+        show(f"A whole run of td and of PPO on {name}: CPU seconds", f"{td:.0f}, {ppo:.0f}")
+        show("  td's time over PPO's", f"{td / ppo:.3f}", f"at most {target}")
+
+
 def imports() -> None:
     costs = []
     with tempfile.TemporaryDirectory() as folder:
@@ -285,9 +326,9 @@ def imports() -> None:
 
 
 if __name__ == "__main__":
-    every = step, vector, threads, scale, growth, frames, startup, training, imports
-    parts = {part.__name__: part for part in every}
+    usual = step, vector, threads, scale, growth, frames, startup, training, imports
+    parts = {part.__name__: part for part in (*usual, learners)}
     for name in set(ARGUMENTS.parts) - set(parts):
         parser.error(f"{name!r} is none of {', '.join(parts)}")
-    for name in ARGUMENTS.parts or parts:
+    for name in ARGUMENTS.parts or [part.__name__ for part in usual]:
         parts[name]()
