@@ -33,7 +33,6 @@ SMALL = {
     "train/large.py": ("--clients 3 --cycles 20 --steps 200", "MB at most"),
     "train/ppo.py": ("--scenario single --steps 3000", "verdict"),
     "train/pretrained.py": ("--quick", "steps trained"),
-    "train/speed.py": ("--quick", "ratio"),
     "train/stock_ppo.py": (
         "--scenario single --steps 128 --num-envs 2 --batch-size 64 --episodes 4",
         "stock PPO: regret",
@@ -65,6 +64,11 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
 def test_a_script_runs_small(script, run):
     line, expected = SMALL[script]
     assert expected and expected in run(script, line)
+
+
+@pytest.mark.slow
+def test_the_speed_script_compares_the_learners_when_asked(run):
+    assert "td's time over PPO's" in run("baselines/speed.py", "learners --quick")
 
 
 @pytest.mark.parametrize("script", SCRIPTS + IMPORTED_BY_SCRIPTS)

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ads_gym import InputError, ShortTermType, misestimate_ctr
+from ads_gym.sim.threads import Sharing
 from tests.markets import OPTIONS, PAPER, assert_same, make, make_vec, random_market
 from tests.reference import Reference
 
@@ -82,7 +83,8 @@ def test_steps_longer_than_one_batch_of_draws(rule):
 
 
 @pytest.mark.parametrize("rule", ["overdraft", "hard"])
-def test_luck_is_the_same_on_any_threads_and_survives_pickling(rule):
+def test_luck_is_the_same_on_any_threads_and_survives_pickling(rule, monkeypatch):
+    monkeypatch.setattr(Sharing, "begin", lambda self: True)
     weights, found = (np.arange(5.0), np.arange(len(PAPER.pairs.bids))), []
     for threads in (1, 2):
         env = make_vec(256, budget_rule=rule, cycles=9, num_threads=threads)
