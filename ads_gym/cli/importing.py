@@ -1,5 +1,6 @@
 """`ads-gym import`."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,7 @@ from ads_gym.errors import InputError
 
 
 def run(
-    file: Annotated[Path, Argument(help="A bid table, keyword report or impression log.")],
+    file: Annotated[Path, Argument(help="A report, a log, or a table of bids or values.")],
     out: Annotated[Path | None, Option(help="The scenario file. Without it, only report.")] = None,
     queries: Annotated[Path | None, Option(help="A bid table's query log.")] = None,
     column: Annotated[
@@ -43,15 +44,27 @@ def run(
         bool | None,
         Option("--micros/--no-micros", help="Money is in millionths. Default: by column."),
     ] = None,
+    capacities: Annotated[
+        Path | None, Option(help="The clients' caps, for a table of impressions' values.")
+    ] = None,
+    normalise: Annotated[
+        bool, Option("--normalise", help="Divide a table's values by its largest.")
+    ] = False,
+    true_value: Annotated[
+        str | None, Option(help="What a won auction earns: its prediction (default) or outcome.")
+    ] = None,
+    rows: Annotated[
+        str | None,
+        Option(metavar="FIRST-LAST", help="A part of a log of auctions or values, such as 5001-."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Turn your own data into a scenario file, and say what was read, skipped and assumed."""
     from ads_gym.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
 
-    if out and any(
-        out.exists() and each.exists() and out.samefile(each) for each in (file, queries or file)
-    ):
+    read = [each for each in (file, queries, capacities) if each and each.exists()]
+    if out and out.exists() and any(map(out.samefile, read)):
         raise InputError(f"--out {out} is the file being read; choose another name")
     with progress_bar(f"Reading {file.name}") as advance:
         imported = import_scenario(
@@ -69,6 +82,10 @@ def run(
             sheet=sheet,
             keep_match_types=keep_match_types,
             micros=micros,
+            capacities=capacities,
+            normalise=normalise,
+            true_value=true_value,
+            rows=None if rows is None else _row_range(rows),
             on_progress=advance,
         )
     if out:
@@ -90,6 +107,13 @@ def run(
     for note in imported.notes:
         print_line(f"  {note}")
     print_line(f"Wrote {out}" if out else "Nothing written; add --out market.toml")
+
+
+def _row_range(text: str) -> tuple[int, int | None]:
+    """Return the first and last row of --rows. Either may be left out."""
+    if not (found := re.fullmatch(r"(\d*)-(\d*)", text.strip())):
+        raise InputError(f"--rows takes FIRST-LAST, such as 1-5000 or 5001-, got {text!r}")
+    return int(found[1] or 1), int(found[2]) if found[2] else None
 
 
 def _budgets(texts: list[str]) -> float | dict[str, float] | None:

@@ -1,21 +1,24 @@
-"""Markets from the tables that people have: bids, keyword reports and impression logs."""
+"""Markets from the tables that people have: bids, reports, and logs of impressions or auctions."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from ads_gym._checks import whole_number
 from ads_gym.errors import InputError
+from ads_gym.importers.auctions import import_auctions
 from ads_gym.importers.bid_table import from_bid_table
 from ads_gym.importers.cleaning import data_rows
 from ads_gym.importers.common import FileFacts, Imported, ImportOptions, MarketAndSums
 from ads_gym.importers.dates import days_covered
-from ads_gym.importers.layout import BID_TABLE, LOG, REPORT, read_export
+from ads_gym.importers.layout import AUCTIONS, BID_TABLE, LOG, REPORT, read_export
 from ads_gym.importers.naming import merge_match_types, separate_match_types
 from ads_gym.importers.performance import from_log, from_report
 from ads_gym.importers.units import one_currency
-from ads_gym.scenario import Scenario
+from ads_gym.importers.value_table import import_value_table
+from ads_gym.tables.reader import Table
 from ads_gym.tables.sources import OnProgress
 
 __all__ = ["import_scenario"]
@@ -49,11 +52,15 @@ def import_scenario(
     keep_match_types: bool = False,
     micros: bool | None = None,
     on_progress: OnProgress | None = None,
+    capacities: str | os.PathLike[str] | None = None,
+    normalise: bool = False,
+    true_value: Literal["prediction", "outcome"] | None = None,
+    rows: tuple[int, int | None] | None = None,
 ) -> Imported:
-    """Build a market from a bid table, keyword report or impression log, as its columns decide.
+    """Build a market from a report, a log or a table of bids or values, as its columns decide.
 
     Args:
-        path: a text table or an .xlsx workbook.
+        path: a text table, which may be compressed with gzip, or an .xlsx or .xls workbook.
         queries: for a bid table, the log of queries to replay.
         columns: from a role, such as "client", to the column that plays it: its header, its
             number from 1, or "none".
@@ -69,6 +76,13 @@ def import_scenario(
         keep_match_types: keep `[x]`, `"x"` and `+x` as different keywords.
         micros: whether money is in millionths. By default each column's header and size decide.
         on_progress: called now and then with the share of the file that has been read.
+        capacities: a file of each client's cap on impressions. With it, `path` is a table with a
+            row for each impression, and a column for its value to each client.
+        normalise: divide such a table's values by the largest in the file.
+        true_value: what winning an auction of an auction log earns. By default its "prediction";
+            with "outcome", the prediction is only what the ranking believes.
+        rows: the first and last row of data to keep, counted from 1, of an auction log or a table
+            of values. None as the last keeps all the rest.
 
     Returns:
         The market, as `scenario`, with what was read: the table's `kind`, its `rows`,
@@ -79,8 +93,42 @@ def import_scenario(
     file = Path(path).expanduser()
     overrides = {role: str(name) for role, name in (columns or {}).items()}
     log = None if queries is None else Path(queries).expanduser()
-    options = ImportOptions(log, slots, cycle_length, bid, budgets, days, decimal, encoding, micros)
-    table, kind, titles = read_export(file, overrides, sheet, options, on_progress)
+    options = ImportOptions(
+        queries=log,
+        slots=slots,
+        cycle_length=cycle_length,
+        bid=bid,
+        budgets=budgets,
+        days=days,
+        decimal=decimal,
+        encoding=encoding,
+        micros=micros,
+        rows=rows,
+        true_value=true_value,
+        normalise=normalise,
+    )
+    if capacities is not None:
+        caps = Path(capacities).expanduser()
+        imported = import_value_table(file, caps, overrides, sheet, options, on_progress)
+    else:
+        table, kind, titles = read_export(file, overrides, sheet, options, on_progress)
+        if kind == AUCTIONS:
+            imported = import_auctions(table, titles, options)
+        else:
+            imported = _import_ads(table, kind, titles, options, keep_match_types, on_progress)
+    return _padded_for_steps(imported, steps)
+
+
+def _import_ads(
+    table: Table,
+    kind: str,
+    titles: list[list[str]],
+    options: ImportOptions,
+    keep_match_types: bool,
+    on_progress: OnProgress | None,
+) -> Imported:
+    """Return the import of a table whose rows name keywords and clients."""
+    days, decimal = options.days, options.decimal
     headers = {role: column.header for role, column in table.columns.items()}
     table = data_rows(table, decimal)
     table = separate_match_types(table) if keep_match_types else merge_match_types(table)
@@ -101,16 +149,16 @@ def import_scenario(
     else:
         built = from_log(table, options, facts)
     scenario, impressions, clicks, cost = built
-    if extra := -scenario.cycle_length % steps:
-        scenario = _with_empty_time_slots(scenario, extra, steps)
-        table.notes.append(f"added {extra:,} empty time slots, to split a cycle into {steps} steps")
     rows = impressions if kind == LOG else len(table)
     notes = tuple(table.notes)
     return Imported(scenario, kind, rows, impressions, clicks, headers, notes, cost, facts.days)
 
 
-def _with_empty_time_slots(market: Scenario, extra: int, steps: int) -> Scenario:
-    """Return the market with `extra` time slots in a cycle, and the same mean traffic and money."""
+def _padded_for_steps(imported: Imported, steps: int) -> Imported:
+    """Return the import with a cycle that `steps` divides, and the same mean traffic and money."""
+    market = imported.scenario
+    if not (extra := -market.cycle_length % steps):
+        return imported
     if market.query_log is not None:
         raise InputError(
             f"a query log is replayed as it is, so {steps} steps must divide its cycle of "
@@ -118,4 +166,6 @@ def _with_empty_time_slots(market: Scenario, extra: int, steps: int) -> Scenario
         )
     length = market.cycle_length + extra
     rates = market.query_rates * market.cycle_length / length
-    return market.replace(cycle_length=length, query_rates=rates, provenance=market.provenance)
+    padded = market.replace(cycle_length=length, query_rates=rates, provenance=market.provenance)
+    note = f"added {extra:,} empty time slots, to split a cycle into {steps} steps"
+    return replace(imported, scenario=padded, notes=(*imported.notes, note))

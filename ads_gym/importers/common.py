@@ -34,6 +34,9 @@ class ImportOptions:
     decimal: str | None
     encoding: str | None
     micros: bool | None
+    rows: tuple[int, int | None] | None
+    true_value: str | None
+    normalise: bool
 
     def __post_init__(self) -> None:
         if self.slots is not None:
@@ -47,6 +50,14 @@ class ImportOptions:
             one_of("decimal", self.decimal, ".,")
         if self.micros not in (None, True, False):
             raise InputError(f"micros must be True, False or None, got {self.micros!r}")
+        if self.true_value is not None:
+            one_of("true_value", self.true_value, ("prediction", "outcome"))
+        if self.rows is not None:
+            if not isinstance(self.rows, tuple | list) or len(self.rows) != 2:
+                raise InputError(f"rows must be a pair (first, last), got {self.rows!r}")
+            first = whole_number("the first of rows", self.rows[0])
+            if self.rows[1] is not None:
+                whole_number("the last of rows", self.rows[1], first)
 
 
 class FileFacts(NamedTuple):
@@ -72,7 +83,7 @@ class Imported:
 
     scenario: Scenario
     kind: str
-    """One of "bid table", "keyword report" and "impression log"."""
+    """Such as "bid table", "keyword report" or "auction log"."""
     rows: int
     """The rows of data. Like the sums, it leaves out totals and other skipped rows."""
     impressions: int
@@ -128,7 +139,7 @@ class Ads:
     def scenario(self, table: Table, **arguments: Any) -> Scenario:
         """Return the market of these ads, with the other `arguments` of `Scenario.from_pairs`."""
         return Scenario.from_pairs(
-            name=table.source.path.stem,
+            name=table.source.name,
             keywords=self.keywords,
             clients=self.clients,
             keyword_names=self.keyword_names,
@@ -153,6 +164,23 @@ def value_by_group(
     return first
 
 
+def given_budgets(
+    options: ImportOptions, client_names: list[str], stated: np.ndarray | None
+) -> np.ndarray:
+    """Return each client's budget: the user's, else the one `stated` in the file, else NaN."""
+    budgets = np.full(len(client_names), np.nan) if stated is None else stated.copy()
+    if isinstance(options.budgets, Mapping):
+        index_of = {name_key(name): index for index, name in enumerate(client_names)}
+        for name, amount in options.budgets.items():
+            if name_key(name) not in index_of:
+                hint = suggestion(name, client_names)
+                raise InputError(f"a budget is given for {name!r}, which is no client{hint}")
+            budgets[index_of[name_key(name)]] = number(f"the budget of {name!r}", amount)
+    elif options.budgets is not None:
+        budgets[:] = number("budgets", options.budgets)
+    return budgets
+
+
 def settle_budgets(
     table: Table, ads: Ads, options: ImportOptions, stated: np.ndarray | None, spend: np.ndarray
 ) -> tuple[np.ndarray, list[float]]:
@@ -161,16 +189,7 @@ def settle_budgets(
     A budget is the user's, else the one `stated` in the file, else a share of the client's usual
     spend, which `spend` gives for each ad.
     """
-    budgets = np.full(len(ads.client_names), np.nan) if stated is None else stated.copy()
-    if isinstance(options.budgets, Mapping):
-        index_of = {name_key(name): index for index, name in enumerate(ads.client_names)}
-        for name, amount in options.budgets.items():
-            if name_key(name) not in index_of:
-                hint = suggestion(name, ads.client_names)
-                raise InputError(f"a budget is given for {name!r}, which is no client{hint}")
-            budgets[index_of[name_key(name)]] = number(f"the budget of {name!r}", amount)
-    elif options.budgets is not None:
-        budgets[:] = number("budgets", options.budgets)
+    budgets = given_budgets(options, ads.client_names, stated)
     if (unknown := np.isnan(budgets)).any():
         table.notes.append(
             f"assumed budgets of {DEFAULT_BUDGET_SHARE:.0%} of usual spend for "

@@ -4,22 +4,33 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 
 from ads_gym._checks import suggestion
 from ads_gym.errors import InputError
 from ads_gym.importers import dates
 from ads_gym.importers.common import ImportOptions
-from ads_gym.importers.roles import FIGURES, NO_COLUMN, column_finder
+from ads_gym.importers.roles import AUCTION_FIGURES, CAPACITIES, NO_COLUMN, NUMERIC, column_finder
 from ads_gym.tables import currencies
-from ads_gym.tables.decoding import ASSUMED_CODE_PAGE
+from ads_gym.tables.decoding import ASSUMED_CODE_PAGE, unpacked
 from ads_gym.tables.figures import is_figure
 from ads_gym.tables.names import is_blank
-from ads_gym.tables.reader import Header, Table, find_header, read_body
-from ads_gym.tables.sources import DELIMITERS, OnProgress, Source, sources
+from ads_gym.tables.reader import Header, Table, find_header, header_with, read_body
+from ads_gym.tables.sources import DELIMITERS, OnProgress, Source, first_rows, sources, with_spaces
 
 BID_TABLE, REPORT, LOG = "bid table", "keyword report", "impression log"
+AUCTIONS, VALUE_TABLE = "auction log", "table of values"
+_KINDS_BY_OPTION = {
+    "queries": (BID_TABLE,),
+    "days": (REPORT, LOG),
+    "slots": (BID_TABLE, REPORT, LOG),
+    "bid": (BID_TABLE, REPORT, LOG),
+    "micros": (BID_TABLE, REPORT, LOG),
+    "rows": (AUCTIONS, VALUE_TABLE),
+    "true_value": (AUCTIONS,),
+    "normalise": (VALUE_TABLE,),
+}
 # The figures that are summed over rows.
 _ADDITIVE = ("impressions", "clicks", "cost")
 _FIRST_ROWS = 30
@@ -41,38 +52,50 @@ def read_export(
     """
     code_page = None if options.encoding else _code_page_by_headers(path)
     candidates = sources(path, options.encoding or code_page, sheet)
-    header = _header_by_numbers(candidates, overrides) or find_header(
-        candidates, column_finder(overrides)
-    )
+    header = header_by_numbers(candidates, overrides) or _header_by_names(candidates, overrides)
     kind = _kind_of(header, candidates, overrides, options)
     titles, sample = header.titles_and_sample()
     header = replace(header, column_of=_columns_checked_by_cells(header, sample, kind, overrides))
     shorten = dict.fromkeys(dates.ROLES, dates.without_times)
     table = read_body(header, on_progress, _ADDITIVE, shorten)
 
+    note_how_it_was_read(table, header, candidates, options)
+    if code_page:
+        table.notes.append(
+            f"assumed {code_page} text, in which the headers make sense (--encoding)"
+        )
+    if "client" not in table.columns and kind != AUCTIONS:
+        table.notes.append("assumed one client, as there is no campaign column (--column client=)")
+    table.notes.extend(_notes_on_unused_columns(header, sample, kind))
+    return table, kind, titles
+
+
+def note_how_it_was_read(
+    table: Table, header: Header, candidates: list[Source], options: ImportOptions
+) -> None:
+    """Add notes on the encoding, the sheet, the header and the title rows."""
     notes = table.notes
     if header.source.encoding == ASSUMED_CODE_PAGE and options.encoding is None:
         notes.append("assumed Windows-1252 text, as the file is not UTF-8 (--encoding)")
-    if code_page:
-        notes.append(f"assumed {code_page} text, in which the headers make sense (--encoding)")
     if header.source.book and len(candidates) > 1:
         others = [way.sheet for way in candidates if way.sheet != header.source.sheet]
         notes.append(f"read the sheet {header.source.sheet!r} and not {others} (--sheet)")
+    if header.source.book and header.source.book.is_old:
+        notes.append(
+            "read an old .xls workbook, in which an error looks like an empty cell and a "
+            "percentage like its share of 1; if it has either, save it as .xlsx"
+        )
     if header.is_absent:
         notes.append(f"assumed that there is no header, as row {header.row} holds figures")
     if table.title_rows:
         notes.append(f"skipped title rows: {table.title_rows}")
-    if "client" not in table.columns:
-        notes.append("assumed one client, as there is no campaign column (--column client=)")
-    notes += _notes_on_unused_columns(header, sample, kind)
-    return table, kind, titles
 
 
 def _code_page_by_headers(path: Path) -> str | None:
     """Return the legacy code page in which a file has known non-ASCII headers, if there is one."""
     if not path.is_file():
         return None
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         lines = file.read(_START_BYTES).splitlines()[:_FIRST_ROWS]
     if any(b"\0" in line for line in lines):  # UTF-16, or a workbook
         return None
@@ -87,15 +110,26 @@ def _code_page_by_headers(path: Path) -> str | None:
     return best if best in _CODE_PAGES and headers_found[best] > 1 else None
 
 
-def _first_rows(source: Source) -> list[tuple[int, list[str]]]:
-    """Return the first rows with their numbers, as far as they can be read."""
-    rows: list[tuple[int, list[str]]] = []
-    with suppress(InputError):  # a wrong delimiter
-        rows.extend(islice(source.rows(), _FIRST_ROWS))
-    return rows
+def _header_by_names(candidates: list[Source], overrides: Mapping[str, str]) -> Header:
+    """Return the row with the most known headers. Only an auction log's may be split by spaces."""
+    find_columns = column_finder(overrides)
+    header = find_header(candidates, find_columns)
+    if len(header.column_of) < 2 and not header.source.book:
+        spaced = find_header(with_spaces(candidates)[-1:], find_columns)
+        if _is_auction_log(spaced, overrides):
+            return spaced
+    return header
 
 
-def _header_by_numbers(candidates: list[Source], overrides: Mapping[str, str]) -> Header | None:
+def _is_auction_log(header: Header, overrides: Mapping[str, str]) -> bool:
+    """Whether the user named one of its columns, or it has them and nothing of a report's."""
+    if any(overrides.get(role, NO_COLUMN) != NO_COLUMN for role in AUCTION_FIGURES):
+        return True
+    roles = set(header.column_of)
+    return {"price", "value"} <= roles and roles.isdisjoint({"keyword", "impressions"})
+
+
+def header_by_numbers(candidates: list[Source], overrides: Mapping[str, str]) -> Header | None:
     """Return the header if the user gave columns by number, and else None.
 
     Where the first full row holds figures, the table is taken to have no header.
@@ -107,31 +141,37 @@ def _header_by_numbers(candidates: list[Source], overrides: Mapping[str, str]) -
         {role: overrides[role] for role in overrides if role not in numbered}
     )
     column_finder(overrides)  # checks the roles
-    if candidates[0].delimiter == DELIMITERS[0]:  # text, which may also be split by spaces
-        candidates = [*candidates, replace(candidates[0], delimiter=" ")]
-    for source in candidates:
-        rows = _first_rows(source)
-        width = max((len(cells) for _, cells in rows), default=0)
-        if width <= max(numbered.values()):
-            continue
-        if not source.book and 2 * sum(len(cells) > 1 for _, cells in rows) < len(rows):
+    best, most_evidence = None, (-1, -1)
+    for source in with_spaces(candidates):
+        rows = first_rows(source)
+        must_split = not source.book and max(numbered.values()) > 0
+        if must_split and 2 * sum(len(cells) > 1 for _, cells in rows) < len(rows):
             continue  # this delimiter leaves most rows whole
-        number, cells = next((n, cells) for n, cells in rows if _reaches_columns(cells, numbered))
+        full_rows = [(n, cells) for n, cells in rows if _reaches_columns(cells, numbered)]
+        if not full_rows or (best and source.delimiter == " "):
+            continue
+        number, cells = full_rows[0]
         column_numbers = [str(index) for index in range(len(cells) + 1)]
         if cells in (column_numbers[:-1], column_numbers[1:]):
             return None  # the numbers are the columns' names
         by_name = {
-            role: places[0]
+            role: free
             for role, places in find_named_columns(cells).items()
-            if places[0] not in numbered.values()
+            if (free := [place for place in places if place not in numbered.values()])
         }
-        figures = [cells[place] for role, place in numbered.items() if role in FIGURES]
+        figures = [cells[place] for role, place in numbered.items() if role in NUMERIC]
         if any(
             is_figure(cell) or cell.lower() in ("true", "false", "yes", "no") for cell in figures
         ):
-            return Header(source, number, column_numbers[1:], numbered, is_absent=True)
-        return Header(source, number, cells, by_name | numbered)
-    return None
+            header = Header(source, number, column_numbers[1:], numbered, is_absent=True)
+        else:
+            places = by_name | {role: [place] for role, place in numbered.items()}
+            header = header_with(source, number, cells, places)
+        # A comma inside figures or names splits rows too, but into fewer headers and figures.
+        evidence = len(header.column_of), sum(is_figure(cell) for _, row in rows for cell in row)
+        if evidence > most_evidence:
+            best, most_evidence = header, evidence
+    return best
 
 
 def _reaches_columns(cells: list[str], numbered: dict[str, int]) -> bool:
@@ -142,28 +182,42 @@ def _reaches_columns(cells: list[str], numbered: dict[str, int]) -> bool:
 def _kind_of(
     header: Header, candidates: list[Source], overrides: Mapping[str, str], options: ImportOptions
 ) -> str:
-    """Return BID_TABLE, REPORT or LOG, or refuse a table that lacks the columns of its kind."""
-    roles, path = set(header.column_of), header.source.path
+    """Return the table's kind, or refuse a table that lacks the columns of its kind."""
+    roles = set(header.column_of)
     not_found = {
         role: name for role, name in overrides.items() if role not in roles and name != NO_COLUMN
     }
     has_budgets = "budget" in roles or options.queries or options.budgets is not None
-    if "impressions" in roles:
-        kind, needed = REPORT, [] if "ctr" in roles else ["clicks"]
+    if _is_auction_log(header, overrides) or ("price" in roles and "keyword" not in roles):
+        kind, needed = AUCTIONS, ["price", "value"]
+    elif "impressions" in roles:
+        kind, needed = REPORT, ["keyword"] if "ctr" in roles else ["keyword", "clicks"]
     elif "clicks" in roles:
-        kind, needed = LOG, []
+        kind, needed = LOG, ["keyword"]
     elif "bid" in roles and has_budgets:
-        kind, needed = BID_TABLE, []
+        kind, needed = BID_TABLE, ["keyword"]
     else:
-        kind, needed = REPORT, ["impressions", "clicks"]
-    missing = [role for role in ("keyword", *needed) if role not in roles and role not in not_found]
+        kind, needed = REPORT, ["keyword", "impressions", "clicks"]
+    missing = [role for role in needed if role not in roles and role not in not_found]
     if missing or not_found:
         raise _missing_columns_error(header, candidates, missing, not_found)
-    if options.queries and kind != BID_TABLE:
-        raise InputError(f"--queries goes with a bid table, and {path} is a {kind}")
-    if options.days and kind == BID_TABLE:
-        raise InputError(f"--days goes with a report or a log, and {path} is a bid table")
+    require_options_of(kind, header.source.path, options)
     return kind
+
+
+def require_options_of(kind: str, path: Path, options: ImportOptions) -> None:
+    """Refuse an option that a table of this kind has no use for."""
+    for option, kinds in _KINDS_BY_OPTION.items():
+        given = getattr(options, option)
+        if given is not None and given is not False and kind not in kinds:
+            raise InputError(
+                f"--{option.replace('_', '-')} goes with {' or '.join(map(_with_article, kinds))}, "
+                f"and {path} is {_with_article(kind)}"
+            )
+
+
+def _with_article(kind: str) -> str:
+    return f"an {kind}" if kind[0] in "aeiou" else f"a {kind}"
 
 
 def _missing_columns_error(
@@ -180,10 +234,16 @@ def _missing_columns_error(
     lacks += [f"no {role} column" for role in missing]
     start = f"{header.source.path} has {', '.join(lacks)}"
     if is_absent:
+        other_kinds = ""
+        if "keyword" in missing and all(is_figure(cell) or is_blank(cell) for cell in cells):
+            other_kinds = (
+                ". An auction log takes --column price=N --column value=N instead, and a table of "
+                "values by client takes --capacities FILE"
+            )
         flags = " ".join(f"--column {role}=N" for role in (*not_found, *missing))
         return InputError(
             f"{start}, and seems to have no header row: it starts {cells}. Add one, or give the "
-            f"columns by number, from 1: {flags}"
+            f"columns by number, from 1: {flags}{other_kinds}"
         )
     message = f"{start} among {cells}"
     for name in not_found.values():
@@ -195,7 +255,7 @@ def _missing_columns_error(
     if absent := [
         role
         for role in ("client", "cost")
-        if role not in {*header.column_of, *not_found} and missing
+        if role not in {*header.column_of, *not_found} and missing and "value" not in missing
     ]:
         message += f"; {' and '.join(absent)} may be named too"
     return InputError(message)
@@ -206,7 +266,10 @@ def _likely_header(candidates: list[Source]) -> tuple[list[str], bool]:
 
     It is the widest of the first rows that hold no figure, or failing that the widest row.
     """
-    rows = [cells for source in candidates for _, cells in _first_rows(source)]
+    rows = [cells for source in candidates for _, cells in first_rows(source)]
+    spaced = [cells for _, cells in first_rows(with_spaces(candidates)[-1])]
+    if spaced and all(is_figure(cell) or not cell for cells in spaced for cell in cells):
+        return spaced[0], True
 
     def filled(cells: list[str]) -> int:
         return sum(bool(cell.strip()) for cell in cells)
@@ -228,7 +291,13 @@ def _columns_checked_by_cells(
 
     A column of currency codes is added, whatever its header.
     """
-    column_of = dict(header.column_of)
+    if kind == AUCTIONS:
+        column_of = header.column_of
+        if "clicks" in column_of and "outcome" not in overrides:
+            column_of = {"outcome": column_of["clicks"]} | column_of
+        return {role: column_of[role] for role in AUCTION_FIGURES if role in column_of}
+    of_other_kinds = (*AUCTION_FIGURES, *CAPACITIES)
+    column_of = {role: i for role, i in header.column_of.items() if role not in of_other_kinds}
 
     def cells(place: int) -> list[str]:
         return [row[place].strip() for row in sample if not is_blank(row[place])]
@@ -257,7 +326,7 @@ def _notes_on_unused_columns(header: Header, sample: list[list[str]], kind: str)
         return []
     notes = [f"did not use the columns {list(unused.values())} (--column ROLE=NAME)"]
     amounts = [name for i, name in unused.items() if any(is_figure(row[i]) for row in sample)]
-    if kind != BID_TABLE and amounts and not {"cost", "cpc"} & set(header.column_of):
+    if kind in (REPORT, LOG) and amounts and not {"cost", "cpc"} & set(header.column_of):
         name = amounts[0] if len(amounts) == 1 else "NAME"
         severity = "" if "bid" in header.column_of else "warning: "
         notes.append(

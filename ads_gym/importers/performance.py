@@ -21,11 +21,10 @@ from ads_gym.importers.units import Figures, click_rates, daily_budgets, in_whol
 from ads_gym.scenario.generator import position_ctr
 from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import Provenance
-from ads_gym.tables.figures import read_figures
+from ads_gym.tables.figures import NO, YES, read_figures
 from ads_gym.tables.reader import MISSING, Table
 
 _DEFAULT_DAYS = 30
-_YES, _NO = ("true", "yes", "y", "t"), ("false", "no", "n", "f")
 # With fewer clicks than this in a budget, results reflect the size of a click more than the budget.
 _FEW_CLICKS = 5
 # Smaller differences between the model and the file are not worth a note.
@@ -138,12 +137,12 @@ def _clicked(table: Table) -> np.ndarray:
         spellings = {*words, digit, *(digit + mark + "0" * n for mark in ".," for n in (1, 2))}
         return column.where(lambda text: text.strip().lower() in spellings)
 
-    clicked = says(_YES, "1")
+    clicked = says(YES, "1")
     cause = (
         "is not 0 or 1, as a log's clicks are; if this is a report, name its impressions with "
         "--column impressions=NAME"
     )
-    table.refuse("clicks", ~clicked & ~says(_NO, "0"), cause)
+    table.refuse("clicks", ~clicked & ~says(NO, "0"), cause)
     return clicked
 
 

@@ -15,8 +15,11 @@ from ads_gym.tables.reader import FindColumns
 VOCABULARY = tomllib.loads(files(__package__).joinpath("vocabulary.toml").read_text("utf-8"))
 MONEY = ("bid", "budget", "cost", "cpc")
 FIGURES = (*MONEY, "impressions", "clicks", "ctr", "position")
-# Two columns that could play one of these are refused. For the other roles, the first will do.
-_MUST_BE_UNIQUE = ("client", "keyword", *FIGURES, "currency")
+AUCTION_FIGURES = ("price", "value", "outcome")
+CAPACITIES = ("capacity", "share")
+NUMERIC = (*FIGURES, *AUCTION_FIGURES, *CAPACITIES)
+# Two columns that could play one of these must agree. For the other roles, the first will do.
+_MUST_BE_UNIQUE = ("client", "keyword", *NUMERIC, "currency")
 NO_COLUMN = "none"
 """Given as the name of a role's column, it says that no column plays that role."""
 
@@ -160,7 +163,7 @@ def _unprefixed(name: str) -> list[str]:
 def _allows_unit(role: str, scale: str | None) -> bool:
     """Whether a role can have this unit: "Impr. %" is a share of something, and no count."""
     if scale == "percent":
-        return role == "ctr"
+        return role in ("ctr", "share")
     return scale is None or role in MONEY
 
 
@@ -169,7 +172,7 @@ def _columns_by_usual_name(
 ) -> list[int]:
     """Return the columns, not yet `taken`, that have the role's most preferred name."""
     forms = [spellings.as_written, spellings.without_prefix]
-    if role in (*MONEY, "ctr"):  # only these have units
+    if role in (*MONEY, "ctr", "share"):  # only these have units
         forms.append(spellings.without_unit)
     for name in USUAL_NAMES[role]:
         for indexes_of in forms:

@@ -1,6 +1,7 @@
 """Figures in their units: money in whole units of one currency, and click rates as shares."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -28,8 +29,8 @@ _DAYS_A_MONTH = 30.4
 _HIGHEST_USUAL_CTR = 0.3
 
 
-def one_currency(table: Table) -> str | None:
-    """Return the currency that the cells and headers name, if any. Two are refused."""
+def one_currency(table: Table, roles: Iterable[str] = MONEY) -> str | None:
+    """Return the currency that the cells and headers of `roles` name, if any. Two are refused."""
     named = []  # each currency sign, with the header of the column that has it
     if (column := table.columns.get("currency")) and not (blank := column.blank).all():
         first = column.text(int(np.argmin(blank))).strip()
@@ -37,7 +38,7 @@ def one_currency(table: Table) -> str | None:
         cause = f"is another currency than {first.upper()}; convert it first"
         table.refuse("currency", other & ~blank, cause)
         named.append((first, column.header))
-    for role in MONEY:
+    for role in roles:
         if column := table.columns.get(role):
             signs = (
                 unit_of(column.header).currency,

@@ -16,6 +16,7 @@ from ads_gym._atomic import write_text
 from ads_gym._text import csv_text, from_csv_text
 from ads_gym.errors import InputError
 from ads_gym.scenario.schema import ENTRIES, FIRST_FORMAT
+from ads_gym.tables.decoding import AmbiguousError
 from ads_gym.tables.figures import read_figures
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import MISSING, Header, Table, find_header, read_body
@@ -38,7 +39,10 @@ _LOG_FIELDS = {"time_slot": False, "keyword": True}
 def columns_of(path: Path, table: str, given: Any, version: int) -> Columns:
     """Return a table as columns. `given` is its entries, or a CSV file's name beside `path`."""
     if isinstance(given, str):
-        return _read_csv(path.parent / given.replace("\\", "/"), table, version)
+        try:
+            return _read_csv(path.parent / given.replace("\\", "/"), table, version)
+        except AmbiguousError as error:
+            raise error.without_flags() from None
     if table == "query_log":
         return {"keyword": np.array(given, object)}
     columns = {}

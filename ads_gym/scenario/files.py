@@ -1,5 +1,6 @@
 """Reading scenario files: versioned TOML, with CSV tables beside it when the market is large."""
 
+import io
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ads_gym.scenario.provenance import BY_CLIENT, Provenance
 from ads_gym.scenario.schema import FORMAT_VERSION, ScenarioFile, validated
 from ads_gym.scenario.short_term import ShortTermType
 from ads_gym.scenario.spreadsheet_cleanup import with_matching_names, without_totals
-from ads_gym.tables.decoding import find_encoding
+from ads_gym.tables.decoding import AmbiguousError, find_encoding, unpacked
 
 MOST_TOML_BYTES = 100_000_000
 
@@ -31,7 +32,10 @@ def read_scenario(path: Path) -> Scenario:
             "move its tables to CSV files"
         )
     try:
-        content = tomllib.loads(path.read_text(find_encoding(path)))
+        with unpacked(path) as file, io.TextIOWrapper(file, find_encoding(path)) as text:
+            content = tomllib.loads(text.read(MOST_TOML_BYTES))
+    except AmbiguousError as error:
+        raise error.without_flags() from None
     except tomllib.TOMLDecodeError as error:
         hint = "" if path.suffix == ".toml" else "; to read a report or a log, use ads-gym import"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None

@@ -1,12 +1,20 @@
-"""Finding a text file's encoding."""
+"""Opening a text file, which may be compressed, and finding its encoding."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, cast
 
-from ads_gym.errors import InputError
+from ads_gym.errors import InputError, TooLargeError
 
 ASSUMED_CODE_PAGE = "cp1252"
+MOST_BYTES = 20 * 10**9
+_GZIP = b"\x1f\x8b"
 _CHUNK_BYTES = 1 << 20
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,13 +35,44 @@ _NOT_WESTERN = re.compile(
 )
 
 
+class AmbiguousError(InputError):
+    """A file can be read in several ways. The arguments: the cause, and two remedies.
+
+    The first remedy names a flag of `ads-gym import`. The second is a change to the file, for the
+    commands that have no such flag.
+    """
+
+    def __str__(self) -> str:
+        return "; ".join(self.args[:2])
+
+    def without_flags(self) -> InputError:
+        """Return the error with the remedy that needs no flag."""
+        cause, _, remedy = self.args
+        return InputError(f"{cause}; {remedy}")
+
+
+@contextmanager
+def unpacked(path: Path, file: IO[bytes] | None = None) -> Iterator[IO[bytes]]:
+    """Yield the bytes of `path` as a stream, decompressed if it is a gzip file.
+
+    A caller that wants to follow the progress through the stored bytes passes them as `file`.
+    """
+    with file or path.open("rb") as stored:
+        is_compressed = stored.read(len(_GZIP)) == _GZIP
+        stored.seek(0)
+        try:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=stored)) if is_compressed else stored
+        except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+            raise InputError(f"{path} is a damaged gzip file ({error}); export it again") from None
+
+
 def find_encoding(path: Path, given: str | None = None) -> str:
     """Return the name of a codec that decodes the whole file.
 
     A byte-order mark decides, and then the `given` name. With neither, the file is taken for UTF-16
     if it has many zero bytes, for UTF-8 if it is valid as that, and else for Windows-1252.
     """
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         start = file.read(4096)
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), given)
     if encoding is None:
@@ -60,16 +99,18 @@ def _unmarked_utf16(path: Path, start: bytes) -> str | None:
         return None
     even_zeros, odd_zeros = start[::2].count(0), start[1::2].count(0)
     if abs(even_zeros - odd_zeros) < len(start) // 16 + 1:
-        raise InputError(f"{path} is not text or an .xlsx workbook; save it as CSV or .xlsx")
+        raise InputError(f"{path} is not text or a workbook; save it as CSV or .xlsx")
     return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
 
 
 def _first_undecodable_line(path: Path, encoding: str) -> int | None:
     """Return that line's number, from 1, or None if the whole file decodes."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         while True:
             chunk = file.read(_CHUNK_BYTES)
+            if file.tell() > MOST_BYTES:
+                raise TooLargeError(f"{path} unpacks to more than {MOST_BYTES:,} bytes, the limit")
             try:
                 line += decoder.decode(chunk, final=not chunk).count("\n")
             except UnicodeError as error:
@@ -80,11 +121,13 @@ def _first_undecodable_line(path: Path, encoding: str) -> int | None:
 
 def _require_western(path: Path) -> None:
     """Refuse a file that would be garbled if it were read as Windows-1252."""
-    with path.open(encoding=ASSUMED_CODE_PAGE, errors="replace") as file:
-        for number, line in enumerate(file, 1):
+    with unpacked(path) as file, io.TextIOWrapper(file, ASSUMED_CODE_PAGE, "replace") as text:
+        for number, line in enumerate(text, 1):
             if not line.isascii() and (garbled := _NOT_WESTERN.search(line)):
                 sample = line[max(garbled.start() - 8, 0) : garbled.end() + 8].strip()
-                raise InputError(
+                raise AmbiguousError(
                     f"{path}, row {number}: the text is not UTF-8, and as Windows-1252 it reads "
-                    f"{sample!r}; save it as UTF-8, or name its code page (--encoding cp1251)"
+                    f"{sample!r}",
+                    "save it as UTF-8, or name its code page (--encoding cp1251)",
+                    "save it as UTF-8",
                 )

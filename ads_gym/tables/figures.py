@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ads_gym.tables import currencies
+from ads_gym.tables.decoding import AmbiguousError
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import Table
 from ads_gym.tables.workbooks import StoredNumber, StoredShare
 
+YES, NO = ("true", "yes", "y", "t"), ("false", "no", "n", "f")
+"""The words that a log may have for 1 and 0."""
 # A number with all that exports put around it, as in "-$1,234.50", "3,5 %" or "auto: €0.40".
 _WRITTEN_NUMBER = re.compile(
     rf"'?(?:auto:\s*)?(?P<sign>[-+−]?)\s*(?:(?P<before>{currencies.PATTERN})|(?P<share>%))?"
@@ -130,8 +133,12 @@ def _strict_values(
         if is_ambiguous and mark is None:
             # In a comma-separated file, a lone point is a decimal point.
             if table.source.delimiter != "," or "," in text:
-                cause = f"could be {readings['.']:g} or {readings[',']:g}; say which with --decimal"
-                _refuse(table, role, [text], cause)
+                place = table.place(role, int(np.argmax(table.columns[role].where(text.__eq__))))
+                raise AmbiguousError(
+                    f"{place}: {text!r} could be {readings['.']:g} or {readings[',']:g}",
+                    "say which with --decimal",
+                    "write it with no thousands mark, or with one more decimal place",
+                )
         elif mark is not None and mark not in readings:
             _refuse(table, role, [text], f"does not fit {mark!r} as the file's decimal mark")
         value = readings.get(mark or ".", next(iter(readings.values())))

@@ -18,6 +18,7 @@ import numpy as np
 
 from ads_gym._limits import require_within
 from ads_gym.errors import InputError
+from ads_gym.tables.decoding import AmbiguousError
 from ads_gym.tables.names import find_total_marks, is_blank
 from ads_gym.tables.sources import OnProgress, Source, sources
 from ads_gym.tables.workbooks import UNSAVED
@@ -44,6 +45,8 @@ class Header:
     """The index of the column that plays each role."""
     is_absent: bool = False
     """Whether the table has no header. `row` is then its first, and `cells` number its columns."""
+    repeats: dict[str, list[int]] = field(default_factory=dict)
+    """By role, further columns under the same name. Their cells must agree with the first's."""
 
     @property
     def first_data_row(self) -> int:
@@ -148,9 +151,12 @@ class Table:
                     f"the cell {text.removeprefix(UNSAVED)} holds a formula with no saved value; "
                     "open the workbook in a spreadsheet and save it"
                 )
-            raise InputError(
-                f"{self.source.path}, row {self.row_numbers[row]}, column {column.header!r}: {cell}"
-            )
+            raise InputError(f"{self.place(role, row)}: {cell}")
+
+    def place(self, role: str, row: int) -> str:
+        """Return the file, row and column of a cell, for a message."""
+        header = self.columns[role].header
+        return f"{self.source.path}, row {self.row_numbers[row]}, column {header!r}"
 
     def require_saved_values(self) -> None:
         """Refuse a workbook's formula whose result was never saved."""
@@ -201,16 +207,19 @@ def find_header(candidates: list[Source], find_columns: FindColumns) -> Header:
         if match.source.sheet and len(match.columns_by_role) == len(roles) > 1
     ]
     if len(tied_sheets) > 1:
-        raise InputError(
-            f"{source.path} has tables in the sheets {tied_sheets}; choose one with --sheet"
+        raise AmbiguousError(
+            f"{source.path} has tables in the sheets {tied_sheets}",
+            "choose one with --sheet",
+            "keep only one",
         )
-    for role, indexes in roles.items():
-        if len(indexes) > 1:
-            raise InputError(
-                f"{source.path}, row {row}: columns {indexes[0] + 1} and {indexes[1] + 1} are both "
-                f"named {cells[indexes[0]]!r}, so either could be the {role}; rename one"
-            )
-    return Header(source, row, cells, {role: indexes[0] for role, indexes in roles.items()})
+    return header_with(source, row, cells, roles)
+
+
+def header_with(source: Source, row: int, cells: list[str], roles: dict[str, list[int]]) -> Header:
+    """Return the header in which each role is played by the first of its columns."""
+    column_of = {role: indexes[0] for role, indexes in roles.items()}
+    repeats = {role: indexes[1:] for role, indexes in roles.items() if len(indexes) > 1}
+    return Header(source, row, cells, column_of, repeats=repeats)
 
 
 def read_body(
@@ -260,6 +269,8 @@ def read_body(
         total_marks += find_total_marks(kept, lines)
         for role, index in column_of.items():
             texts = [cells[index] for cells in kept]
+            for other in header.repeats.get(role, ()):
+                texts = _agreed(header, role, other, texts, kept)
             if shorten and role in shorten:
                 texts = shorten[role](texts)
             codes[role].extend(map(code_of[role].__getitem__, texts))
@@ -271,6 +282,24 @@ def read_body(
         for role, index in column_of.items()
     }
     return Table(source, columns, np.asarray(row_numbers), np.asarray(total_marks), title_rows)
+
+
+def _agreed(
+    header: Header, role: str, other: int, texts: list[str], rows: list[list[str]]
+) -> list[str]:
+    """Return a role's `texts`, with gaps filled from a repeat of its column, which must agree."""
+    agreed = []
+    for text, cells in zip(texts, rows, strict=True):
+        repeat = cells[other]
+        if text.strip() != repeat.strip() and not (is_blank(text) or is_blank(repeat)):
+            first = header.column_of[role]
+            raise InputError(
+                f"{header.source.path}, row {header.row}: columns {first + 1} and {other + 1} are "
+                f"both named {header.cells[first]!r}, and differ ({text!r} and {repeat!r}), so "
+                f"either could be the {role}; rename one"
+            )
+        agreed.append(repeat if text != repeat and is_blank(text) else text)
+    return agreed
 
 
 def _require_no_extra_cells(header: Header, number: int, cells: list[str]) -> None:

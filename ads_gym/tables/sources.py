@@ -3,20 +3,20 @@
 import csv
 import io
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from ads_gym.errors import InputError, TooLargeError
-from ads_gym.tables.decoding import find_encoding
-from ads_gym.tables.workbooks import Workbook
+from ads_gym.tables.decoding import MOST_BYTES, find_encoding, unpacked
+from ads_gym.tables.workbooks import OLD_SIGNATURE, ZIP_SIGNATURE, Workbook
 
 OnProgress = Callable[[float], None]
 Rows = Iterator[tuple[int, list[str]]]
 DELIMITERS = ",\t;|"
-MOST_BYTES = 20 * 10**9
+_FIRST_ROWS = 30
 _ROWS_BETWEEN_REPORTS = 1 << 15
-# The first bytes of each kind of file. An .xlsx workbook is a zip archive.
-_ZIP, _GZIP, _OLD_OR_ENCRYPTED_OFFICE = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Source:
     """None for text reads each line as one cell."""
     sheet: str | None = None
     book: Workbook | None = None
+
+    @property
+    def name(self) -> str:
+        """The file's name without its suffixes: "report" for report.csv.gz."""
+        return Path(self.path.name.removesuffix(".gz")).stem
 
     def rows(
         self, on_progress: OnProgress | None = None, fill_merged: Collection[int] = ()
@@ -45,7 +50,11 @@ class Source:
 
     def _text_rows(self, on_progress: OnProgress | None) -> Rows:
         size = self.path.stat().st_size
-        with self.path.open("rb") as raw, io.TextIOWrapper(raw, self.encoding, newline="") as text:
+        with (
+            self.path.open("rb") as stored,
+            unpacked(self.path, stored) as raw,
+            io.TextIOWrapper(raw, self.encoding, newline="") as text,
+        ):
             if self.delimiter is None:
                 rows: Rows = (
                     (number, [line.rstrip("\r\n")]) for number, line in enumerate(text, 1)
@@ -54,7 +63,7 @@ class Source:
                 rows = self._delimited_rows(text, self.delimiter)
             for number, cells in rows:
                 if on_progress and number % _ROWS_BETWEEN_REPORTS == 0:
-                    on_progress(raw.tell() / size)
+                    on_progress(stored.tell() / size)
                 yield number, cells
 
     def _delimited_rows(self, text: io.TextIOWrapper, delimiter: str) -> Rows:
@@ -88,9 +97,7 @@ def sources(
         start = file.read(4)
     if not start:
         raise InputError(f"{path} is empty")
-    if start.startswith((_OLD_OR_ENCRYPTED_OFFICE, _GZIP)):
-        raise InputError(f"{path} is an old .xls, encrypted or gzip file; save it as CSV or .xlsx")
-    if start != _ZIP:
+    if start not in (ZIP_SIGNATURE, OLD_SIGNATURE):
         found = find_encoding(path, encoding)
         return [Source(path, found, delimiter) for delimiter in delimiters]
     book = Workbook(path)
@@ -100,6 +107,21 @@ def sources(
     if sheet is not None and sheet not in names:
         raise InputError(f"{path} has no sheet {sheet!r}; it has {', '.join(map(repr, names))}")
     return [Source(path, sheet=name, book=book) for name in names if sheet in (None, name)]
+
+
+def with_spaces(candidates: list[Source]) -> list[Source]:
+    """Return the ways to read a file, and for text one more: with spaces between its cells."""
+    return (
+        candidates if candidates[0].book else [*candidates, replace(candidates[0], delimiter=" ")]
+    )
+
+
+def first_rows(source: Source) -> list[tuple[int, list[str]]]:
+    """Return the first rows with their numbers, as far as they can be read."""
+    rows: list[tuple[int, list[str]]] = []
+    with suppress(InputError):  # a wrong delimiter
+        rows.extend(islice(source.rows(), _FIRST_ROWS))
+    return rows
 
 
 def _has_unclosed_quote(cells: list[str], delimiter: str) -> bool:

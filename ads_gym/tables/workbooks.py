@@ -1,7 +1,8 @@
-"""An .xlsx workbook as rows of text.
+"""An .xlsx or .xls workbook as rows of text.
 
 Calamine reads the values. It gives an empty cell for an error and for a formula that was never
-worked out, and hides a percent format, so those three are looked up in the sheet's XML.
+worked out, and hides a percent format, so those three are looked up in the sheet's XML. An .xls
+workbook has no XML, so there they stay as calamine gives them.
 """
 
 import io
@@ -11,13 +12,15 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from ads_gym.errors import InputError, TooLargeError
 
+# The first bytes of a workbook. An .xlsx is a zip archive; one that is encrypted starts as an .xls.
+ZIP_SIGNATURE, OLD_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 MOST_WORKBOOK_BYTES = 2 * 10**9
 # Calamine holds the whole rectangle around a sheet's cells, at 32 bytes a cell.
 MOST_SHEET_CELLS = 100_000_000
@@ -25,6 +28,9 @@ UNSAVED = "\0="
 """Starts the text of a formula with no saved value. The cell's address follows."""
 
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
+_BUILT_IN_TIME_FORMATS = {str(code) for code in (*range(14, 23), 45, 46, 47)}
+# Python's durations end here, and calamine fails on a larger number that is formatted as a time.
+_MOST_DAYS = 999_999_999
 # Patterns for a sheet's XML: <c> is a cell, <f> its formula, and <v> or <t> its saved value.
 _TAG_START = rb"<(?:\w+:)?"
 _CELL = re.compile(
@@ -36,6 +42,8 @@ _FILLED_CELL = re.compile(
 _FORMULA = re.compile(_TAG_START + rb"f[\s>/]")
 _VALUE = re.compile(_TAG_START + rb"[vt](?:\s[^>]*)?(?<!/)>(?P<value>[^<]*)")
 _ATTRIBUTE = re.compile(rb"""(\w+)=["']([^"']*)""")
+_STYLE = re.compile(rb"""\bs=["'](?P<index>\d+)["']""")
+_LONG_NUMBER = re.compile(rb"v>\s*-?(?:\d{10}|[\d.]+[eE]\+?\d)")
 _ERROR_TYPE = re.compile(rb"""\bt=["']e["']""")
 _SHEET_END = re.compile(rb"</(?:\w+:)?worksheet>|worksheet[^<>]*/>")
 
@@ -72,17 +80,13 @@ class Workbook:
 
         self.path = path
         self._loaded: dict[str, _Sheet] = {}
+        # From memory, because calamine judges a path by its suffix.
+        content = path.read_bytes()
+        self.is_old = content.startswith(OLD_SIGNATURE)
+        """Whether it is an .xls workbook, whose errors and percent formats cannot be seen."""
         with self._as_input_errors():
-            # From memory, because calamine judges a path by its suffix.
-            content = path.read_bytes()
-            self._archive = zipfile.ZipFile(io.BytesIO(content))
-            size = sum(member.file_size for member in self._archive.infolist())
-            if size > MOST_WORKBOOK_BYTES:
-                raise TooLargeError(
-                    f"{path} unpacks to {size:,} bytes, past the limit of {MOST_WORKBOOK_BYTES:,}"
-                )
-            self._read_index()
-            self._read_percent_styles()
+            if not self.is_old:
+                self._open_archive(content)
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         kinds = self._book.sheets_metadata
         self.sheets = [each.name for each in kinds if each.typ == SheetTypeEnum.WorkSheet]
@@ -100,7 +104,7 @@ class Workbook:
                 merged[top].append((column, bottom))
         # By column, the last row and the text of the merged cell that was met last.
         repeating: dict[int, tuple[int, str]] = {}
-        for row, values in enumerate(sheet.iter_rows() if sheet.end else ()):
+        for row, values in enumerate(self._values(name, sheet)):
             cells = [""] * (width - len(values)) + [_cell_text(value) for value in values]
             for column, text in special.get(row, {}).items():
                 cells += [""] * (column + 1 - len(cells))
@@ -116,16 +120,27 @@ class Workbook:
                     repeating[column] = bottom, cells[column]
             yield cells
 
+    def _values(self, name: str, sheet: Any) -> Iterator[list[Any]]:
+        """Yield calamine's rows, or refuse the one that it fails on."""
+        rows_read = 0
+        try:
+            for values in sheet.iter_rows() if sheet.end else ():
+                rows_read += 1
+                yield values
+        except BaseException as error:
+            if not (isinstance(error, OverflowError) or _is_panic(error)):
+                raise
+            raise InputError(
+                f"{self.path}, sheet {name!r}, row {rows_read + 1}: a number is too large for "
+                "its format of a date or time; give it the format General"
+            ) from None
+
     @contextmanager
     def _as_input_errors(self) -> Iterator[None]:
         """Turn whatever a damaged file makes the libraries raise into an InputError."""
         from python_calamine import CalamineError
 
-        try:
-            yield
-        except InputError:
-            raise
-        except (
+        kinds = (
             CalamineError,
             zipfile.BadZipFile,
             zlib.error,
@@ -135,11 +150,29 @@ class Workbook:
             OSError,
             RuntimeError,
             ValueError,
-        ) as error:
+        )
+        try:
+            yield
+        except BaseException as error:
+            if isinstance(error, InputError) or not (isinstance(error, kinds) or _is_panic(error)):
+                raise
+            fault = "damaged, or not a readable .xlsx workbook"
+            if self.is_old:
+                fault = "damaged, encrypted, or not a readable old .xls workbook"
             raise InputError(
-                f"{self.path} is damaged, or not a readable .xlsx workbook ({error}); "
-                "export it again, or save it as CSV"
+                f"{self.path} is {fault} ({error}); export it again, or save it as CSV"
             ) from None
+
+    def _open_archive(self, content: bytes) -> None:
+        self._archive = zipfile.ZipFile(io.BytesIO(content))
+        size = sum(member.file_size for member in self._archive.infolist())
+        if size > MOST_WORKBOOK_BYTES:
+            raise TooLargeError(
+                f"{self.path} unpacks to {size:,} bytes, past the limit of {MOST_WORKBOOK_BYTES:,}"
+            )
+        self._read_index()
+        self._percent_styles = self._styles(_BUILT_IN_PERCENT_FORMATS, "%")
+        self._time_styles = self._styles(_BUILT_IN_TIME_FORMATS, "[dhmsyDHMSY]")
 
     def _read_index(self) -> None:
         """Find where each sheet is stored, and whether formulas are still to be worked out."""
@@ -160,22 +193,22 @@ class Workbook:
             each.get("fullCalcOnLoad") in ("1", "true") for each in settings
         )
 
-    def _read_percent_styles(self) -> None:
-        """Find the indexes of the cell styles that show a number as a percentage."""
-        self._percent_styles: set[bytes] = set()
-        if "xl/styles.xml" in self._member_names:
-            styles = ElementTree.fromstring(self._read_member("xl/styles.xml"))
-            formats = _BUILT_IN_PERCENT_FORMATS | {
-                each.get("numFmtId", "")
-                for each in styles.iterfind("{*}numFmts/{*}numFmt")
-                # In quotes or after a backslash, the sign is mere text.
-                if "%" in re.sub(r'"[^"]*"|\\.', "", each.get("formatCode", ""))
-            }
-            self._percent_styles = {
-                b"%d" % index
-                for index, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
-                if style.get("numFmtId") in formats
-            }
+    def _styles(self, built_in_formats: set[str], sign: str) -> set[bytes]:
+        """Return the indexes of the cell styles with one of these formats, or one with `sign`."""
+        if "xl/styles.xml" not in self._member_names:
+            return set()
+        styles = ElementTree.fromstring(self._read_member("xl/styles.xml"))
+        formats = built_in_formats | {
+            each.get("numFmtId", "")
+            for each in styles.iterfind("{*}numFmts/{*}numFmt")
+            # In quotes or after a backslash, the sign is mere text.
+            if re.search(sign, re.sub(r'"[^"]*"|\\.', "", each.get("formatCode", "")))
+        }
+        return {
+            b"%d" % index
+            for index, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+            if style.get("numFmtId") in formats
+        }
 
     def _read_member(self, name: str) -> bytes:
         return self._archive.read(self._member_names[name.lower()])
@@ -184,15 +217,41 @@ class Workbook:
         if name not in self._loaded:
             self._loaded.clear()  # one sheet in memory at a time
             with self._as_input_errors():
-                xml = self._read_member(self._sheet_paths[name])
-                if not _SHEET_END.search(xml[-4096:]):
-                    raise EOFError(f"the sheet {name!r} ends early")
-                self._require_small(name, xml)
-                cells = self._book.get_sheet_by_name(name)
+                book = self._book
+                special: _SpecialCells = {}
+                if not self.is_old:
+                    xml = self._read_member(self._sheet_paths[name])
+                    if not _SHEET_END.search(xml[-4096:]):
+                        raise EOFError(f"the sheet {name!r} ends early")
+                    self._require_small(name, xml)
+                    book, special = self._without_endless_times(name, xml), self._special_cells(xml)
+                cells = book.get_sheet_by_name(name)
                 last_row, last_column = cells.end or (0, 0)
-                special = self._special_cells(xml)
                 self._loaded[name] = _Sheet(cells, special, last_row + 1, last_column + 1)
         return self._loaded[name]
+
+    def _without_endless_times(self, name: str, xml: bytes) -> Any:
+        """Return calamine's workbook, with no time format on a sheet's numbers too large for it."""
+
+        def unformatted(cell: re.Match[bytes]) -> bytes:
+            style, saved = _STYLE.search(cell["attributes"]), _VALUE.search(cell["content"])
+            is_time = style and style["index"] in self._time_styles
+            if is_time and saved and _LONG_NUMBER.search(cell["content"]):
+                with suppress(ValueError):
+                    if abs(float(saved["value"])) > _MOST_DAYS:
+                        return _STYLE.sub(b"", cell.group(), 1)
+            return cell.group()
+
+        may_have_any = self._time_styles and _LONG_NUMBER.search(xml)
+        if not may_have_any or (mended := _CELL.sub(unformatted, xml)) == xml:
+            return self._book
+        copy, sheet_member = io.BytesIO(), self._member_names[self._sheet_paths[name].lower()]
+        with zipfile.ZipFile(copy, "w") as archive:
+            for member in self._member_names.values():
+                is_sheet = member == sheet_member
+                archive.writestr(member, mended if is_sheet else self._archive.read(member))
+        copy.seek(0)
+        return type(self._book).from_filelike(copy)
 
     def _require_small(self, name: str, xml: bytes) -> None:
         """Refuse a sheet whose bounding rectangle would take too much memory to load."""
@@ -246,6 +305,11 @@ class Workbook:
             for row, column, text in zero_formulas:
                 row[column] = text
         return special
+
+
+def _is_panic(error: BaseException) -> bool:
+    """Whether calamine's Rust code gave up. That error's class cannot be imported."""
+    return type(error).__name__ == "PanicException"
 
 
 def _column_index(letters: bytes) -> int:

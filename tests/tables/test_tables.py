@@ -1,6 +1,7 @@
 """One report, saved in every way that people save it."""
 
 import csv
+import gzip
 import io
 
 import openpyxl
@@ -54,6 +55,11 @@ SAME = {
         code: PLAIN.encode(code)
         for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
+    "gzip": gzip.compress(PLAIN.encode()),
+    "gzip of UTF-16 with tabs": gzip.compress(text(TABLE, "\t").encode("utf-16")),
+    "gzip of Windows-1252": gzip.compress(PLAIN.encode("cp1252")),
+    "columns repeated": text([[*row, row[0], row[4]] for row in TABLE]),
+    "a repeat with gaps": text([["Cost", *HEADER], *(["", *row] for row in ROWS)]),
     "tabs": text(TABLE, "\t", "\r\n"),
     "old Mac line ends": text(TABLE, ",", "\r"),
     "Excel's sep line": "sep=;\n" + text(TABLE, ";"),
@@ -135,6 +141,8 @@ REFUSED = {
     "two sheets": (workbook(TABLE, TABLE), "--sheet"),
     "broken workbook": (workbook(TABLE)[:900], "not a readable .xlsx"),
     "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
+    "gzip cut off": (gzip.compress(PLAIN.encode())[:-20], "damaged gzip file"),
+    "gzip of nothing": (gzip.compress(b""), "no keyword column"),
     "binary": (bytes(range(256)) + bytes(99), "not text"),
 }
 
@@ -189,3 +197,31 @@ def test_totals_in_a_report_with_no_campaigns(read):
         assert (imported.impressions, imported.scenario.client_names) == (SUMS[0], ("account",))
     with pytest.raises(InputError, match=r"row 7.*could be a keyword or a total"):
         read(text([*rows, ["Total", "", 5, 1, 1]]))
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ";", "|"])
+@pytest.mark.parametrize("has_header", [True, False])
+def test_commas_in_figures_do_not_mislead_a_column_given_by_number(read, delimiter, has_header):
+    rows = dressed("{:,.2f}".format, lambda count: f"{count:,}")
+    numbers = {"client": 1, "keyword": 2}
+    if not has_header:
+        numbers |= {"bid": 3, "impressions": 4, "clicks": 5, "cost": 6}
+    imported = read(text(rows[not has_header :], delimiter), columns=numbers)
+    assert imported.scenario == read(PLAIN).scenario
+
+
+@pytest.mark.parametrize(
+    ("table", "remedy"),
+    [
+        (b"name;budget\nAnn;1,250\n", "no thousands mark"),
+        ("name,budget\nПекарня,1\n".encode("cp1251"), "save it as UTF-8"),
+        (workbook(*[[["name", "budget"], ["Ann", 1]]] * 2), "keep only one"),
+    ],
+)
+def test_a_scenario_files_errors_name_no_flag_of_import(cli, tmp_path, table, remedy):
+    (tmp_path / "clients.csv").write_bytes(table)
+    (tmp_path / "m.toml").write_text(
+        'format_version = 1\ncycle_length = 1\nclients = "clients.csv"\nkeywords = []\nads = []'
+    )
+    status, _, error = cli("describe", "--scenario", "m.toml")
+    assert status == 2 and remedy in error and " --" not in error and "(--" not in error

@@ -9,7 +9,9 @@ import openpyxl
 import pytest
 
 from ads_gym import InputError, TooLargeError, import_scenario
+from tests.markets import ROOT
 
+SAMPLES = ROOT / "tests" / "data" / "workbooks"
 ROWS = [
     ["Campaign", "Keyword", "Impressions", "Clicks", "Bid"],
     ["A", "x", 1000, 10, 2],
@@ -108,3 +110,20 @@ def test_damage_and_stray_cells_are_refused(read):
         read(change=lambda sheet: sheet.cell(1_000_000, 16_000, 1))
     with pytest.raises(InputError, match="no keyword column"):
         read([])
+
+
+@pytest.mark.parametrize("time_format", ["[h]:mm:ss", "[mm]:ss", "h:mm", "yyyy-mm-dd"])
+def test_a_large_number_formatted_as_a_time_is_that_number(read, time_format):
+    def as_times(sheet):
+        sheet["C3"].number_format = sheet["F2"].number_format = time_format
+
+    rows = [[*ROWS[0], "Id"], [*ROWS[1], -(10**12)], ["A", "y", 3 * 10**9, 90, 2]]
+    assert read(rows, as_times).impressions == 3 * 10**9 + 1000
+
+
+def test_an_old_workbook(read):
+    imported = import_scenario(SAMPLES / "report.xls")
+    assert imported.scenario == read().scenario
+    assert any("old .xls" in note for note in imported.notes)
+    with pytest.raises(InputError, match="row 4: a number is too large for its format"):
+        import_scenario(SAMPLES / "endless_time.xls")
