@@ -69,7 +69,7 @@ _ON_DEMAND = {
 }
 __getattr__ = on_demand(__name__, _ON_DEMAND)
 
-for _model in ("AdAllocation", "AdImpressions"):
+for _model in ("AdAllocation", "AdImpressions", "AdValue"):
     _gym.register(
         f"{_model}-v0",
         entry_point=f"ads_gym.envs.single:{_model}Env",

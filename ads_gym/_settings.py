@@ -18,7 +18,7 @@ def setting(default: Any, text: str, *, takes: Any = None, only: Any = None, **l
         default: its default value.
         text: its help text.
         takes: the type that users may give, if that is wider than the field's own.
-        only: the one model that has this setting.
+        only: the models that have this setting, if not all do.
         limits: `low`, `high` and `above`, for a number.
     """
     return field(default=default, metadata={"text": text, "takes": takes, "only": only} | limits)

@@ -35,7 +35,7 @@ def _api() -> str:
         "Every public name, from its docstring. Other modules are internal.",
         "## Envs",
     ]
-    for env_id in ("AdAllocation-v0", "AdImpressions-v0"):
+    for env_id in ("AdAllocation-v0", "AdImpressions-v0", "AdValue-v0"):
         # These docstrings are put together on import, so the source does not hold them.
         kind = type(gym.make(f"ads_gym:{env_id}").unwrapped)
         lines += [f"### `{env_id}`", f"```text\n{inspect.getdoc(kind)}\n```"]

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from ads_gym import Drift, Scenario, ShortTermType, load_scenario, misestimate_ctr
 
 ROOT = Path(__file__).parents[1]
-REVENUE, IMPRESSIONS = "AdAllocation-v0", "AdImpressions-v0"
+REVENUE, IMPRESSIONS, VALUE = "AdAllocation-v0", "AdImpressions-v0", "AdValue-v0"
 AWKWARD_NAMES = ["=SUM(A1)", "[red]", "$x$", 'Café "Müller"']
 PAPER = load_scenario("paper")
 BOTH = PAPER.replace(requirements=[1.5, 1, 1, 2, 1, 2.25, 1, 0.5, 1, 0.3])
@@ -49,6 +49,36 @@ OPTIONS = {
     for env_id, own in _OWN.items()
     for name, arguments in (_SHARED | own).items()
 }
+
+
+def with_values(market):
+    """Values from a fifth to five times the bids, in an order of their own."""
+    ratios = 5 ** np.sin(1.7 * np.arange(len(market.pairs.bids)))
+    return market.replace_pairs(values=0.3 * market.pairs.bids * ratios)
+
+
+VALUED = with_values(BOTH)
+_OWN_OF_VALUE = {
+    "hard": {"budget_rule": "hard"},
+    "hard-steps": {"budget_rule": "hard", "steps_per_cycle": 4},
+    "hard-assignment": {"budget_rule": "hard", "action_mode": "assignment"},
+    "penalty": {"overdraft_penalty": 0.5},
+    "estimated-values": {
+        "scenario": VALUED.replace_pairs(estimated_values=VALUED.pairs.values[::-1])
+    },
+    "free-clicks": {"scenario": VALUED.replace_pairs(bids=BOTH.pairs.bids - 1)},
+}
+VALUE_OPTIONS = {
+    f"Value-{name}": (VALUE, {"scenario": VALUED, "cycles": 6} | arguments)
+    for name, arguments in (
+        {
+            name: each | {"scenario": with_values(each.get("scenario", BOTH))}
+            for name, each in _SHARED.items()
+        }
+        | _OWN_OF_VALUE
+    ).items()
+}
+EVERY_OPTION = OPTIONS | VALUE_OPTIONS
 
 
 def make(scenario="paper", env_id=REVENUE, **arguments):

@@ -27,7 +27,8 @@ class Reference:
         self.unit = 1 if task.impressions else self.market.money_unit
         self.clients = range(self.market.num_clients)
         self.queues, self.members = [0 for _ in self.clients], [1 for _ in self.clients]
-        self.steps = 0
+        self.steps, self.unbilled = 0, np.zeros(len(self.clients))
+        self.is_value = task.model.name == "value"
 
     def uniform(self, purpose, counter):
         return (splitmix(splitmix(self.key, purpose), counter) >> 11) / 2**53
@@ -52,7 +53,19 @@ class Reference:
             extra = self.uniform(CONTRACTS, cycle * len(self.clients) + i) < mean % 1
             self.allowance.append(math.floor(mean) + extra)
         self.opening, self.used = list(self.queues), [0 for _ in self.clients]
+        self.pool = self.unbilled.copy()
         return self.market.cycle_length * unhappiness
+
+    def believed_values(self):
+        estimates = self.market.estimated_values
+        return self.market.values if estimates is None else estimates
+
+    def price_scale(self):
+        market = self.market
+        believed = market.ctr if market.estimated_ctr is None else market.estimated_ctr
+        clicks = market.query_rates[:, None] * believed.max(axis=2)
+        value, charge = (clicks * self.believed_values()).sum(), (clicks * market.bids).sum()
+        return value / charge if value and charge else 1
 
     def page(self, keyword, action, bids):
         """The (client, slot) placements for one query."""
@@ -74,6 +87,11 @@ class Reference:
         if task.impressions:
             reach = len(self.clients) * (self.market.num_slots + 1)
             gains = believed + np.sinh(np.arcsinh(reach) * offers)
+        elif self.is_value:
+            offers = np.maximum(offers, -1 + 1e-12)
+            prices = self.price_scale() * ((1 - offers) / (1 + offers)) ** 2
+            charges = self.market.bids[keyword, :, None]
+            gains = believed * (self.believed_values()[keyword, :, None] - prices * charges)
         else:
             gains = believed * np.array(bids)[:, None] * offers
         gains = np.maximum(gains, 0) * allowed
@@ -93,6 +111,7 @@ class Reference:
         unhappiness = self.open_cycle(cycle, action) if phase == 0 else 0
         shown, clicks, charged = ([0 for _ in self.clients] for _ in range(3))
         self.asked, self.ads = [], []
+        value = np.zeros(len(self.clients))
         for query in range(
             self.steps * task.queries_per_step, (self.steps + 1) * task.queries_per_step
         ):
@@ -107,6 +126,7 @@ class Reference:
                 shown[i] += 1
                 clicks[i] += click
                 charged[i] += click * bids[i]
+                value[i] += click * self.market.values[keyword, i] if self.is_value else 0
                 self.used[i] += 1 if task.impressions else click * bids[i]
         self.steps += 1
 
@@ -130,6 +150,19 @@ class Reference:
         if task.impressions:
             info |= {"requirement": allowance, "unhappiness": unhappiness}
             return sum(clicks) - unhappiness - task.penalty * cost, info
+        if self.is_value:
+            self.pool, unbilled_before = self.pool + value, self.unbilled
+            if closing or task.fast_queue_update:
+                owed = np.maximum(np.add(self.opening, self.used), 1)
+                self.unbilled = self.pool * overdraft / owed
+            info |= {
+                "budget": allowance,
+                "charged": np.multiply(charged, self.unit),
+                "value": value,
+            }
+            info["billed_value"] = value - self.unbilled + unbilled_before
+            penalty = task.overdraft_penalty * self.price_scale()
+            return info["billed_value"].sum() - penalty * cost, info
         billed = (charged - overdraft + np.maximum(before, 0)) * self.unit
         info |= {"budget": allowance, "charged": np.multiply(charged, self.unit), "billed": billed}
         return info[task.revenue].sum() - task.penalty * cost, info

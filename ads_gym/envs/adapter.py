@@ -11,6 +11,7 @@ from ads_gym._checks import one_of
 from ads_gym.errors import InputError
 from ads_gym.sim import records
 from ads_gym.sim.observing import BLOCKS
+from ads_gym.sim.prices import HIGHEST_BID
 from ads_gym.sim.records import Outcome
 from ads_gym.sim.task import Task
 
@@ -39,6 +40,8 @@ def action_space(task: Task) -> spaces.Space:
     """The space of one replica's actions."""
     if task.assigns:
         return spaces.MultiDiscrete(np.full(task.action_size, task.scenario.num_clients + 1))
+    if task.bid_actions:
+        return spaces.Box(0, HIGHEST_BID, (task.action_size,), np.float32)
     return spaces.Box(-1, 1, (task.action_size,), np.float32)
 
 
@@ -58,7 +61,9 @@ def info_of(task: Task, outcome: Outcome, replica: Any = slice(None)) -> dict[st
         info["unhappiness"] = total((records.UNHAPPINESS, replica))
     else:
         info["charged"] = amounts[records.CHARGED, replica]
-        info["billed"] = amounts[records.BILLED, replica]
+        info[task.model.earned] = amounts[records.BILLED, replica]
+        if task.model.bills_value:
+            info["value"] = amounts[records.VALUE, replica]
     if task.assigns:
         rejected = total((records.REJECTED, replica))
         info["rejected"] = int(rejected) if replica == 0 else rejected.astype(np.int64)
@@ -92,8 +97,8 @@ def task_of(env: EnvLike) -> Task:
             tasks = base.get_attr("task")
     if not all(isinstance(task, Task) for task in tasks):
         raise InputError(
-            "env must be an AdAllocation-v0 or AdImpressions-v0 env from gym.make, gym.make_vec "
-            f"or Stable-Baselines3, got {env!r}"
+            "env must be an AdAllocation-v0, AdImpressions-v0 or AdValue-v0 env from gym.make, "
+            f"gym.make_vec or Stable-Baselines3, got {env!r}"
         )
     for task in tasks[1:]:
         if difference := tasks[0].difference(task, ignoring=["cycles"]):

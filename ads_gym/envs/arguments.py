@@ -20,6 +20,7 @@ from ads_gym.theory.offline.feasibility import require_feasible
 
 UNDERDRAFT_EPSILON = 0.02
 """The step size that the default credit limits stand for."""
+_LEAST_PRICE_SCALE = 1e-20
 _MOST_LEDGER_UNITS = 2.0**61
 
 
@@ -56,6 +57,7 @@ def build_task(env_id: str, *positional: Any, **arguments: Any) -> Task:
     given = signature_of(model).bind(*positional, **arguments).arguments
     given["scenario"] = load_scenario(given.get("scenario", model.scenario))
     model.contracts(given["scenario"])
+    model.click_values(given["scenario"])
     task = Task(model, **{name: checked(known[name], value) for name, value in given.items()})
     task = replace(
         task,
@@ -110,6 +112,8 @@ def _checked_traffic(task: Task) -> Any:
 
 def _checked_credit_limits(task: Task) -> np.ndarray:
     given: Any = task.credit_limits
+    if task.rule.keeps_credit and task.model.bills_value:
+        raise InputError(f"{task.model} takes budget_rule 'overdraft' or 'hard', got 'underdraft'")
     if not task.rule.keeps_credit:
         if given is not None:
             rules = " or ".join(repr(name) for name, r in BUDGET_RULES.items() if r.keeps_credit)
@@ -126,6 +130,16 @@ def _require_coherent(task: Task) -> None:
     market = task.scenario
     if task.fast_queue_update and task.steps_per_cycle == 1:
         raise InputError("fast_queue_update needs steps_per_cycle above 1, got 1")
+    if task.bid_actions and task.assigns:
+        raise InputError("bid_actions does not go with action_mode='assignment'")
+    if (
+        task.model.bills_value
+        and not _LEAST_PRICE_SCALE < task.price_scale < 1 / _LEAST_PRICE_SCALE
+    ):
+        raise InputError(
+            f"a unit of charge is worth about {task.price_scale:g} in {market.name!r}, which is "
+            "too far from 1 to rank by; give the values in another unit"
+        )
     if task.rule.caps_spend:
         if task.fast_queue_update:
             raise InputError(

@@ -1,4 +1,4 @@
-"""The two models as Gymnasium `Env`s."""
+"""The models as Gymnasium `Env`s."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from ads_gym.envs import adapter
 from ads_gym.envs.arguments import build_task
 from ads_gym.envs.base import METADATA, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
-from ads_gym.sim.model import IMPRESSIONS, REVENUE
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE
 from ads_gym.sim.records import REWARD
 from ads_gym.sim.simulator import Simulator
 
@@ -101,6 +101,26 @@ class AdImpressionsEnv(AdEnv):
     Reward:
         Clicks, less short-term clients' unhappiness and `credit_penalty` x the total queue at a
         cycle's end. An episode starts from empty queues, and is truncated after `cycles`.
+    """
+
+
+@env_of(VALUE)
+class AdValueEnv(AdEnv):
+    """`AdValue-v0`: ads are shown within budgets, to earn the most value.
+
+    A click has a value apart from its charge: a conversion, an impression's quality under a cap, or
+    a predicted click that is bought at an auction's market price.
+
+    Action:
+        `Box(-1, 1, (clients,))`: an entry a sets the client's price, to `task.price_scale` x
+        ((1 - a) / (1 + a))². Each query gets the matching with the most click rate x (value -
+        price x charge). With `bid_actions`, an entry is the bid for each unit of value, which is
+        1 / price. With assignments, `MultiDiscrete`: a client for each slot.
+
+    Reward:
+        Value whose charges are billed, less `overdraft_penalty` x `task.price_scale` x the total
+        overdraft at a cycle's end. An episode starts from empty queues, and is truncated after
+        `cycles`.
     """
 
 

@@ -107,6 +107,8 @@ class Tally:
         # A product with ones sums short rows several times faster than `sum` does.
         clicks += info["clicks"] @ self._ones
         earned += info[model.earned] @ self._ones - info.get("unhappiness", 0)
+        if model.bills_value:  # value that waits to be billed is part of the queues' worth
+            from_queues += (info[model.earned] - info["value"]) @ self._ones
         if step_luck is not None:
             luck += step_luck
         self._used += info[model.service]

@@ -1,4 +1,4 @@
-"""The two models as native Gymnasium `VectorEnv`s: one kernel call steps every replica."""
+"""The models as native Gymnasium `VectorEnv`s: one kernel call steps every replica."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -13,9 +13,9 @@ from ads_gym.envs import adapter
 from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.envs.base import METADATA, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
-from ads_gym.envs.single import AdAllocationEnv, AdImpressionsEnv
+from ads_gym.envs.single import AdAllocationEnv, AdImpressionsEnv, AdValueEnv
 from ads_gym.errors import InputError
-from ads_gym.sim.model import IMPRESSIONS, REVENUE
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE
 from ads_gym.sim.records import REWARD
 from ads_gym.sim.simulator import Simulator
 from ads_gym.sim.task import Task
@@ -152,7 +152,15 @@ class AdImpressionsVectorEnv(AdVectorEnv):
     pass
 
 
-_VECTOR_ENVS = {kind.model.env_id: kind for kind in (AdAllocationVectorEnv, AdImpressionsVectorEnv)}
+@env_of(VALUE, like=AdValueEnv)
+class AdValueVectorEnv(AdVectorEnv):
+    pass
+
+
+_VECTOR_ENVS = {
+    kind.model.env_id: kind
+    for kind in (AdAllocationVectorEnv, AdImpressionsVectorEnv, AdValueVectorEnv)
+}
 
 
 def _with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:

@@ -35,8 +35,9 @@ _LASTING_REGIME = 20
 def valuation_at(task: Task, prices: np.ndarray, measures_luck: bool) -> Valuation:
     """What the env's books need, to value the queues and the luck at the dual `prices`."""
     market, model = task.scenario, task.model
-    # Overdraft is billed later with no ads to show for it; impressions owed were put off.
-    queues = -prices if model.owes_service else 1 - prices
+    # A queue takes up later contracts, at their prices. Overdraft is also revenue still to come,
+    # and in the value model the books follow the value that is still to come themselves.
+    queues = 1 - prices if model.value_is_charge else -prices
     if not measures_luck:
         return Valuation(queues, prices)
     click_costs = (

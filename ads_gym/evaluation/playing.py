@@ -30,7 +30,7 @@ _STANDARD_WRAPPERS = {*gym.wrappers.__all__, *gym.wrappers.vector.__all__}
 
 def require_fit(agent: Any, task: Task) -> None:
     """Refuse one of our agents that would misread this env's observations."""
-    names = "model", "action_mode", "scale", "blocks"
+    names = "model", "action_mode", "bid_actions", "scale", "price_scale", "blocks"
     if isinstance(agent, Agent) and any(getattr(agent.task, n) != getattr(task, n) for n in names):
         raise InputError(
             f"this {type(agent).__name__} was built for an env with other observations or "

@@ -18,8 +18,8 @@ FORMAT_VERSION = 1
 class Report:
     """Means per cycle after the warm-up, with errors across episodes.
 
-    A figure that does not apply is None: `revenue` in the impressions model, and `hindsight` and
-    `ratio` unless they were asked for.
+    A figure that does not apply is None: `revenue` and `value` outside their own models, and
+    `hindsight` and `ratio` unless they were asked for.
     """
 
     revenue: Estimate | None
@@ -29,7 +29,7 @@ class Report:
     """Total overdraft at a cycle's end; in the impressions model, the total credit queue."""
     reward: Estimate
     gap: Estimate | None
-    """The optimum less billed revenue, or less clicks net of unhappiness."""
+    """The optimum less billed revenue or value, or less clicks net of unhappiness."""
     regret: Estimate | None
     """The gap, plus the penalty on `overdraft`."""
     over_service: Estimate
@@ -69,6 +69,8 @@ class Report:
     """
     control_variates: bool = False
     """Whether the luck of the traffic, and any such gain, is taken out of what was earned."""
+    value: Estimate | None = None
+    """In the value model, the value whose charges were billed."""
 
     def estimates(self) -> dict[str, Estimate]:
         """Every figure that applies, by name."""
@@ -104,7 +106,7 @@ class Report:
     def headline(self) -> dict[str, Estimate]:
         """The main figures, under the labels that tables give them."""
         model = self.task.model
-        shown = {model.aim: self.revenue or self.clicks, model.queue: self.overdraft}
+        shown = {model.aim: getattr(self, model.aim), model.queue: self.overdraft}
         shown |= {k: getattr(self, k) for k in ("reward", "gap", "regret", "hindsight", "ratio")}
         return {label: estimate for label, estimate in shown.items() if estimate is not None}
 

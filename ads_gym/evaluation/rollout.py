@@ -18,7 +18,7 @@ from ads_gym.evaluation.statistics import Estimate
 from ads_gym.scenario.derived import on_average
 from ads_gym.sim.task import Task
 from ads_gym.theory.offline.ceiling import Ceiling, optimum_or_bound
-from ads_gym.theory.offline.optimum import hindsight_optimum
+from ads_gym.theory.offline.optimum import solve
 
 Books = dict[str, np.ndarray]
 """Each of the env's measures, as (cycles, episodes); NaN after an episode's end."""
@@ -51,7 +51,7 @@ def evaluate(
         warmup: cycles at the start of each episode that are left out of the means.
         seed: fixes the traffic. Episode j is the same in a single env and a vector env.
         deterministic: passed to an agent that takes it.
-        hindsight: also solve for the most revenue that each episode's own traffic allowed.
+        hindsight: also solve for the most that each episode's own traffic allowed.
         control_variates: score as the leaderboard does, and not by the ledger's plain mean. The
             luck of the traffic is taken out, which leaves the same means with far less noise, and
             so is any gain from queues that were carried into or out of the measured cycles.
@@ -60,7 +60,7 @@ def evaluate(
     rollout = Rollout(agent, env, deterministic)
     task = rollout.task
     if hindsight and task.model.owes_service:
-        raise InputError("hindsight needs budgets, so it needs AdAllocation-v0")
+        raise InputError("hindsight needs budgets, so it needs AdAllocation-v0 or AdValue-v0")
     rollout.count_queries, rollout.on_progress, rollout.by_client = hindsight, on_progress, True
     books = _play(rollout, episodes, warmup, seed, control_variates)
     (length, episodes), lengths = books["reward"].shape, np.isfinite(books["reward"]).sum(axis=0)
@@ -76,7 +76,7 @@ def evaluate(
     elif hindsight:
         best = samples["hindsight"] = _hindsight(rollout, lengths)
         samples["ratio"] = np.nanmean(books["earned"], 0) / np.where(best > 0, best, np.nan)
-    figures: dict[str, Any] = dict.fromkeys(("revenue", "hindsight", "ratio"))
+    figures: dict[str, Any] = dict.fromkeys(("revenue", "value", "hindsight", "ratio"))
     figures |= {name: Estimate.of(values) for name, values in samples.items()}
     rollout.notes += _queue_notes(
         task, figures["carried_over"], figures["regret"], control_variates
@@ -205,7 +205,8 @@ def _growth(overdraft: np.ndarray) -> np.ndarray:
 
 def _hindsight(rollout: Rollout, lengths: np.ndarray) -> np.ndarray:
     """Per cycle, over whole episodes. Replays repeat their traffic, and are solved once."""
-    solve = cache(lambda *totals: hindsight_optimum(rollout.task.scenario, *totals).value)
+    market = rollout.task.scenario.replace(short_term=())
+    best = cache(lambda *totals: solve(market, rollout.task.model, *map(np.array, totals)).value)
     budgets = np.vstack([tally.contracts for tally in rollout.tallies])
     episodes = zip(rollout.query_counts, budgets, lengths, strict=False)
-    return np.array([solve(tuple(counts), tuple(own)) / cycles for counts, own, cycles in episodes])
+    return np.array([best(tuple(counts), tuple(own)) / cycles for counts, own, cycles in episodes])

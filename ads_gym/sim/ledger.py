@@ -58,6 +58,24 @@ def post(terms: Any, rules: Rules, account: Any, service: int, elapsed: int) -> 
     return account.queue
 
 
+@inlined
+def bill_value(account: Any, value: float, ends_cycle: bool, moves_queue: bool) -> float:
+    """Enter a step's value, after its charges are posted; return the value that is now paid for.
+
+    Value is billed in the same proportion as the charges that it was bought with. So value bought
+    on overdraft counts only as that is paid off, and running up a debt earns nothing.
+    """
+    account.pooled_value += value
+    before = account.unbilled_value
+    if moves_queue:
+        owed = account.opening_queue + account.used
+        share = account.queue / owed if account.queue > 0 else 0.0
+        account.unbilled_value = account.pooled_value * share
+    if ends_cycle:
+        account.pooled_value = account.unbilled_value
+    return value - (account.unbilled_value - before)
+
+
 @subroutine
 def waive_requirements(
     contracts: Contracts,

@@ -1,4 +1,4 @@
-"""All that differs between the paper's two models."""
+"""All that differs between the models: the paper's two, and value apart from charge."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,8 +19,8 @@ class Model:
     A *contract* is a client's budget or its requirement of impressions, and *service* is what
     counts against it. Showing an ad has a *value*, and a *usage* of its client's contract. An
     *offer* is the weight or the bonus with which an agent ranks a client, and a *price* is the dual
-    variable of a contract. Code asks a model for the property that it needs, and never compares
-    models.
+    variable of a contract; in the value model the bonus is minus the price.
+    Code asks a model for the property that it needs, and never compares models.
     """
 
     name: str
@@ -56,19 +56,42 @@ class Model:
     free_offer: float
     """The offer for a client whose price is 0."""
     stopping_price: float
-    """The price at which a client is no longer shown."""
+    """The price at which a client is no longer shown; infinite if that depends on the market."""
 
     @cached_property
     def owes_service(self) -> bool:
         """Whether a contract is the least service that a client must get, and not the most."""
         return self.sign < 0
 
+    @property
+    def bills_value(self) -> bool:
+        """Whether a click has a value apart from its charge, which counts once it is paid for."""
+        return not (self.value_is_charge or self.owes_service)
+
     def __repr__(self) -> str:
         return self.env_id
 
     def offers(self, prices: Any) -> np.ndarray:
-        """The weights, 1 - price, or the bonuses, which are the prices themselves."""
+        """The offers at these prices: 1 - price, or the price itself, or minus it, by model."""
         return self.free_offer - self.sign * prices
+
+    def prices(self, offers: Any) -> np.ndarray:
+        """The prices that give these offers."""
+        return self.sign * (self.free_offer - offers)
+
+    def price_scale(self, scenario: Scenario) -> float:
+        """A typical price: the believed value for each unit of charge, were every ad shown.
+
+        Actions and the penalty are measured against it, so that no decision depends on the unit
+        of value. It is 1 in the paper's models.
+        """
+        if not self.bills_value:
+            return 1.0
+        pairs = scenario.pairs
+        believed_ctr = pairs.ctr if pairs.estimated_ctr is None else pairs.estimated_ctr
+        clicks = scenario.query_rates[pairs.keywords] * believed_ctr.max(axis=1)
+        value, charge = clicks @ self.believed_click_values(scenario), clicks @ pairs.bids
+        return float(value / charge) if value > 0 and charge > 0 else 1.0
 
     def contracts(self, scenario: Scenario) -> np.ndarray:
         """Each client's budget or requirement, per member and cycle."""
@@ -102,6 +125,20 @@ def _bids(scenario: Scenario) -> np.ndarray:
 
 def _one_each(scenario: Scenario) -> np.ndarray:
     return np.ones(len(scenario.pairs.bids))
+
+
+def _values(scenario: Scenario) -> np.ndarray:
+    if scenario.pairs.values is None:
+        raise InputError(
+            f"scenario {scenario.name!r} has no values; use it with {model_for(scenario)}, or add "
+            "them with scenario.replace(values=...)"
+        )
+    return scenario.pairs.values
+
+
+def _believed_values(scenario: Scenario) -> np.ndarray:
+    estimates = scenario.pairs.estimated_values
+    return _values(scenario) if estimates is None else estimates
 
 
 REVENUE = Model(
@@ -144,9 +181,31 @@ IMPRESSIONS = Model(
     free_offer=0.0,
     stopping_price=np.inf,
 )
-MODELS = {model.env_id: model for model in (REVENUE, IMPRESSIONS)}
+VALUE = Model(
+    name="value",
+    env_id="AdValue-v0",
+    scenario="display",
+    penalty="overdraft_penalty",
+    contract="budget",
+    service="charged",
+    earned="billed_value",
+    aim="value",
+    queue="overdraft",
+    price="value for each unit of charge",
+    click_values=_values,
+    believed_click_values=_believed_values,
+    value_is_charge=False,
+    counts_impressions=False,
+    offers_are_bonuses=True,
+    sign=1,
+    free_offer=0.0,
+    stopping_price=np.inf,
+)
+MODELS = {model.env_id: model for model in (REVENUE, IMPRESSIONS, VALUE)}
 
 
 def model_for(scenario: Scenario) -> Model:
     """The model that a market is taken in when the user does not say."""
-    return IMPRESSIONS if scenario.budgets is None else REVENUE
+    if scenario.budgets is None:
+        return IMPRESSIONS
+    return REVENUE if scenario.pairs.values is None else VALUE

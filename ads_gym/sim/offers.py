@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from ads_gym.sim.prices import actions_of_prices, prices_of_actions
 from ads_gym.sim.task import Task
 
 
 def to_actions(task: Task, offers: np.ndarray) -> np.ndarray:
     """The point of the action box that gives the same matchings as `offers`."""
+    if task.model.bills_value:
+        prices = task.model.prices(offers)
+        return actions_of_prices(prices, task.price_scale, task.bid_actions).astype(np.float32)
     if task.model.offers_are_bonuses:
         offers = np.arcsinh(_narrowed(offers, task.bonus_reach)) / task.bonus_sharpness
     actions = offers.astype(np.float32)
@@ -15,7 +19,10 @@ def to_actions(task: Task, offers: np.ndarray) -> np.ndarray:
 
 def to_offers(task: Task, actions: np.ndarray) -> np.ndarray:
     """The weights or bonuses that the env reads from `actions`."""
-    clipped = np.clip(actions[..., : task.scenario.num_clients].astype(np.float64), -1, 1)
+    actions = actions[..., : task.scenario.num_clients].astype(np.float64)
+    if task.model.bills_value:
+        return task.model.offers(prices_of_actions(actions, task.price_scale, task.bid_actions))
+    clipped = np.clip(actions, -1, 1)
     return np.sinh(task.bonus_sharpness * clipped) if task.model.offers_are_bonuses else clipped
 
 

@@ -27,11 +27,13 @@ class Rules(NamedTuple):
     owes_service: bool
     offers_are_bonuses: bool
     value_is_charge: bool
+    bills_value: bool
     # From the `BudgetRule`.
     caps_spend: bool
     # From the `Task`.
     assigns: bool
     fast_queue_update: bool
+    bid_actions: bool
     rewards_billed: bool
     traffic: int
     steps_per_cycle: int
@@ -39,6 +41,7 @@ class Rules(NamedTuple):
     episode_steps: int
     penalty: float
     bonus_sharpness: float
+    price_scale: float
     units_per_money: float
     observed_per_unit: float
     # From the `Scenario`.
@@ -117,6 +120,8 @@ ACCOUNT = _row(
     used=np.int64,  # the cycle's charges, or impressions, so far
     allowance=np.int64,  # the cycle's budget, or requirement, as it was drawn
     members=np.int64,  # 1, unless the client is a short-term type
+    unbilled_value=np.float64,  # in the value model, that of the clicks behind the overdraft
+    pooled_value=np.float64,  # the same when the cycle began, plus the cycle's value so far
 )
 
 
@@ -143,7 +148,8 @@ class World(NamedTuple):
     state: State
 
 
-QUEUES, CONTRACT, CHARGED, BILLED = AMOUNTS = range(4)
+QUEUES, CONTRACT, CHARGED, BILLED, VALUE = AMOUNTS = range(5)
+"""In the value model BILLED holds billed value. Other models have no plane for VALUE."""
 IMPRESSIONS, CLICKS = TALLIES = range(2)
 REWARD, COST, REJECTED, UNHAPPINESS, LUCK = TOTALS = range(5)
 NUM_TOTALS = len(TOTALS)

@@ -51,7 +51,7 @@ class Simulator:
         self._action_shape = replicas, task.action_size
         self._outcome_shapes = (
             (replicas, task.observation_size),
-            (len(records.AMOUNTS), replicas, clients),
+            (len(records.AMOUNTS) if task.model.bills_value else records.VALUE, replicas, clients),
             (len(records.TALLIES), replicas, clients),
             (len(records.TOTALS), replicas),
         )

@@ -8,6 +8,7 @@ from ads_gym.sim import draws, ledger, records
 from ads_gym.sim.compiling import inlined, subroutine
 from ads_gym.sim.matching import set_offer
 from ads_gym.sim.observing import ABSENT, observe
+from ads_gym.sim.prices import price_of_action
 from ads_gym.sim.primitives import clip
 from ads_gym.sim.records import Outcome, Rules, Workspace, World
 from ads_gym.sim.serving import serve_by_assignment, serve_by_offers, step_luck
@@ -34,7 +35,7 @@ def step_or_reset(
     elif command != OBSERVE:
         pages = step(world, work, outcome, replica, action)
     if world.rules.units_per_money != 1:
-        _to_money(outcome.amounts, replica, world.rules.units_per_money)
+        _to_money(world.rules, outcome.amounts, replica)
     observe(world, work, replica, pages, ABSENT, outcome.observations[replica])
 
 
@@ -91,8 +92,10 @@ def _open_step(rules: Rules, work: Workspace, accounts: np.ndarray) -> None:
 def _read_offers(rules: Rules, work: Workspace, accounts: np.ndarray, action: np.ndarray) -> None:
     """Turn the action into weights or bonuses, as `offers.to_offers` does for agents."""
     for client in range(len(accounts)):
-        offer = clip(action[client], -1.0, 1.0)
-        if rules.offers_are_bonuses:
+        offer = action[client] if rules.bid_actions else clip(action[client], -1.0, 1.0)
+        if rules.bills_value:
+            offer = -price_of_action(offer, rules.price_scale, rules.bid_actions)
+        elif rules.offers_are_bonuses:
             offer = math.sinh(rules.bonus_sharpness * offer)
         set_offer(work.offers[client], rules.offers_are_bonuses, offer)
         if accounts[client].members == 0:
@@ -108,7 +111,7 @@ def _settle(
     Returns what the step earned, and the sum of the queues that are above 0.
     """
     rules, accounts, amounts = world.rules, world.state.ledgers[replica], outcome.amounts
-    units = rules.units_per_money
+    units, ends_cycle = rules.units_per_money, elapsed == rules.steps_per_cycle
     revenue, value, backlog = 0.0, 0.0, 0.0
     for client in range(len(accounts)):
         account, delivery = accounts[client], work.deliveries[client]
@@ -117,12 +120,19 @@ def _settle(
         queue = ledger.post(world.contracts.terms[client], rules, account, service, elapsed)
         billed = charged - (max(queue, 0) - overdraft_before)
         revenue += billed if rules.rewards_billed else charged
-        value += delivery.value
+        if rules.bills_value:
+            moves_queue = ends_cycle or rules.fast_queue_update
+            billed_value = ledger.bill_value(account, delivery.value, ends_cycle, moves_queue)
+            value += billed_value
+            amounts[records.BILLED, replica, client] = billed_value
+            amounts[records.VALUE, replica, client] = delivery.value
+        else:
+            value += delivery.value
+            amounts[records.BILLED, replica, client] = billed
         backlog += max(queue, 0)
         amounts[records.QUEUES, replica, client] = queue
         amounts[records.CONTRACT, replica, client] = account.allowance
         amounts[records.CHARGED, replica, client] = charged
-        amounts[records.BILLED, replica, client] = billed
         outcome.tallies[records.IMPRESSIONS, replica, client] = delivery.impressions
         outcome.tallies[records.CLICKS, replica, client] = delivery.clicks
     return revenue / units if rules.value_is_charge else value, backlog / units
@@ -141,16 +151,19 @@ def reset(world: World, outcome: Outcome, replica: int) -> None:
         backlog += max(account.opening_queue, 0)
         outcome.amounts[records.QUEUES, replica, client] = account.opening_queue
         outcome.amounts[records.CONTRACT, replica, client] = account.allowance
-        outcome.amounts[records.CHARGED, replica, client] = 0
-        outcome.amounts[records.BILLED, replica, client] = 0
+        for plane in range(records.CHARGED, len(outcome.amounts)):
+            outcome.amounts[plane, replica, client] = 0
+        # Overdraft that an episode is given stands for clicks of typical value.
+        account.unbilled_value = world.rules.price_scale * account.opening_queue / units
+        account.pooled_value = account.unbilled_value
         outcome.tallies[records.IMPRESSIONS, replica, client] = 0
         outcome.tallies[records.CLICKS, replica, client] = 0
     outcome.totals[records.COST, replica] = backlog / units
 
 
 @inlined
-def _to_money(amounts: np.ndarray, replica: int, units_per_money: float) -> None:
-    """`step` and `reset` report amounts in the ledger's units."""
-    for amount in range(len(amounts)):
+def _to_money(rules: Rules, amounts: np.ndarray, replica: int) -> None:
+    """`step` and `reset` report amounts in the ledger's units, but value as it is."""
+    for amount in range(records.BILLED if rules.bills_value else records.VALUE):
         for client in range(amounts.shape[2]):
-            amounts[amount, replica, client] /= units_per_money
+            amounts[amount, replica, client] /= rules.units_per_money

@@ -23,10 +23,11 @@ def bidder_tables(scenario: Scenario, model: Model) -> Bidders:
     pairs = scenario.pairs
     believed_ctr = pairs.ctr if pairs.estimated_ctr is None else pairs.estimated_ctr
     charges = np.rint(to_units(pairs.bids, scenario.money_unit))
-    usages = np.ascontiguousarray(model.usages_at(believed_ctr, charges))
-    if model.value_is_charge:
-        values, click_values = usages, np.zeros(0)
+    if model.value_is_charge:  # a weight has no unit, so the exact whole charges serve
+        values = usages = np.ascontiguousarray(model.usages_at(believed_ctr, charges))
+        click_values = np.zeros(0)
     else:
+        usages = np.ascontiguousarray(model.usages_at(believed_ctr, pairs.bids))
         click_values = np.array(model.click_values(scenario), np.float64)
         values = np.ascontiguousarray(believed_ctr * model.believed_click_values(scenario)[:, None])
     return Bidders(

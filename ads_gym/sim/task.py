@@ -15,7 +15,7 @@ from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
 from ads_gym.sim.budget_rules import BUDGET_RULES, OVERDRAFT, BudgetRule, BudgetRuleName
 from ads_gym.sim.matcher import Matcher
-from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE, Model
 from ads_gym.sim.observing import BLOCKS
 
 
@@ -31,8 +31,10 @@ class Task:
     scenario: Scenario = setting(
         None, "The market: a Scenario, a built-in's name or a file's path.", takes=ScenarioLike
     )
-    overdraft_penalty: float = setting(0.01, "Per unit of overdraft and cycle.", only=REVENUE)
-    credit_penalty: float = setting(0.001, "Per impression owed and cycle.", only=IMPRESSIONS)
+    overdraft_penalty: float = setting(
+        0.01, "Per unit of overdraft and cycle.", only=(REVENUE, VALUE)
+    )
+    credit_penalty: float = setting(0.001, "Per impression owed and cycle.", only=(IMPRESSIONS,))
     cycles: int = setting(1000, "Cycles in an episode, which is then truncated.")
     steps_per_cycle: int = setting(1, "Decisions in a cycle; it must divide cycle_length.")
     action_mode: Literal["weights", "assignment"] = setting(
@@ -42,17 +44,17 @@ class Task:
     budget_rule: BudgetRuleName = setting(
         OVERDRAFT.name,
         " ".join(f"Under {name}, {rule.summary}." for name, rule in BUDGET_RULES.items()),
-        only=REVENUE,
+        only=(REVENUE, VALUE),
     )
     revenue: Literal["billed", "charged"] = setting(
-        "billed", "Reward what is billed, or all that is charged, paid or not.", only=REVENUE
+        "billed", "Reward what is billed, or all that is charged, paid or not.", only=(REVENUE,)
     )
     credit_limits: np.ndarray = setting(
         None,
         "Under underdraft, the most unused budget that is kept: one number, or one for each "
         "client. Default: the paper's, at ε = 0.02.",
         takes=Sequence[float] | np.ndarray | float | None,
-        only=REVENUE,
+        only=(REVENUE,),
     )
     fast_queue_update: bool = setting(False, "Move the queues at every step of a cycle.")
     traffic: Literal["rates", "replay", "shuffle"] | None = setting(
@@ -60,6 +62,9 @@ class Task:
         "Draw queries by rates, or replay or shuffle the log. Default: replay if there is one.",
     )
     observe_traffic: bool = setting(False, "Add the last step's queries to the observation.")
+    bid_actions: bool = setting(
+        False, "Take each client's action as its bid for each unit of value.", only=(VALUE,)
+    )
 
     @cached_property
     def impressions(self) -> bool:
@@ -73,8 +78,13 @@ class Task:
 
     @cached_property
     def penalty(self) -> float:
-        """The cost of each unit in the queues at a cycle's end."""
-        return getattr(self, self.model.penalty)
+        """The cost of each unit in the queues at a cycle's end, in the unit of the reward."""
+        return getattr(self, self.model.penalty) * self.price_scale
+
+    @cached_property
+    def price_scale(self) -> float:
+        """A typical price, in value for each unit of charge; 1 in the paper's models."""
+        return self.model.price_scale(self.scenario)
 
     @cached_property
     def assigns(self) -> bool:
@@ -194,4 +204,6 @@ SETTINGS = {each.name: each for each in fields(Task) if each.metadata}
 
 def settings_of(model: Model) -> dict[str, Field]:
     """The fields of `Task` that are arguments of this model's env, by name."""
-    return {name: each for name, each in SETTINGS.items() if each.metadata["only"] in (None, model)}
+    return {
+        name: each for name, each in SETTINGS.items() if model in (each.metadata["only"] or [model])
+    }

@@ -11,21 +11,21 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from ads_gym.sim.threads import Sharing
-from tests.markets import IMPRESSIONS, OPTIONS, REVENUE, assert_same, make, make_vec
+from tests.markets import EVERY_OPTION, IMPRESSIONS, REVENUE, assert_same, make, make_vec
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_both_checkers_pass_without_a_warning(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(gym.make(env_id, **arguments).unwrapped, skip_render_check="plain" not in name)
         sb3_check_env(gym.make(env_id, **arguments))
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_native_vector_env_equals_sync_vector_env(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     native = gym.make_vec(env_id, 3, **arguments)
     sync = gym.make_vec(env_id, 3, vectorization_mode="sync", **arguments)
     assert native.metadata["autoreset_mode"] == sync.metadata["autoreset_mode"]
@@ -48,7 +48,7 @@ def test_each_option_changes_a_seeded_trajectory():
         steps = [env.step(env.action_space.sample()) for _ in range(40)]
         return repr([(observation.tolist(), reward) for observation, reward, *_ in steps])
 
-    assert len({trajectory(*option) for option in OPTIONS.values()}) == len(OPTIONS)
+    assert len({trajectory(*option) for option in EVERY_OPTION.values()}) == len(EVERY_OPTION)
 
 
 def test_partial_and_manual_resets_equal_sync_vector_envs():
@@ -200,9 +200,9 @@ def test_other_libraries_ways_of_making_an_env():
     assert (env.scenario.name, env.task.cycles, env.render_mode) == tuple(config.values())
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_a_spec_with_objects_for_arguments_survives_json(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     if "credit_limits" in arguments:
         arguments = arguments | {"credit_limits": np.arange(10.0), "cycles": np.int64(5)}
     env = gym.wrappers.ClipReward(gym.make(env_id, **arguments), 0, 9)

@@ -11,7 +11,7 @@ from ads_gym import Drift, Entry, Scenario, check, evaluate, leaderboard
 from ads_gym.agents import Adaptive, DualDescent, Greedy, MaxWeight, PlaceHolder, load_agent
 from ads_gym.evaluation import Estimate, check_figures, evaluate_exactly
 from ads_gym.theory import regret_floor
-from tests.markets import BOTH, IMPRESSIONS, OPTIONS, PAPER, assert_near, make, make_vec
+from tests.markets import BOTH, EVERY_OPTION, IMPRESSIONS, PAPER, assert_near, make, make_vec
 
 
 def both_ways(agent, env, **arguments):
@@ -27,9 +27,9 @@ def assert_same_mean(plain, sharp):
     assert sharp.overdraft == plain.overdraft
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_the_mean_is_the_plain_one_under_every_rule(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     cycles = 6 if arguments.get("action_mode") else 40
     env = gym.make_vec(env_id, 256, **arguments | {"cycles": cycles})
     for agent in ("random", "greedy"):

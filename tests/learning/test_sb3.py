@@ -12,14 +12,14 @@ import ads_gym
 from ads_gym.agents import MaxWeight
 from ads_gym.evaluation import evaluate_exactly
 from ads_gym.learning import make_sb3_env
-from tests.markets import OPTIONS, REVENUE, assert_same, make, make_vec
+from tests.markets import EVERY_OPTION, REVENUE, assert_same, make, make_vec
 
 
 @pytest.mark.parametrize(
     "name", ["Allocation-fast", "Allocation-hard-assignment", "Impressions-short-term"]
 )
 def test_the_native_vec_env_equals_dummy_vec_env(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     native = make_sb3_env(env_id, 3, seed=5, **arguments)
     dummy = DummyVecEnv([lambda: gym.make(env_id, **arguments)] * 3)
     dummy.seed(5)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ads_gym import InputError, generate_scenario, load_scenario, misestimate_ctr, save_scenario
-from tests.markets import AWKWARD_NAMES, OPTIONS, PAPER, SHORT_TERM, make, one_client
+from tests.markets import AWKWARD_NAMES, EVERY_OPTION, PAPER, SHORT_TERM, make, one_client
 
 BY_HAND = """
 format_version = 1
@@ -21,7 +21,7 @@ ads = [
 """
 LARGE = generate_scenario(keywords=250, clients=210, bidders=2)
 MARKETS = [
-    *dict.fromkeys(arguments["scenario"] for _, arguments in OPTIONS.values()),
+    *dict.fromkeys(arguments["scenario"] for _, arguments in EVERY_OPTION.values()),
     *map(load_scenario, ("single", "paper-impressions", "daily")),
     one_client(ctr=[[[0, 0]]], money_unit=0.5),
     misestimate_ctr(LARGE, 0.2).replace(short_term=SHORT_TERM, query_log=np.arange(-1, 250)),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ads_gym import InputError, ShortTermType, misestimate_ctr
 from ads_gym.sim.threads import Sharing
-from tests.markets import OPTIONS, PAPER, assert_same, make, make_vec, random_market
+from tests.markets import EVERY_OPTION, PAPER, VALUE, assert_same, make, make_vec, random_market
 from tests.reference import Reference
 
 
@@ -36,16 +36,16 @@ def follow_reference(env, seed, steps):
             assert simulator.luck[0] == pytest.approx(luck, abs=1e-11)
         for key, value in expected.items():
             np.testing.assert_allclose(info[key], value, rtol=0, atol=1e-9, err_msg=key)
-        if not task.impressions:
+        if "billed" in info:
             amounts = info["charged"], info["billed"], info["queues"].clip(0), before.clip(0)
             charged, billed, overdraft, earlier = (task.to_units(each) for each in amounts)
             assert (charged == billed + overdraft - earlier).all()
             assert (charged % 1 == 0).all()
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_every_option_follows_the_reference(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     follow_reference(gym.make(env_id, **arguments), 7, 60)
 
 
@@ -103,3 +103,25 @@ def test_luck_is_the_same_on_any_threads_and_survives_pickling(rule, monkeypatch
     env._simulator.measure_luck(None, None)
     env.step(np.ones((256, 10)))
     assert env._simulator.luck is None
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 2**64),
+    rule=st.sampled_from(["overdraft", "hard"]),
+    steps=st.sampled_from([1, 2, 4]),
+    fast=st.booleans(),
+    cents=st.booleans(),
+)
+def test_random_value_markets_follow_the_reference(seed, rule, steps, fast, cents):
+    rng = np.random.default_rng(seed)
+    market = random_market(rng)
+    shape, money = market.bids.shape, 0.37 if cents else 1
+    market = market.replace(
+        bids=market.bids * money * (rng.random(shape) < 0.9),
+        values=rng.lognormal(0, 1.5, shape) * (rng.random(shape) < 0.8),
+        estimated_values=rng.lognormal(0, 1.5, shape),
+    )
+    fast = fast and steps > 1 and rule != "hard"
+    env = make(market, VALUE, budget_rule=rule, steps_per_cycle=steps, fast_queue_update=fast)
+    follow_reference(env, seed, 30)

@@ -42,7 +42,7 @@ class Optimum:
 
 
 def offline_optimum(
-    scenario: ScenarioLike, model: Literal["revenue", "impressions"] | None = None
+    scenario: ScenarioLike, model: Literal["revenue", "impressions", "value"] | None = None
 ) -> Optimum:
     """Return the best long-run mean of any policy, with the plan and dual prices that give it.
 
@@ -50,7 +50,8 @@ def offline_optimum(
 
     Args:
         scenario: the market. If its traffic moves, the true long-run mean rates are used.
-        model: which program to solve; by default "revenue", if the market has budgets.
+        model: which program to solve; by default "value" if the market has values, and else
+            "revenue" if it has budgets.
     """
     market, named = load_scenario(scenario), {each.name: each for each in MODELS.values()}
     chosen = model_for(market) if model is None else named[one_of("model", model, named)]
