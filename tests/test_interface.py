@@ -125,6 +125,7 @@ def assert_holds(now, released, place=""):
         assert type(now) is type(released), place
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "released"), ever_recorded("json-output"))
 def test_json_output_keeps_its_keys(cli, line, released):
     shutil.copy(RELEASES[0] / "report.csv", ".")

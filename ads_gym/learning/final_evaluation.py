@@ -1,6 +1,7 @@
 """How a run ends: the best checkpoint beside tuned max-weight, and the lower-bound check."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,12 +44,10 @@ def evaluate_run(
     env, warmup = vector_env(task, affordable_episodes(task)), default_warmup(task)
     reference = MaxWeight(env, progress.epsilons[0])
     agents = {"max-weight": reference, "untrained": untrained, "learned": agent}
-    reports = {
-        name: evaluate(each, env, warmup=warmup, seed=plan.seed, control_variates=True)
-        for name, each in agents.items()
-        if each
-    }
-    verdict = check_exactly(agent, env) or check_report(reports["learned"])
+    play = partial(evaluate, env=env, warmup=warmup, seed=plan.seed)
+    # Plain means, so that `evaluate` gives the saved agent the very figures that its run reported.
+    reports = {name: play(each) for name, each in agents.items() if each}
+    verdict = check_exactly(agent, env) or check_report(play(agent, control_variates=True))
     conclusion = FinalEvaluation(reports, progress.epsilons[0], verdict)
     plot_reports(reports, folder / PLOT, floor=verdict.floor, floor_name=verdict.floor_name)
     if isinstance(agent, OfferAgent):

@@ -186,7 +186,12 @@ def test_normalisers_are_frozen_and_then_move_again(build):
     [
         lambda: make_sb3_env(num_envs=2, **SHORT),
         lambda: DummyVecEnv([lambda: make(**SHORT)] * 2),
-        lambda: SubprocVecEnv([lambda: gym.make("ads_gym:AdAllocation-v0", cycles=24)], "spawn"),
+        pytest.param(
+            lambda: SubprocVecEnv(
+                [lambda: gym.make("ads_gym:AdAllocation-v0", cycles=24)], "spawn"
+            ),
+            marks=pytest.mark.slow,
+        ),
         lambda: VecNormalize(make_sb3_env(num_envs=2, **SHORT), norm_obs=False),
         lambda: make_vec(2, autoreset_mode=AutoresetMode.SAME_STEP, **SHORT),
         lambda: make_vec(2, autoreset_mode=AutoresetMode.DISABLED, **SHORT),
