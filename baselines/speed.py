@@ -1,7 +1,7 @@
 """Every speed and memory figure, side by side in one run.
 
-The parts are step, vector, threads, scale, growth, frames, startup, training (needs the train
-extra) and imports. One more, learners, takes a quarter of an hour and runs only if it is named.
+The parts are step, vector, value, threads, scale, growth, frames, startup, training (needs the
+train extra) and imports. One more, learners, takes a quarter of an hour and runs only if named.
 Rates are the best of several interleaved rounds, since other load on the machine only ever slows
 a round.
 """
@@ -132,6 +132,42 @@ def vector() -> None:
             "  as a multiple of the plain loop", f"{rate / plain_rate:,.0f}", f"at least {target:,}"
         )
         show("  two threads, as a multiple of one", f"{one / two:.2f}", "at least 1.6")
+
+
+def value() -> None:
+    """With values equal to bids and these actions, both models show the same ads."""
+    weights = np.linspace(0.5, 1, PAPER.num_clients)
+    prices = 1 - weights
+    actions = {
+        "AdAllocation-v0": weights,
+        "AdValue-v0": (1 - np.sqrt(prices)) / (1 + np.sqrt(prices)),
+    }
+    for replicas, steps in ((1, 10_000), (1024, 100)):
+        jobs = []
+        for env_id, action in actions.items():
+            settings: dict[str, Any] = {
+                "scenario": PAPER.replace(values=PAPER.bids),
+                "cycles": 10**6,
+            }
+            env: Any = gym.make(env_id, **settings)
+            if replicas > 1:
+                env, action = (
+                    gym.make_vec(env_id, replicas, **settings),
+                    np.tile(action, (replicas, 1)),
+                )
+            env.reset(seed=0)
+            jobs.append(partial(step_on, env, action.astype(np.float32), size(steps)))
+        revenue_model, value_model = quickest(*jobs, rounds=15)
+        show(
+            f"A step of AdValue-v0 over one of AdAllocation-v0, {replicas:,} at once",
+            f"{value_model / revenue_model:.2f}",
+            "at most 1.2",
+        )
+
+
+def step_on(env: Any, action: np.ndarray, steps: int) -> None:
+    for _ in range(steps):
+        env.step(action)
 
 
 @contextmanager
@@ -326,7 +362,7 @@ def imports() -> None:
 
 
 if __name__ == "__main__":
-    usual = step, vector, threads, scale, growth, frames, startup, training, imports
+    usual = step, vector, value, threads, scale, growth, frames, startup, training, imports
     parts = {part.__name__: part for part in (*usual, learners)}
     for name in set(ARGUMENTS.parts) - set(parts):
         parser.error(f"{name!r} is none of {', '.join(parts)}")
