@@ -71,7 +71,9 @@ def _status_of(arguments: list[str] | None) -> int:
         # A usage error. Its class is Click's or Typer's own, depending on Typer's version.
         if not hasattr(error, "format_message"):
             raise
-        say(f"ads-gym: {error.format_message()} See ads-gym --help.")
+        message = error.format_message()
+        full_stop = "" if message.endswith((".", "?", ")")) else "."
+        say(f"ads-gym: {message}{full_stop} See ads-gym --help.")
     return USER_MISTAKE
 
 

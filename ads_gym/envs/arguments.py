@@ -12,7 +12,7 @@ from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario import Provenance, load_scenario
 from ads_gym.scenario.derived import on_average
 from ads_gym.scenario.money import to_units
-from ads_gym.sim.budget_rules import BUDGET_RULES
+from ads_gym.sim.budget_rules import BUDGET_RULES, HARD, OVERDRAFT
 from ads_gym.sim.model import MODELS, Model
 from ads_gym.sim.task import SETTINGS, Task, settings_of
 from ads_gym.theory.bounds.underdraft import paper_credit_limits
@@ -112,8 +112,11 @@ def _checked_traffic(task: Task) -> Any:
 
 def _checked_credit_limits(task: Task) -> np.ndarray:
     given: Any = task.credit_limits
-    if task.rule.keeps_credit and task.model.bills_value:
-        raise InputError(f"{task.model} takes budget_rule 'overdraft' or 'hard', got 'underdraft'")
+    # Value is billed in step with the charges, which is worked out for these two rules alone.
+    if task.model.bills_value and task.rule not in (OVERDRAFT, HARD):
+        raise InputError(
+            f"{task.model} takes budget_rule 'overdraft' or 'hard', got {task.budget_rule!r}"
+        )
     if not task.rule.keeps_credit:
         if given is not None:
             rules = " or ".join(repr(name) for name, r in BUDGET_RULES.items() if r.keeps_credit)

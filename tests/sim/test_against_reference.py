@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ads_gym import InputError, ShortTermType, misestimate_ctr
+from ads_gym.sim.budget_rules import BUDGET_RULES
 from ads_gym.sim.threads import Sharing
 from tests.markets import EVERY_OPTION, PAPER, VALUE, assert_same, make, make_vec, random_market
 from tests.reference import Reference
@@ -52,7 +53,7 @@ def test_every_option_follows_the_reference(name):
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**64),
-    rule=st.sampled_from(["overdraft", "hard", "underdraft"]),
+    rule=st.sampled_from(list(BUDGET_RULES)),
     stepping=st.sampled_from(
         [{}, {"steps_per_cycle": 2}, {"steps_per_cycle": 4}, {"action_mode": "assignment"}]
     ),
