@@ -94,9 +94,11 @@ class Agent(ABC):
             raise InputError(f"{place} must be finite, got {value}")
         return rows.reshape(-1, size)
 
-    def _require_revenue_model(self) -> None:
-        if self.task.impressions:
-            raise InputError(f"{type(self).__name__} needs budgets, so it needs AdAllocation-v0")
+    def _require_budgets(self) -> None:
+        if self.task.model.owes_service:
+            raise InputError(
+                f"{type(self).__name__} needs budgets, so it needs AdAllocation-v0 or AdValue-v0"
+            )
 
 
 class RandomisedAgent(Agent):
@@ -119,7 +121,7 @@ class OfferAgent(Agent):
 
     @abstractmethod
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """(batch, clients): weights on revenue, or in the impressions model bonuses on clicks."""
+        """(batch, clients): weights on revenue, bonuses on clicks, or for value minus prices."""
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
         """(batch, short-term types): the share of each impression requirement to waive."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE, Model
 
 
 @dataclass(frozen=True)
@@ -13,12 +13,15 @@ class AgentConstants:
     new agent format version.
     """
 
-    epsilon: float
-    """Max-weight's default step size ε, which is a good one on the model's default market."""
-    backlog_epsilon: float
+    epsilon: float | None
+    """Max-weight's default step size ε, which is a good one on the model's default market.
+
+    It is None where ε has the unit of the market's values, and so must follow from the market.
+    """
+    backlog_epsilon: float | None
     """The default ε of max-weight with a place-holder backlog."""
     correction_reach: float
-    """The most that a network adds to an offer. Click rates differ by less than weights do."""
+    """The most that a network moves an offer's level. Click rates differ less than weights do."""
     threshold_growth: float
     """Near the stopping price, a place-holder rule acts as a threshold on the queue.
 
@@ -32,6 +35,9 @@ _BY_MODEL = {
     ),
     IMPRESSIONS.name: AgentConstants(
         epsilon=1e-4, backlog_epsilon=1e-4, correction_reach=0.25, threshold_growth=0.0
+    ),
+    VALUE.name: AgentConstants(
+        epsilon=None, backlog_epsilon=None, correction_reach=1.0, threshold_growth=0.0
     ),
 }
 

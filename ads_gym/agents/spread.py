@@ -9,9 +9,8 @@ contract, a cycle's service has
 where `piece` is the mean size of a piece, with each weighted by the service that it brings. Agents
 count a queue in spreads, so that one set of constants serves every market and currency.
 
-A bid has two meanings, and they are kept apart here. Pieces and spreads measure *usage* of the
-contract, where a bid is the click's charge. `value_rates` measures *value*, where a bid is what
-the click earns. `value_per_usage` is the exchange rate between them, and so the scale of a price.
+Pieces and spreads measure *usage* of the contract, and `value_rates` measures *value*.
+`value_per_usage` is the exchange rate between them, and so the scale of a price.
 """
 
 import numpy as np
@@ -20,19 +19,26 @@ from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
 
+_NEARLY_1 = 1 - 1e-6  # a click that breaks even counts, however its price was rounded
+
 
 def has_budgets(model: Model) -> bool:
     """Return whether clicks' charges use up the contracts; if not, impressions do."""
     return model.contract == "budget"
 
 
-def typical_pieces(task: Task, market: Scenario, query_rates: np.ndarray) -> np.ndarray:
+def typical_pieces(
+    task: Task, market: Scenario, query_rates: np.ndarray, prices: np.ndarray | None = None
+) -> np.ndarray:
     """Return the mean size of a piece of each client's service, under these `query_rates`.
 
+    Given the clients' usual `prices`, clicks that are not worth their charge at those are left out.
     A client that is never served gets the ledger's unit.
     """
     clients, sizes = market.pairs.clients, _piece_sizes(task.model, market)
     weights = _click_rates(market, query_rates) * sizes
+    if prices is not None and task.model.bills_value:
+        weights *= task.model.click_values(market) >= _NEARLY_1 * prices[clients] * sizes
     totals = np.bincount(clients, weights, market.num_clients)
     weighted_sizes = np.bincount(clients, weights * sizes, market.num_clients)
     fallback = np.full(market.num_clients, task.unit, float)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE, Model
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ _BY_MODEL = {
     ),
     IMPRESSIONS.name: LearnerConstants(
         network_start="max-weight", offer_resolution=0.2, offer_damping=0.5
+    ),
+    VALUE.name: LearnerConstants(
+        network_start="place-holder", offer_resolution=0.1, offer_damping=0.3
     ),
 }
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ads_gym._text import plot_text
 from ads_gym.agents.base import OfferAgent
+from ads_gym.agents.learned.storage import penalty_setting
 from ads_gym.envs.vector import vector_env
 from ads_gym.evaluation.plots.reports import save_figure
 
@@ -52,7 +53,7 @@ def plot_prices(agent: OfferAgent, reference: OfferAgent, path: Path) -> None:
     block = _varied_block(agent)
     axes.set_xlabel(f"own {varied.get(block, block)}, others as usual")
     axes.set_ylabel(f"price: {task.model.price}")
-    title = f"{task.scenario.name}, penalty {task.penalty:g}"
+    title = f"{task.scenario.name}, penalty {penalty_setting(task):g}"
     if len(curves) < task.scenario.num_clients:
         title += f", {len(curves)} of {task.scenario.num_clients:,} clients"
     axes.set_title(plot_text(title))
@@ -91,8 +92,7 @@ def price_curves(agent: OfferAgent, reference: OfferAgent) -> dict[int, PriceCur
 
 def _prices(agent: OfferAgent, observations: np.ndarray) -> np.ndarray:
     """(batch, clients): the prices that the agent's offers stand for."""
-    model = agent.task.model
-    return model.sign * (model.free_offer - agent.offers(observations))
+    return agent.task.model.prices(agent.offers(observations))
 
 
 def _varied_block(agent: OfferAgent) -> str:

@@ -32,8 +32,10 @@ class Validation:
         rows, errors = [], []
         for index, reference in enumerate(self._references):
             own = self._report(agent_for(index), index)
+            least = 1e-9 * self._envs[index].task.price_scale
             assert own.regret and own.gap and reference.regret
-            advantage, whole = reference.regret - own.regret, max(abs(reference.regret.mean), 1e-9)
+            advantage = reference.regret - own.regret
+            whole = max(abs(reference.regret.mean), least)
             row = {
                 "overdraft": own.overdraft.mean,
                 "advantage": advantage.mean,

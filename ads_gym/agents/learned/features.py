@@ -1,6 +1,7 @@
 """What a network sees of each client, in terms that mean the same in every market.
 
-Amounts of service are counted in the client's own spreads (see `agents.spread`).
+Amounts of service are counted in the client's own spreads (see `agents.spread`), and prices in its
+own units (see `agents.price_levels`).
 
 Saved weights depend on these definitions: a change here is a new agent format version.
 """
@@ -11,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ads_gym.agents.base import cycle_budget
+from ads_gym.agents.base import believed_task, cycle_budget
 from ads_gym.agents.learned.rivals import closest_rivals, rival_mean_matrix
 from ads_gym.agents.model_constants import agent_constants
+from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.agents.spread import client_spreads, typical_pieces, value_rates
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.underdraft import underdraft_thresholds
 
@@ -64,6 +65,10 @@ class LinearRule(NamedTuple):
 
     slope: np.ndarray
     place_holder: np.ndarray
+
+    def times(self, factors: Any) -> "LinearRule":
+        """Return the rule whose prices are these `factors` times as high."""
+        return LinearRule(factors * self.slope, factors * self.place_holder)
 
 
 @dataclass(frozen=True)
@@ -138,33 +143,37 @@ class Profile:
 def build_profile(task: Task, penalty: float, epsilon: float | None = None) -> Profile:
     """Return the profile of the clients of `task`, for a network trained at this `penalty`.
 
+    The penalty is in units of the price scale, as the env's setting is.
     Its starting rule is max-weight at `epsilon`, or without one an untuned place-holder backlog.
     """
     from ads_gym.theory.offline.optimum import optimum_of
 
-    market = as_believed(task.scenario)
+    task = believed_task(task)
+    market = task.scenario
     dual_prices = np.array(optimum_of(market, task.model).prices)
     clients, contracts = market.num_clients, task.contracts * market.mean_counts
-    pieces = typical_pieces(task, market, market.query_rates)
+    pieces = typical_pieces(task, market, market.query_rates, dual_prices)
     spread = client_spreads(task, pieces)
 
-    penalty = max(penalty, _LEAST_PENALTY)
+    units = PriceLevels(task).units(dual_prices)
+    scaled_prices = dual_prices / units
+    scaled_penalty = max(penalty, _LEAST_PENALTY) * task.price_scale / units
     if task.rule.keeps_credit:
         rule = _underdraft_rule(task, market)
     elif epsilon is not None:
         rule = LinearRule(slope=np.full(clients, epsilon), place_holder=np.zeros(clients))
     else:
-        rule = place_holder_rule(task, dual_prices, spread, penalty)
+        rule = place_holder_rule(task, scaled_prices, spread, scaled_penalty).times(units)
 
     fixed = {
-        "dual_price": dual_prices,
-        "root_dual_price": np.sqrt(dual_prices),
-        "log_penalty": np.full(clients, np.log10(penalty) + 2),  # 0 at the default
+        "dual_price": scaled_prices,
+        "root_dual_price": np.sqrt(scaled_prices),
+        "log_penalty": np.log10(scaled_penalty) + 2,  # 0 at the default
         "contract": np.arcsinh(contracts / spread) - 1,
         "piece": pieces / spread,
         "present": np.ones(clients),
     }
-    for name, service in zip(_SPARE_SUPPLY, _probe_service(task, market, dual_prices), strict=True):
+    for name, service in zip(_SPARE_SUPPLY, _probe_service(task, dual_prices, units), strict=True):
         fixed[name] = np.arcsinh((service - contracts) / spread)
     rivals = closest_rivals(task, value_rates(task.model, market), dual_prices, _RIVALS)
     return Profile(
@@ -179,14 +188,17 @@ def build_profile(task: Task, penalty: float, epsilon: float | None = None) -> P
 
 
 def place_holder_rule(
-    task: Task, dual_prices: np.ndarray, spread: np.ndarray, penalty: float
+    task: Task, dual_prices: np.ndarray, spread: np.ndarray, penalty: Any
 ) -> LinearRule:
-    """Return an untuned place-holder rule, whose prices reach `dual_prices` at a short queue."""
+    """Return an untuned place-holder rule, whose prices reach `dual_prices` at a short queue.
+
+    It is made for prices of about 1. The `penalty` is one number, or one for each client.
+    """
     slope = _SLOPE * np.sqrt(penalty) / spread
     # A client whose dual price is near 1 stops being shown as soon as its queue passes the margin.
     # The margin is then a threshold, and the best one grows with log(1 / penalty).
     growth = agent_constants(task.model).threshold_growth
-    threshold = growth * max(-np.log(penalty), 0) * dual_prices**_THRESHOLD_POWER
+    threshold = growth * np.maximum(-np.log(penalty), 0) * dual_prices**_THRESHOLD_POWER
     return LinearRule(slope, np.maximum(dual_prices - slope * spread * (_MARGIN + threshold), 0))
 
 
@@ -198,12 +210,12 @@ def _underdraft_rule(task: Task, market: Scenario) -> LinearRule:
     return LinearRule(slope, place_holder=1 - slope * thresholds)
 
 
-def _probe_service(task: Task, market: Scenario, dual_prices: np.ndarray) -> list[np.ndarray]:
+def _probe_service(task: Task, dual_prices: np.ndarray, units: np.ndarray) -> list[np.ndarray]:
     """For each probe, each client's mean service if it alone moved its offer off the optimum's."""
     offers = task.model.offers(dual_prices)
-    if np.isfinite(task.model.stopping_price):  # offers are weights, whose ratios matter
+    if task.model.offers_are_bonuses:
+        scales = _BONUS_PROBE_SCALE * units
+    else:  # only the ratios of weights matter
         offers = scales = np.maximum(offers, _LEAST_WEIGHT)
-    else:
-        scales = np.full(len(offers), _BONUS_PROBE_SCALE)
-    matcher = task.matcher(market)
+    matcher = task.matcher()
     return [matcher.served_if(offers, offers + probe * scales) for probe in _OFFER_PROBES]

@@ -5,6 +5,7 @@ import numpy as np
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.learned.features import Profile
 from ads_gym.agents.model_constants import agent_constants
+from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.agents.rules.max_weight import waived_shares
 from ads_gym.envs.adapter import EnvLike
 
@@ -36,6 +37,7 @@ class LearnedAgent(OfferAgent):
     def __init__(self, env: EnvLike, profile: Profile, layers: Layers) -> None:
         super().__init__(env)
         self.profile, self.layers = profile, layers
+        self._levels = PriceLevels(self.task)
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
         """Return the (batch, clients) weights, or bonuses."""
@@ -46,7 +48,8 @@ class LearnedAgent(OfferAgent):
     def corrected(self, prices: np.ndarray, corrections: np.ndarray) -> np.ndarray:
         """Return the offers at the starting rule's `prices`, moved by the `corrections`."""
         model = self.task.model
-        return model.offers(prices) + agent_constants(model).correction_reach * corrections
+        reach = agent_constants(model).correction_reach
+        return self._levels.moved(model.offers(prices), reach * corrections)
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
         """Return the share of each short-term requirement to waive, as the starting rule would."""

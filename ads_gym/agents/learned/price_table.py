@@ -22,6 +22,8 @@ class PriceTable:
     The linear part is called the *score*. Where budgets bind, weights are near 0, and only their
     signs and ratios matter; the sinh puts them on a log scale that passes through 0.
 
+    Offers and prices are in units of the task's price scale.
+
     The fields' names are the arrays' names in a saved agent.
     """
 
@@ -29,7 +31,10 @@ class PriceTable:
     coefficients: np.ndarray
     """(clients, inputs): each client's linear model."""
     resolution: np.ndarray
-    """One number: offers smaller than this are on a linear scale, and larger ones on a log."""
+    """Offers smaller than this are on a linear scale, and larger ones on a log.
+
+    It is one number, or in the value model one for each client.
+    """
     slope: np.ndarray
     """How fast each client's price goes on rising with its queue, past the last knot."""
 
@@ -60,11 +65,15 @@ class PriceAgent(OfferAgent):
         task, table = self.task, self.table
         exponentials = np.exp(scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE))
         # This is resolution x sinh(score).
-        offers = (float(table.resolution) / 2 * (exponentials - 1 / exponentials)).T
-        if task.rule.caps_spend:
-            return np.maximum(offers, _LEAST_HARD_WEIGHT)
-        past_last_knot = opening_queues(task, observations) - table.inputs.knot_positions[:, -1]
-        return offers - task.model.sign * table.slope * np.maximum(past_last_knot, 0)
+        offers = (table.resolution / 2).astype(scores.dtype) * (exponentials - 1 / exponentials).T
+        if not task.rule.caps_spend:
+            past_last_knot = opening_queues(task, observations) - table.inputs.knot_positions[:, -1]
+            offers = offers - task.model.sign * table.slope * np.maximum(past_last_knot, 0)
+        elif not task.model.offers_are_bonuses:
+            offers = np.maximum(offers, _LEAST_HARD_WEIGHT)
+        if task.model.bills_value:  # in double precision, so that the unit of value rounds nothing
+            return task.price_scale * np.minimum(offers, 0, dtype=np.float64)
+        return offers
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
         """Return the share of each short-term requirement to waive. A bonus is its own price."""

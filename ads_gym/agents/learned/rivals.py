@@ -36,7 +36,7 @@ def closest_rivals(
         most_bidders: only this many of each keyword's strongest bidders count as rivals.
     """
     strengths = value_rates
-    if np.isfinite(task.model.stopping_price):  # offers are weights, which scale a client's value
+    if not task.model.offers_are_bonuses:  # a weight scales its client's value
         client_weights = np.maximum(task.model.offers(prices), _LEAST_WEIGHT)
         strengths = value_rates * client_weights[task.scenario.pairs.clients]
     competition = _competition(task, strengths, most_bidders)

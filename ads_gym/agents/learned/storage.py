@@ -19,8 +19,11 @@ from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.task import Task
 
-NETWORK_FORMAT, FORMAT_VERSION = 1, 2
-"""Format 1 holds a network. Format 2 holds a table of prices, or the max-weight that beat it."""
+NETWORK_FORMAT, TABLE_FORMAT, FORMAT_VERSION = 1, 2, 3
+"""Format 1 holds a network. Format 2 holds a table of prices, or the max-weight that beat it.
+
+Format 3 holds any of them for the value model, in which clients have scales of their own.
+"""
 DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
 MARKETS = "run-markets"
 """The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
@@ -35,10 +38,11 @@ def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
 
     With one task, the agent is for that market; with several, it is for any market.
     """
-    scenario, penalties = tasks[0].as_forecast().scenario, [task.penalty for task in tasks]
+    scenario, penalties = tasks[0].as_forecast().scenario, list(map(penalty_setting, tasks))
+    version = NETWORK_FORMAT if _is_network(arrays) else TABLE_FORMAT
     market = {"name": scenario.name, "fingerprint": scenario.fingerprint}
     description = {
-        "format_version": NETWORK_FORMAT if "weights_0" in arrays else FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if tasks[0].model.bills_value else version,
         "settings": shared_settings(tasks[0]),
         "scenario": market if len(tasks) == 1 else None,
         "penalties": [min(penalties), max(penalties)],
@@ -67,7 +71,8 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
                 f"agent {folder.name!r} was trained on scenario {market['name']!r}, a different "
                 f"market from this env's {task.scenario.name!r}; use 'generalist', or train one"
             )
-        if description["format_version"] != NETWORK_FORMAT:
+        version = description["format_version"]
+        if version == TABLE_FORMAT or (version > TABLE_FORMAT and not _is_network(arrays)):
             transfer_network = prefixed(arrays, TRANSFER)
             if is_own_market or not transfer_network:
                 return unpack_prices(arrays, task)
@@ -80,8 +85,17 @@ def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
     # The penalty is one of the network's features, so it is kept within the range it was shown.
-    penalty = min(max(task.penalty, least_penalty), most_penalty)
+    penalty = min(max(penalty_setting(task), least_penalty), most_penalty)
     return LearnedAgent(task, build_profile(task, penalty), layers)
+
+
+def penalty_setting(task: Task) -> float:
+    """Return the penalty as the env was given it, which is in units of the price scale."""
+    return getattr(task, task.model.penalty)
+
+
+def _is_network(arrays: Arrays) -> bool:
+    return "weights_0" in arrays
 
 
 def _was_trained_on(scenario: Scenario, described: dict[str, Any], folder: Path) -> bool:
@@ -135,7 +149,8 @@ def unpack_layers(arrays: Arrays) -> Layers:
 def pack_prices(rule: PriceTable | float | None) -> Arrays:
     """Return the arrays of a table of prices, or of max-weight.
 
-    Max-weight is given as its ε, or as None under a budget rule where ε has no effect.
+    Max-weight is given as its ε in units of the price scale, or as None under a budget rule where
+    ε has no effect.
     """
     if not isinstance(rule, PriceTable):
         return {"max_weight": np.array([] if rule is None else [rule])}
@@ -147,7 +162,7 @@ def pack_prices(rule: PriceTable | float | None) -> Arrays:
 def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
     """Return the agent that `pack_prices` packed. Damaged arrays raise a `ValueError`."""
     if "max_weight" in arrays:
-        return MaxWeight(task, *arrays["max_weight"].tolist())
+        return MaxWeight(task, *(task.price_scale * arrays["max_weight"]).tolist())
     inputs = PriceInputs(**{part.name: arrays[part.name] for part in fields(PriceInputs)})
     clients = len(inputs.spread)
     if clients != task.scenario.num_clients:
@@ -172,7 +187,7 @@ def _require_sound_table(arrays: Arrays, inputs: PriceInputs, task: Task) -> Non
         "rivals": (clients, inputs.rivalry.size // clients),
         "rivalry": inputs.rivals.shape,
         "coefficients": (clients, inputs.size(task)),
-        "resolution": (),
+        "resolution": (clients,) if task.model.bills_value else (),
         "slope": (clients,),
     }
     for name, shape in shapes.items():

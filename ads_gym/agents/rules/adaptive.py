@@ -45,7 +45,8 @@ class Adaptive(MemoryAgent):
         # It is told no query rates, so it counts every keyword as equally busy.
         pieces = typical_pieces(task, market, np.ones(market.num_keywords))
         self._spreads = client_spreads(task, pieces, _SWING)
-        self._slope = _SLOPE * math.sqrt(max(task.penalty, _LEAST_PENALTY))
+        penalty = max(task.penalty, _LEAST_PENALTY * task.price_scale)
+        self._slope = _SLOPE * math.sqrt(penalty * task.price_scale)
         self._highest_base = max(task.model.stopping_price - self._slope * _ALWAYS_SHOWN_QUEUE, 0)
 
     def first_memory(self) -> Memory:

@@ -9,6 +9,7 @@ from ads_gym.agents.base import Agent, OfferAgent, cycle_budget, unspent_budget
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import first_pairs
+from ads_gym.theory.valuation import Valuation
 
 
 class MSVV(OfferAgent):
@@ -16,16 +17,25 @@ class MSVV(OfferAgent):
 
     Here f is the share of its budget that the client has spent in this cycle.
     `env` needs more than one step a cycle.
+
+    That is a price of exp(f - 1). In the value model it is Zhou, Chakrabarty and Lukose's
+    generalisation, L (U / L)^f exp(f - 1), where L and U are the least and the most that the
+    client's clicks are worth for each unit of charge.
     """
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        self._require_revenue_model()
+        self._require_budgets()
         if self.task.steps_per_cycle == 1 and self.task.queries_per_step > 1:
             raise InputError(
                 "MSVV follows the spend within a cycle, so it needs steps_per_cycle above 1 "
                 "or action_mode='assignment'"
             )
+        valuation = Valuation(self.scenario, self.task.model)
+        self._most_worth = valuation.stopping_prices
+        self._least_worth = self._most_worth.copy()
+        worth = valuation.break_even_prices
+        np.minimum.at(self._least_worth, self.scenario.pairs.clients[worth > 0], worth[worth > 0])
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,10 +43,13 @@ class MSVV(OfferAgent):
         return {} if "steps_per_cycle" in given else {"action_mode": "assignment"}
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the weights, which fall to 0 as a budget is spent."""
+        """Return the offers, which fall until no ad is worth showing as a budget is spent."""
         budget = np.maximum(cycle_budget(self.task, observations), self.task.unit)
         unspent_share = np.maximum(unspent_budget(self.task, observations), 0) / budget
-        return -np.expm1(-unspent_share)
+        if not self.task.model.bills_value:
+            return -np.expm1(-unspent_share)
+        first_share = self._least_worth / (np.e * self._most_worth)
+        return self.task.model.offers(self._most_worth * first_share**unspent_share)
 
 
 class Balance(Agent):
@@ -47,10 +60,14 @@ class Balance(Agent):
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        self._require_revenue_model()
+        self._require_budgets()
         if not self.task.assigns:
             raise InputError("Balance ignores bids, so it needs action_mode='assignment'")
         self._first_pair = first_pairs(self.scenario)
+        self._charges = np.rint(self.scenario.pairs.bids * self.task.units_per_money)
+        model = self.task.model
+        values = self._charges if model.value_is_charge else model.click_values(self.scenario)
+        self._has_value = values > 0
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,10 +88,8 @@ class Balance(Agent):
         pairs = self.scenario.pairs
         keyword_pairs = slice(self._first_pair[keyword], self._first_pair[keyword + 1])
         bidders = pairs.clients[keyword_pairs]
-        # A bid is the click's charge here: what the budget must be able to pay.
-        charges = np.rint(pairs.bids[keyword_pairs] * self.task.units_per_money)
         budget_left = unspent_units[bidders]
-        unplaced = (charges > 0) & (budget_left >= charges)
+        unplaced = self._has_value[keyword_pairs] & (budget_left >= self._charges[keyword_pairs])
         assignment = np.full(self.task.action_size, self.scenario.num_clients)
         for slot in range(len(assignment)):
             eligible = unplaced & (pairs.ctr[keyword_pairs, slot] > 0)

@@ -84,7 +84,9 @@ def _weight_lottery(task: Task) -> tuple[np.ndarray, np.ndarray]:
         raise TooLargeError(f"with {clients} clients the lottery needs action_mode='assignment'")
     optimum, matcher = optimum_of(scenario, task.model), task.matcher()
     # Missing a contract is allowed at a cost above any dual price, so early rounds are feasible.
-    violation_cost = 2 * optimum.prices.max() + 1
+    # The solver's tolerances are absolute, so it is given values in units of the price scale.
+    scale = task.price_scale
+    violation_cost = 2 * optimum.prices.max() / scale + 1
     actions = np.zeros((0, clients), np.float32)
     usages, values = np.zeros((0, clients)), np.zeros(0)
     prices = optimum.prices
@@ -94,15 +96,15 @@ def _weight_lottery(task: Task) -> tuple[np.ndarray, np.ndarray]:
         new_usages, new_values = matcher.expected(to_offers(task, new_actions))
         actions = np.vstack([actions, new_actions])
         usages = np.vstack([usages, new_usages])
-        values = np.append(values, new_values.sum(axis=1))
+        values = np.append(values, new_values.sum(axis=1) / scale)
         mix = _solve_master_program(task, usages, values, violation_cost)
         if not mix.success:
             break
-        if -mix.fun >= optimum.value * (1 - _RELATIVE_TOLERANCE):
+        if -mix.fun * scale >= optimum.value * (1 - _RELATIVE_TOLERANCE):
             chances = mix.x[: len(values)]
             used = chances > 0
             return actions[used], chances[used] / chances[used].sum()
-        prices = -mix.ineqlin.marginals
+        prices = -mix.ineqlin.marginals * scale
     raise InputError("no lottery over weights was found; use action_mode='assignment'")
 
 

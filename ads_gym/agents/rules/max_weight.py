@@ -22,10 +22,12 @@ _LEAST_PENALTY = 1e-8  # keeps the first guess at ε above 0
 class MaxWeight(OfferAgent):
     """Weight each client by 1 - εQ; in the impressions model, give it a bonus of εQ.
 
+    Either way its price is εQ, as it is in the value model, where ε has the unit of the values.
+
     Args:
         env: gives the market and the settings.
-        epsilon: the step size ε; by default 0.03, or 1e-4 for impressions. A smaller one earns
-            more and has longer queues.
+        epsilon: the step size ε; by default 0.03, or 1e-4 for impressions, or for values a guess
+            from the market. A smaller one earns more and has longer queues.
         scale_free: divide queues by the largest budget, so that one ε serves cents and dollars.
         thresholds: Γ, for `budget_rule="underdraft"`, where the weight is proportional to Γ - Q
             and the env's credit limits take the place of ε. The default never overdraws.
@@ -41,7 +43,7 @@ class MaxWeight(OfferAgent):
     ) -> None:
         super().__init__(env)
         task = self.task
-        default = agent_constants(task.model).epsilon
+        default = agent_constants(task.model).epsilon or first_guess(task)
         self.epsilon = number("epsilon", default if epsilon is None else epsilon, above=True)
         if epsilon is not None and not has_effect(self.epsilon, task):
             no_effect("epsilon", str(task.rule.why_no_epsilon))
@@ -50,7 +52,7 @@ class MaxWeight(OfferAgent):
         # An offer is slope x (threshold - Q), or slope x (threshold + Q) for impressions.
         self._slope = self.epsilon
         if scale_free:
-            self._require_revenue_model()
+            self._require_budgets()
             self._slope = self.epsilon / (task.contracts.max() or 1)
         self._threshold: Any = task.model.free_offer / self._slope
         if task.rule.keeps_credit:
@@ -70,7 +72,7 @@ class MaxWeight(OfferAgent):
     def offers(self, observations: np.ndarray) -> np.ndarray:
         """Return the (batch, clients) weights, or bonuses."""
         queues = self.task.read(observations, "queues")
-        # ε (1/ε - Q) for revenue, and ε Q for impressions.
+        # ε (1/ε - Q) for revenue, ε Q for impressions, and -ε Q for value.
         return self._slope * (self._threshold - self.task.model.sign * queues)
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
@@ -83,9 +85,11 @@ def first_guess(task: Task) -> float:
     """Return an ε of about the right size for `task`, from which tuning starts.
 
     The gap is about ε x the variance of a cycle's service, and a queue is about price / ε long.
-    With a price near 1, the gap and the penalty on the queue balance at √(penalty / variance).
+    So the gap and the penalty on the queue balance at √(penalty x price / variance).
     """
-    return math.sqrt(max(task.penalty, _LEAST_PENALTY) / (market_variance(task) or 1))
+    price = task.price_scale
+    penalty = max(task.penalty, _LEAST_PENALTY * price)
+    return math.sqrt(penalty * price / (market_variance(task) or 1))
 
 
 def waived_shares(task: Task, observations: np.ndarray, prices: np.ndarray) -> np.ndarray:

@@ -22,15 +22,18 @@ class ExactBest(OfferAgent):
         from ads_gym.theory.exact.trade_off import best_trade_off
 
         super().__init__(env)
-        self._require_revenue_model()
+        self._require_budgets()
         if not self.task.rule.is_plain_overdraft:
             raise InputError(
                 f"ExactBest needs budget_rule='overdraft', got {self.task.budget_rule!r}"
             )
-        self.trade_off = best_trade_off(by_rates(self.scenario), self.task.penalty)
+        market = by_rates(self.scenario)
+        if market.pairs.values is not None and not self.task.model.bills_value:
+            market = market.replace_pairs(values=None)  # or it would be solved for them
+        self.trade_off = best_trade_off(market, self.task.penalty)
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the solved policy's weights, at the queues with which the cycle began."""
+        """Return the solved policy's offers, at the queues with which the cycle began."""
         return self.trade_off.weights_at(opening_queues(self.task, observations))
 
 

@@ -1,6 +1,7 @@
 """The rules that the ad industry uses to spread a hard budget over a day, which is one cycle.
 
-Each follows a plan: the budget, spent in proportion to the client's forecast traffic.
+Each follows a plan: the budget, spent in proportion to the client's forecast traffic. In the
+value model those that set prices move them on a log-like scale (see `agents.price_levels`).
 """
 
 import math
@@ -10,6 +11,7 @@ import numpy as np
 from ads_gym._checks import number
 from ads_gym.agents.base import cycle_budget, unspent_budget
 from ads_gym.agents.memory import Memory, MemoryAgent
+from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.envs.adapter import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import traffic_shares
@@ -19,7 +21,7 @@ _LEAST_PARTICIPATION = 0.01  # so that a throttled client can recover
 _LEAST_WEIGHT = 1e-3  # a client whose price is 1 still takes the slots that nobody else wants
 _MOST_SOLVES_A_CYCLE = 24
 # Each solve takes this many subgradient steps on the dual program, from the last solution. The
-# first has this size, in the logarithm of a weight, and later ones shrink.
+# first has this size, in the logarithm of a weight or in a price's level, and later ones shrink.
 _SUBGRADIENT_STEPS, _FIRST_STEP_SIZE = 10, 1.0
 
 
@@ -61,6 +63,7 @@ class _PricePacer(_Pacer):
         self._price_factor = max(1 - number("shade", shade), 0)
         self._dual_prices = optimum_of(self.scenario, self.task.model).prices
         self._shaded_prices = self._price_factor * self._dual_prices
+        self._levels = PriceLevels(self.task)
 
 
 class DualDescent(_PricePacer):
@@ -90,10 +93,10 @@ class DualDescent(_PricePacer):
         return self._shaded_prices.copy(), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Move the prices by the last step's overspend, and return the weights."""
+        """Move the prices by the last step's overspend, and return the offers."""
         prices, last_lead = memory
         lead, mid_cycle = self.lead(observations)
-        updated = np.maximum(prices + self.step * (lead - last_lead), 0)
+        updated = np.maximum(self._levels.moved(prices, self.step * (lead - last_lead)), 0)
         prices[:] = np.where(mid_cycle, updated, self._shaded_prices)
         last_lead[:] = lead
         return self.task.model.offers(prices)
@@ -132,12 +135,13 @@ class PIControl(_PricePacer):
         return (np.zeros(self.scenario.num_clients),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Add this step's lead to the integral, and return the weights."""
+        """Add this step's lead to the integral, and return the offers."""
         (lead_integral,) = memory
         lead, mid_cycle = self.lead(observations)
         lead_integral[:] = np.where(mid_cycle, lead_integral + lead / self.task.steps_per_cycle, 0)
-        base_weights = self.task.model.offers(self._shaded_prices)
-        return base_weights - self.proportional * lead - self.integral * lead_integral
+        offers = self.task.model.offers(self._shaded_prices)
+        offers = self._levels.moved(offers, -self.proportional * lead)
+        return self._levels.moved(offers, -self.integral * lead_integral)
 
 
 class Throttle(_Pacer):
@@ -165,7 +169,7 @@ class Throttle(_Pacer):
         return np.ones(self.scenario.num_clients), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Update the participation rates; return a weight of 1 for who takes part, and else 0."""
+        """Update the participation rates; return offers at a price of 0 for who takes part."""
         participation, turns_owed = memory
         lead, mid_cycle = self.lead(observations)
         change = np.where(lead > 0, -self.rate, self.rate)
@@ -174,13 +178,14 @@ class Throttle(_Pacer):
         turns_owed += participation
         takes_part = turns_owed >= 0.5
         turns_owed[takes_part] -= 1
-        return takes_part.astype(float)
+        model = self.task.model
+        return model.offers(np.where(takes_part, 0, model.stopping_price))
 
 
 class Resolve(_PricePacer):
     """Re-solving, after Jasin and Kumar: the offline program for the budgets and traffic left.
 
-    Their policy draws from the program's allocation. An action here is a weight, so this one uses
+    Their policy draws from the program's allocation. An action here is an offer, so this one uses
     the program's prices. Up to 24 times a cycle, a few subgradient steps on the dual move every
     replica's prices at once.
 
@@ -209,27 +214,34 @@ class Resolve(_PricePacer):
         return {"shade": 0.1, "haste": 0.1}
 
     def first_memory(self) -> Memory:
-        """Return the weights of the last solve, which start from the forecast's optimum."""
-        return (np.maximum(self.task.model.offers(self._dual_prices), _LEAST_WEIGHT),)
+        """Return the offers of the last solve, which start from the forecast's optimum."""
+        offers = self.task.model.offers(self._dual_prices)
+        return (self._lowered(offers, np.zeros_like(offers)),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Solve again for the replicas at a step that has a solve; return the shaded weights."""
-        (weights,) = memory
+        """Solve again for the replicas at a step that has a solve; return the shaded offers."""
+        (offers,) = memory
         steps = self.step_in_cycle(observations)
         unspent = unspent_budget(self.task, observations)
         for step in self._matchers.keys() & set(steps.tolist()):
             rows = steps == step
             if step == 0:
-                (weights[rows],) = self.first_memory()
-            weights[rows] = self._solve(step, weights[rows], unspent[rows])
-        prices = 1 - weights
-        return self.task.model.offers(self._price_factor * prices)
+                (offers[rows],) = self.first_memory()
+            offers[rows] = self._solve(step, offers[rows], unspent[rows])
+        model = self.task.model
+        return model.offers(self._price_factor * model.prices(offers))
 
-    def _solve(self, step: int, weights: np.ndarray, unspent: np.ndarray) -> np.ndarray:
-        """Move `weights` towards those whose expected spend from `step` on is what is `unspent`."""
+    def _solve(self, step: int, offers: np.ndarray, unspent: np.ndarray) -> np.ndarray:
+        """Move `offers` towards those whose expected spend from `step` on is what is `unspent`."""
         for iteration in range(_SUBGRADIENT_STEPS):
-            spend, _ = self._matchers[step].expected(weights)
+            spend, _ = self._matchers[step].expected(offers)
             relative_overspend = (spend - unspent) / np.maximum(spend + unspent, self.task.unit)
             step_size = _FIRST_STEP_SIZE / (1 + iteration / 2)
-            weights = (weights * np.exp(-step_size * relative_overspend)).clip(_LEAST_WEIGHT, 1)
-        return weights
+            offers = self._lowered(offers, step_size * relative_overspend)
+        return offers
+
+    def _lowered(self, offers: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`offers` moved down by `steps` on a log scale, and kept to those that are of use."""
+        if self.task.model.offers_are_bonuses:
+            return np.minimum(self._levels.moved(offers, -steps), 0)
+        return (offers * np.exp(-steps)).clip(_LEAST_WEIGHT, 1)

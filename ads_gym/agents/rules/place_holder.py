@@ -35,7 +35,8 @@ class _BacklogAgent(OfferAgent):
                 f"{type(self).__name__} shortens overdraft, so budget_rule='underdraft' has no "
                 "use for it; use MaxWeight"
             )
-        epsilon = agent_constants(self.task.model).backlog_epsilon if epsilon is None else epsilon
+        if epsilon is None:
+            epsilon = agent_constants(self.task.model).backlog_epsilon or first_guess(self.task) / 2
         self.epsilon = number("epsilon", epsilon, above=True)
         self.margin = number("margin", margin)
 
@@ -60,11 +61,12 @@ class _BacklogAgent(OfferAgent):
 
 
 class PlaceHolder(_BacklogAgent):
-    """Weight 1 - εQ - max(δ - ε x `margin`, 0), with δ the offline optimum's dual price.
+    """Price each client at εQ + max(δ - ε x `margin`, 0), with δ the offline optimum's dual price.
 
     Args:
         env: gives the market and the settings.
-        epsilon: the step size ε; by default 0.011, or 1e-4 for impressions.
+        epsilon: the step size ε; by default 0.011, or 1e-4 for impressions, or for values a guess
+            from the market.
         margin: the real queue length at which a client's price reaches its dual price.
     """
 
@@ -84,7 +86,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
 
     Args:
         env: gives the market and the settings, which must include `observe_traffic`.
-        epsilon: the step size ε; by default 0.011.
+        epsilon: the step size ε; by default as for `PlaceHolder`.
         margin: the real queue length at which a client's price reaches its dual price.
     """
 
@@ -94,7 +96,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
 
     def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
         super().__init__(env, epsilon, margin)
-        self._require_revenue_model()
+        self._require_budgets()
         if not self.task.observe_traffic:
             raise InputError("LearningAided counts queries, so it needs observe_traffic=True")
 

@@ -6,12 +6,14 @@ import numpy as np
 
 from ads_gym.agents.base import OfferAgent, RandomisedAgent
 from ads_gym.errors import TooLargeError
+from ads_gym.sim.offers import to_actions
+from ads_gym.sim.prices import prices_of_actions
 
 _MOST_LISTED_ACTIONS = 4096
 
 
 class Greedy(OfferAgent):
-    """Show the ads worth most now in `env`: every weight is 1, every bonus 0."""
+    """Show the ads worth most now in `env`: every weight is 1, every bonus or price 0."""
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
         """Return the offers at which every client's price is 0."""
@@ -26,7 +28,11 @@ class Random(RandomisedAgent):
         shape = len(observations), self.task.action_size
         if self.task.assigns:
             return self.rng.integers(self.scenario.num_clients + 1, size=shape)
-        return self.rng.uniform(-1, 1, shape).astype(np.float32)
+        actions = self.rng.uniform(-1, 1, shape).astype(np.float32)
+        if self.task.bid_actions:  # bids have no useful bound, so the usual box's prices are drawn
+            prices = prices_of_actions(actions.astype(float), self.task.price_scale, False)
+            return to_actions(self.task, self.task.model.offers(prices))
+        return actions
 
     def choices(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return equally likely actions that stand for all of them, and their chances."""
@@ -35,7 +41,7 @@ class Random(RandomisedAgent):
             if np.prod(grid, dtype=float) <= _MOST_LISTED_ACTIONS:
                 actions = np.indices(grid).reshape(len(grid), -1).T
                 return actions, np.full(len(actions), 1 / len(actions))
-        elif self.task.action_size == 1 and np.isfinite(self.task.model.stopping_price):
+        elif self.task.action_size == 1 and not self.task.model.offers_are_bonuses:
             # All of a lone client's ads stop at one price, so only its weight's sign matters.
             return np.array([[-1], [1]], np.float32), np.full(2, 0.5)
         raise TooLargeError("the random agent has too many actions here to list")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ads_gym.agents.learned.features import Profile, build_profile
 from ads_gym.agents.learned.network import Layers, LearnedAgent
-from ads_gym.agents.learned.storage import Arrays, pack_layers, unpack_layers
+from ads_gym.agents.learned.storage import Arrays, pack_layers, penalty_setting, unpack_layers
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.registry import RunDefaults
@@ -53,9 +53,9 @@ class NetworkLearner(ABC):
     def __init__(self, plan: Plan, progress: Progress) -> None:
         epsilon = None
         if plan.start == "max-weight":
-            epsilon = progress.epsilons[0] or UNDERDRAFT_EPSILON
+            epsilon = progress.epsilons[0] or UNDERDRAFT_EPSILON * plan.tasks[0].price_scale
         self.markets = [
-            Market(task, build_profile(task, task.penalty, epsilon)) for task in plan.tasks
+            Market(task, build_profile(task, penalty_setting(task), epsilon)) for task in plan.tasks
         ]
 
     @abstractmethod

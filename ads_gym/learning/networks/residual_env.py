@@ -22,7 +22,7 @@ class ResidualEnv:
     The shaped reward has the env reward's long-run mean, with far less noise. Two things are added,
     each with a long-run mean of zero. One is potential-based shaping: the change in the queues,
     valued at the dual prices. The other is a control variate: expected less sampled service, at
-    the same prices.
+    the same prices. It is in units of the price scale.
     """
 
     def __init__(self, task: Task, profile: Profile, replicas: int) -> None:
@@ -52,7 +52,8 @@ class ResidualEnv:
         else:
             rewards = self._requirement_rewards(usage, value, info)
         self.queues = info["queues"]
-        return self._observe(), rewards - self.task.penalty * info["cost"], bool(truncated[0])
+        rewards = (rewards - self.task.penalty * info["cost"]) / self.task.price_scale
+        return self._observe(), rewards, bool(truncated[0])
 
     def _observe(self) -> np.ndarray:
         """Return the features, and keep the starting rule's prices for the next step."""
@@ -67,8 +68,9 @@ class ResidualEnv:
         paid = info["charged"] - (info["queues"] - self.queues)
         if self._steps % self.task.steps_per_cycle == 0:  # a budget's own draw is noise too
             paid -= info["budget"] - self._mean_contracts
-        surplus = value - usage  # 0 where a click is worth its charge
-        return value @ (1 - dual_prices) + (paid + surplus) @ dual_prices
+        if self.task.model.bills_value:
+            return value @ self._ones + (paid - usage) @ dual_prices
+        return value @ (1 - dual_prices) + paid @ dual_prices  # the same, as value is usage
 
     def _requirement_rewards(
         self, usage: np.ndarray, value: np.ndarray, info: dict[str, Any]
@@ -86,8 +88,8 @@ class ResidualEnv:
         """
         task = self.task
         if self._matcher is None:
-            sampled_value = info["charged"] if has_budgets(task.model) else info["clicks"]
-            return info[task.model.service], sampled_value
+            usage = info[task.model.service]
+            return usage, usage if task.model.value_is_charge else info[task.model.aim]
         offers = to_offers(task, actions)
         if task.scenario.short_term:
             offers[task.members(observations) == 0] = -np.inf  # an absent client is never shown

@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 
 from ads_gym._settings import setting
-from ads_gym.agents.base import Agent
+from ads_gym.agents.base import Agent, believed_task
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
 from ads_gym.agents.learned.storage import Arrays, pack_prices, unpack_prices
 from ads_gym.errors import InputError
@@ -30,6 +30,7 @@ from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.registry import Metrics, RunDefaults
 from ads_gym.learning.run_folder import Plan, Progress
+from ads_gym.learning.td.lost_value import lost_value
 from ads_gym.learning.td.regression import OFFER, PRICE, Regression, Samples, make_nondecreasing
 from ads_gym.learning.td.search import search_round
 from ads_gym.learning.td.start import build_start, training_task, try_max_weight
@@ -112,13 +113,15 @@ class TemporalDifferenceLearner:
 
     def __init__(self, plan: Plan, progress: Progress, hyperparameters: Hyperparameters) -> None:
         self._hyperparameters = hyperparameters
-        self._env_task, self._tuned_epsilon = plan.tasks[0], progress.epsilons[0]
+        self._env_task, epsilon = plan.tasks[0], progress.epsilons[0]
+        self._tuned_epsilon = epsilon and epsilon / self._env_task.price_scale
         task = self._task = training_task(self._env_task)
 
         trial_rng = np.random.default_rng(spread_seed(plan.seed, "calibration"))
         trial = try_max_weight(task, self._tuned_epsilon, trial_rng)
         start_epsilon = self._tuned_epsilon if plan.start == "max-weight" else None
         self._start = build_start(task, trial, hyperparameters.rivals, start_epsilon)
+        self._lost_value = lost_value(believed_task(task), trial.prices)
 
         self._price_model = self._start.price_model.copy()
         self._table = self._start.table
@@ -239,7 +242,7 @@ class TemporalDifferenceLearner:
         steps, replicas = self._round_steps, self._replicas
         clients, size = self._price_model.shape
         agent = PriceAgent(task, self._table)
-        target_maker = TargetMaker(task, twins.queues, self._start.pieces)
+        target_maker = TargetMaker(task, twins.queues, self._start.pieces, self._lost_value)
         encoded = np.empty((steps, clients, size, replicas), np.float32)
         errors = np.empty((steps, clients, 2, replicas), np.float32)
         service_differences = np.empty((steps, clients, replicas), np.float32)
@@ -288,8 +291,10 @@ class TemporalDifferenceLearner:
         model = self._task.model
         offers = np.ascontiguousarray(offers.T, np.float32)
         # An offer is resolution x sinh(score), and this is its derivative.
-        offer_per_score = np.sqrt(offers * offers + float(self._table.resolution) ** 2)
+        squared_resolution = np.square(self._table.resolution)[..., None].astype(np.float32)
+        offer_per_score = np.sqrt(offers * offers + squared_resolution)
         damping = self._start.price_scale * learner_constants(model).offer_damping
+        damping = damping.astype(np.float32)
         return (model.offers(target_prices) - offers) / (offer_per_score + damping)
 
     def _to_offer_weights(self, service_differences: np.ndarray) -> np.ndarray:
@@ -331,7 +336,7 @@ def _default_search_share(task: Task) -> float:
     model, market = task.model, task.scenario
     if market.pairs.estimated_ctr is not None:
         return _SEARCH_SHARE
-    if not np.isfinite(model.stopping_price) or task.rule.caps_spend:
+    if model.offers_are_bonuses or task.rule.caps_spend:
         return 0
     if _default_replicas(task) < _LEAST_SEARCH_REPLICAS:
         return 0

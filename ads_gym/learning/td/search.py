@@ -38,7 +38,7 @@ def search_round(
         encoded = table.inputs.encode(task, observations)
         scores = table.scores(encoded) + (directions @ encoded * perturbations).sum(axis=1)
         step = twins.play(agent.actions_for(observations, agent.offers_for(observations, scores)))
-        rewards += step.rewards
+        rewards += step.rewards + step.unbilled_value  # which is billed in the end
 
     # Each replica's gain over its twin, less the future cost of the extra queue that it ends with.
     extra_queues = step.queues[:replicas] - step.queues[replicas:]

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ads_gym.agents.base import believed_task
 from ads_gym.agents.learned.features import place_holder_rule
 from ads_gym.agents.learned.price_inputs import LINEAR_RANGE, PriceInputs
 from ads_gym.agents.learned.price_table import PriceTable
 from ads_gym.agents.learned.rivals import closest_rivals
+from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.agents.rules.max_weight import MaxWeight, first_guess
 from ads_gym.agents.spread import (
     client_spreads,
@@ -58,12 +60,15 @@ class Start:
     """(clients, inputs): coefficients that give the starting rule's prices."""
     pieces: np.ndarray
     """The typical size of one piece of each client's service: a click's charge, or 1 impression."""
-    price_scale: float
-    """The typical value of a unit of service, which a price is set against."""
+    price_scale: np.ndarray
+    """(clients, 1): the typical value of a unit of service, which a price is set against."""
 
 
 def training_task(task: Task) -> Task:
-    """Return `task` with weights for actions, and no more steps in a cycle than learning needs."""
+    """Return `task` with weights for actions, and no more steps in a cycle than learning needs.
+
+    Values are put in units of the price scale, as a table's prices are.
+    """
     length = task.scenario.cycle_length
     most = min(task.steps_per_cycle, length)
     candidates = range(min(most, _ENOUGH_STEPS_PER_CYCLE), most + 1)
@@ -74,17 +79,40 @@ def training_task(task: Task) -> Task:
         steps_per_cycle=steps,
         fast_queue_update=task.fast_queue_update and steps > 1,
         observe_traffic=False,
+        bid_actions=False,
+        scenario=_rescaled(task.scenario, task.price_scale)
+        if task.model.bills_value
+        else task.scenario,
+    )
+
+
+def _rescaled(market: Scenario, unit: float) -> Scenario:
+    """`market` with values in this `unit`, rounded so that their old unit leaves no trace."""
+    given = {"values": market.pairs.values, "estimated_values": market.pairs.estimated_values}
+    return market.replace_pairs(
+        **{
+            name: (values / unit).astype(np.float32).astype(np.float64)
+            for name, values in given.items()
+            if values is not None
+        }
     )
 
 
 def try_max_weight(task: Task, epsilon: float | None, rng: np.random.Generator) -> Trial:
     """Play max-weight briefly, and return what it measured after a warm-up of half the cycles.
 
-    Its mean prices stand in for the dual prices, so that no program need be solved.
+    Its mean prices stand in for the dual prices, so that no program need be solved. Under hard
+    budgets it is greedy, and says nothing. Prices then start at 0; but in the value model that can
+    spend a budget in one step, so there they start at the optimum's.
     """
+    from ads_gym.theory.offline.optimum import optimum_of
+
     clients = task.scenario.num_clients
-    if task.rule.caps_spend:  # it is greedy there, and its spend says nothing
-        return Trial(np.zeros(clients), np.zeros(clients))
+    if task.rule.caps_spend:
+        prices = np.zeros(clients)
+        if task.model.bills_value:
+            prices = optimum_of(as_believed(task.scenario), task.model).prices
+        return Trial(prices, np.zeros(clients))
     # Under underdraft its weights follow the credit limits, so it is tried with overdraft.
     overdraft: dict[str, Any] = {"budget_rule": "overdraft", "credit_limits": np.zeros(clients)}
     task = replace(task, steps_per_cycle=1, fast_queue_update=False, **overdraft)
@@ -98,7 +126,7 @@ def try_max_weight(task: Task, epsilon: float | None, rng: np.random.Generator) 
         if cycle >= warmup:
             sums += np.mean([offers, service, np.square(service, dtype=float)], axis=1)
     mean_offers, mean_service, mean_square_service = sums / measured
-    prices = task.model.sign * (task.model.free_offer - mean_offers)
+    prices = task.model.prices(mean_offers)
     variance = np.maximum(mean_square_service - mean_service**2, 0)
     return Trial(prices.clip(0, task.model.stopping_price), np.sqrt(variance))
 
@@ -108,18 +136,21 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
 
     That is max-weight at `epsilon`, or without one a place-holder backlog at the trial's prices.
     """
-    model, market = task.model, as_believed(task.scenario)
-    pieces = typical_pieces(task, market, market.query_rates)
+    task = believed_task(task)
+    model, market = task.model, task.scenario
+    pieces = typical_pieces(task, market, market.query_rates, trial.prices)
     spread = np.maximum(client_spreads(task, pieces), trial.deviation)
     # The place-holder rule and the knots are made for prices of about 1.
-    price_scale = value_per_usage(model, market)
-    scaled_penalty = max(task.penalty / price_scale, _LEAST_PENALTY)
+    price_scale: Any = value_per_usage(model, market)
+    if model.bills_value:
+        price_scale = PriceLevels(task).units(trial.prices)
+    scaled_penalty = np.maximum(task.penalty / price_scale, _LEAST_PENALTY)
 
     count, steps = min(rivals, market.num_clients - 1), task.steps_per_cycle
     closest = closest_rivals(task, value_rates(model, market), trial.prices, count, _MOST_BIDDERS)
     inputs = PriceInputs(
         spread=spread,
-        knots=_knots(task, spread, scaled_penalty),
+        knots=_knots(task, spread, scaled_penalty.min()),
         phases=np.linspace(0, 1 - 1 / steps, min(steps, _PHASE_KNOTS)),
         pace=_traffic_before_each_period(task, market),
         rivals=closest.clients,
@@ -127,7 +158,7 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
     )
 
     rule = place_holder_rule(task, trial.prices / price_scale, spread, scaled_penalty)
-    slope, place_holder = price_scale * rule.slope, price_scale * rule.place_holder
+    slope, place_holder = rule.times(price_scale)
     rise = slope[:, None] * inputs.knot_positions
     if epsilon:
         # A price far above the stopping price ends the play that could correct it.
@@ -135,13 +166,15 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
     else:
         knot_prices = place_holder[:, None] + rise
 
-    resolution = price_scale * learner_constants(model).offer_resolution
+    resolution = np.array(price_scale * learner_constants(model).offer_resolution)
     hats = slice(inputs.num_hats)
     price_model, offer_model = np.zeros((2, market.num_clients, inputs.size(task)), np.float32)
     price_model[:, hats] = np.tile(np.maximum(knot_prices, 0), len(inputs.phases))
-    offer_model[:, hats] = np.arcsinh(model.offers(price_model[:, hats]) / resolution)
-    table = PriceTable(inputs, offer_model, np.array(resolution), slope)
-    return Start(table, price_model, pieces, price_scale)
+    offers = model.offers(price_model[:, hats])
+    offer_model[:, hats] = np.arcsinh(offers / resolution[..., None].astype(np.float32))
+    table = PriceTable(inputs, offer_model, resolution, slope)
+    price_scales = np.broadcast_to(price_scale, market.num_clients)[:, None]
+    return Start(table, price_model, pieces, price_scales)
 
 
 def _knots(task: Task, spread: np.ndarray, penalty: float) -> np.ndarray:

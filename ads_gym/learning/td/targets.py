@@ -15,15 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ads_gym.learning.td.lost_value import LostValue
 from ads_gym.learning.td.twins import Step
 from ads_gym.sim.task import Task
 
 # A hard budget counts as spent once what is left is below this many typical clicks' charges. The
 # change from unspent to spent is a ramp, from half a click above that to half a click below.
 _SPENT_BELOW_CLICKS = 0.75
-# A click that a spent budget turns away frees its slot. The slot was worth anything from nothing
-# to the offer that won it, so about this share of that offer.
-_FREED_SLOT_SHARE = 0.5
 
 ShiftedPrices = Callable[[np.ndarray], np.ndarray]
 """From (replicas, clients) amounts to the (clients, replicas) prices at positions moved by them."""
@@ -48,8 +46,10 @@ class TargetMaker:
     `pieces` is the typical size of one piece of each client's service, such as a click's charge.
     """
 
-    def __init__(self, task: Task, queues: np.ndarray, pieces: np.ndarray) -> None:
-        self._task, self._pieces = task, pieces
+    def __init__(
+        self, task: Task, queues: np.ndarray, pieces: np.ndarray, lost_value: LostValue
+    ) -> None:
+        self._task, self._pieces, self._lost_value = task, pieces, lost_value
         self._steps = 0
         self._opening_queues = queues
         self._cycle_service = np.zeros_like(queues)
@@ -134,13 +134,9 @@ class TargetMaker:
         return (_by_client(amounts / self._task.unit) + 0.5).clip(0, 1)
 
     def _final_hard_price(self, excess: np.ndarray) -> np.ndarray:
-        """0 if money is left, and else a click's value less that of the slot that it frees.
-
-        A click is taken to be worth its charge, so its value for each unit of budget is 1.
-        """
+        """0 if money is left, and else what is lost with the clicks that are turned away."""
         is_spent = (0.5 + _SPENT_BELOW_CLICKS + excess / self._pieces).clip(0, 1)
-        freed_slot = _FREED_SLOT_SHARE * np.minimum(self._last_winning_offers, 1)
-        return _by_client(is_spent * (1 - freed_slot))
+        return _by_client(is_spent * self._lost_value(self._last_winning_offers))
 
 
 def _by_client(by_replica: np.ndarray) -> np.ndarray:

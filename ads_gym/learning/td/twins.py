@@ -21,6 +21,8 @@ class Step(NamedTuple):
     """How much of its contract each client used: its charges, or its impressions."""
     contracts: np.ndarray
     """Each client's budget or requirement for the cycle."""
+    unbilled_value: np.ndarray
+    """The step's value less the value that was billed in it; 0 but in the value model."""
 
 
 class Twins(Simulator):
@@ -41,9 +43,11 @@ class Twins(Simulator):
         """Take the replicas' `actions` and then the twins', and return the step's results."""
         self.observations, amounts, tallies, totals = self.step(actions, actions.shape)
         service = self.task.model.served(amounts, tallies)
-        return Step(
-            totals[records.REWARD], amounts[records.QUEUES], service, amounts[records.CONTRACT]
-        )
+        queues, contracts = amounts[records.QUEUES], amounts[records.CONTRACT]
+        unbilled_value = np.zeros(len(queues))
+        if self.task.model.bills_value:
+            unbilled_value = (amounts[records.VALUE] - amounts[records.BILLED]).sum(axis=1)
+        return Step(totals[records.REWARD], queues, service, contracts, unbilled_value)
 
     def rejoin(self) -> None:
         """Give each twin its replica's state.
