@@ -18,7 +18,7 @@ from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario, ShortTermType, load_scenario
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.budget_rules import HARD, OVERDRAFT
-from ads_gym.sim.model import IMPRESSIONS, REVENUE
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE, Model
 from ads_gym.sim.task import Task
 
 Coverage = Mapping[str, Callable[[Any], bool]]
@@ -43,7 +43,7 @@ _BASIC_MARKET = _any_value(
     *("name", "keyword_names", "client_names", "provenance"),
     *("keywords", "clients", "ctr", "bids", "budgets", "requirements", "money_unit"),
     *("query_rates", "cycle_length", "queries_per_arrival"),
-    *("values", "estimated_values"),  # the models of revenue and impressions do not read them
+    *("values", "estimated_values"),  # but see `require_true_values`
 )
 ANY_TRAFFIC: Coverage = _BASIC_MARKET | _any_value(
     "estimated_ctr", "short_term", "query_log", "drift"
@@ -61,7 +61,8 @@ RANDOM_TRAFFIC: Coverage = _BASIC_MARKET | _any_value("estimated_ctr")
 EXACT_CHAIN: Coverage = {
     **RANDOM_TRAFFIC,
     **_any_value("scenario", "overdraft_penalty", "cycles", "steps_per_cycle", "credit_limits"),
-    "model": _only(REVENUE),
+    "model": _only(REVENUE, VALUE),
+    "bid_actions": _only(False, True),  # another way to write the same prices
     "traffic": _only("rates"),
     "action_mode": _only("weights", "assignment"),
     # Gap and regret are defined by billed revenue, whichever of the two is the reward.
@@ -98,6 +99,15 @@ def covered_market(scenario: ScenarioLike, coverage: Coverage) -> Scenario:
         remedy = f"; {_REMEDIES[name]}" if name in _REMEDIES else ""
         raise InputError(f"this result does not cover {words}, which {market.name!r} has{remedy}")
     return market
+
+
+def require_true_values(market: Scenario, model: Model) -> None:
+    """Raise `InputError` if `model` ranks by values other than those that its clicks earn."""
+    if not np.array_equal(model.believed_click_values(market), model.click_values(market)):
+        raise InputError(
+            f"this result does not cover estimated_values that differ from values, which "
+            f"{market.name!r} has; scenario.replace(estimated_values=None) has right ones"
+        )
 
 
 def uncovered(task: Task, coverage: Coverage) -> str | None:

@@ -6,23 +6,41 @@ is in value per unit of usage. In the revenue model value and usage are both the
 the impressions model they are the click rate and one impression.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from ads_gym._checks import one_of
 from ads_gym.scenario import Scenario
-from ads_gym.sim.model import REVENUE, Model, model_for
+from ads_gym.sim.model import MODELS, REVENUE, Model, model_for
 
 # Relative to the amounts that it comes from, a difference this small is floating-point error.
 _ROUNDING = 1e-12
 # Relative to the stopping price, a dual price this small is a solver's 0.
 _ZERO_PRICE = 1e-9
 
+ModelName = str | None
+"""A model's name: "revenue", "impressions" or "value". None leaves it to the market."""
 
-def budget_model(scenario: Scenario) -> Model:
-    """Return the model that a result about budgets takes `scenario` in, if it is given none."""
-    model = model_for(scenario)
+
+def named_model(scenario: Scenario, name: ModelName) -> Model:
+    """Return the model of this name, or with None the one that `scenario` is taken in."""
+    named = {each.name: each for each in MODELS.values()}
+    return model_for(scenario) if name is None else named[one_of("model", name, named)]
+
+
+def budget_model(scenario: Scenario, name: ModelName = None) -> Model:
+    """Return `named_model` for a result about budgets, which has no impressions model."""
+    if name is not None:
+        one_of("model", name, [each.name for each in MODELS.values() if not each.owes_service])
+    model = named_model(scenario, name)
     return REVENUE if model.owes_service else model
+
+
+def believing(model: Model) -> Model:
+    """Return `model` with the values that its ranking believes taken for the true ones."""
+    return replace(model, click_values=model.believed_click_values)
 
 
 class Valuation:

@@ -1,15 +1,16 @@
-"""The theory keeps a placement's value apart from its usage. Throwaway models here test that."""
+"""The theory keeps a placement's value apart from its usage, as the value model does."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from ads_gym import Scenario, generate_scenario, load_scenario
+from ads_gym import InputError, Scenario, check, evaluate, generate_scenario, load_scenario, theory
+from ads_gym.agents import OfferAgent
+from ads_gym.evaluation import check_figures, evaluate_exactly
 from ads_gym.scenario.derived import cycle_queries
-from ads_gym.sim.model import REVENUE
+from ads_gym.sim.model import REVENUE, VALUE
 from ads_gym.theory.bounds.paper import papers_bound
 from ads_gym.theory.bounds.sharp import sharp_bound
 from ads_gym.theory.bounds.underdraft import stopping_queues
@@ -24,38 +25,29 @@ from ads_gym.theory.offline.optimum import optimum_of, solve_in_parts
 from ads_gym.theory.offline.pages import PageChooser
 from ads_gym.theory.offline.program import placements
 from ads_gym.theory.work import Work
-from tests.markets import PAPER, one_client
+from tests.markets import PAPER, assert_near, make, make_vec, one_client
 from tests.theory.brute_force import best_policy
+from tests.theory.one_bidder import best_value
 
 
-def valuing(click_values):
-    """A model with budgets, in which `click_values` gives what each pair's click is worth."""
-    return replace(
-        REVENUE,
-        click_values=click_values,
-        believed_click_values=click_values,
-        value_is_charge=False,
-        offers_are_bonuses=True,
-        free_offer=0.0,
-    )
-
-
-THOUSANDFOLD = valuing(lambda market: 1000 * market.pairs.bids)
+def valued(market, factor):
+    """The market with each click worth `factor` times its bid."""
+    return market.replace_pairs(values=factor * market.pairs.bids)
 
 
 def test_scaling_the_values_scales_the_optimum_and_its_prices():
-    plain, scaled = optimum_of(PAPER), optimum_of(PAPER, THOUSANDFOLD)
+    plain, scaled = optimum_of(PAPER), optimum_of(valued(PAPER, 1000), VALUE)
     assert scaled.value == pytest.approx(1000 * plain.value)
     np.testing.assert_allclose(scaled.prices, 1000 * plain.prices, atol=1e-8)
-    assert dual_bound(PAPER, THOUSANDFOLD).value == pytest.approx(1000 * dual_bound(PAPER).value)
-    np.testing.assert_allclose(stopping_queues(PAPER, THOUSANDFOLD, 30), 1 / 0.03)
+    bound = dual_bound(valued(PAPER, 1000), VALUE)
+    assert bound.value == pytest.approx(1000 * dual_bound(PAPER).value)
+    np.testing.assert_allclose(stopping_queues(valued(PAPER, 1000), VALUE, 30), 1 / 0.03)
 
 
 @pytest.mark.parametrize("name", ["single", "duo"])
 def test_scaling_the_values_and_the_penalty_scales_every_floor(name):
-    market = load_scenario(name)
-
     def figures(model, scale):
+        market = valued(load_scenario(name), scale)
         penalty, gap = 0.1 * scale, 1e-6 * scale
         limits = OverdraftLimits(market, False, 0.02, model)
         limits.explore(0.01 * scale)
@@ -73,7 +65,7 @@ def test_scaling_the_values_and_the_penalty_scales_every_floor(name):
         ]
 
     # A power of 2 changes no rounding, which would break ties and so steer the search for rents.
-    scaled = figures(valuing(lambda market: 1024 * market.pairs.bids), 1024)
+    scaled = figures(VALUE, 1024)
     assert scaled == pytest.approx(figures(REVENUE, 1), rel=1e-5) and min(scaled[-3:]) > 0
 
 
@@ -84,7 +76,8 @@ def test_the_offline_programs_with_values_far_from_charges(seed):
     count = len(market.pairs.bids)
     values = rng.lognormal(2, 1.5, count) * (rng.random(count) < 0.9)
     market = market.replace_pairs(bids=market.pairs.bids * (rng.random(count) < 0.95))
-    model, where = valuing(lambda _: values), placements(market)
+    market = market.replace_pairs(values=values)
+    model, where = VALUE, placements(market)
     charges = where.by_client(where.ctr * market.pairs.bids[where.pair]).toarray()
     rows = np.vstack([charges, where.capacity_rows.toarray()])
     plain = linprog(-where.ctr * values[where.pair], rows, [*market.budgets, *where.capacity])
@@ -111,7 +104,7 @@ def small_market(seed):
     most = 2 * rates @ (ctr.max(axis=2) * bids)
     budgets = (most * rng.uniform(0.4, 0.8, clients) / clients).round(1).clip(0.2)
     market = Scenario(query_rates=rates, ctr=ctr, bids=bids, budgets=budgets, cycle_length=2)
-    return market, values, valuing(lambda _: values.ravel())
+    return market.replace(values=values), values, VALUE
 
 
 def test_no_floor_or_bound_is_above_the_exact_optimum_with_unequal_values():
@@ -154,9 +147,65 @@ def test_no_prices_give_a_plan_that_the_exact_best_has_not_tried(seed):
         bids=rng.integers(0, 4, (3, clients)),
         budgets=[1] * clients,
     )
-    values = rng.lognormal(0, 1, 3 * clients)
-    model = valuing(lambda _: values)
+    market, model = market.replace_pairs(values=rng.lognormal(0, 1, 3 * clients)), VALUE
     known = {plan.tobytes() for plan in distinct_actions(market, model).plans}
     chooser = PageChooser(market, model)
     for prices in rng.lognormal(-1, 1.5, (1000, clients)):
         assert chooser.best_pages(prices).tobytes() in known
+
+
+@pytest.mark.parametrize("settings", [{}, {"steps_per_cycle": 5}, {"budget_rule": "hard"}])
+@pytest.mark.parametrize("name", ["single", "duo"])
+def test_the_penalty_is_the_envs_setting_and_the_model_can_be_named(name, settings):
+    settings = settings | {"effort": 0.05}
+    plain, scaled = theory.regret_floor(name, **settings), valued(load_scenario(name), 1024)
+    assert theory.regret_floor(valued(scaled, 1), **settings) == pytest.approx(plain, rel=1e-5)
+    assert theory.regret_floor(scaled, **settings) == pytest.approx(1024 * plain, rel=1e-5)
+    assert theory.regret_floor(scaled, **settings, model="revenue") == pytest.approx(plain)
+
+
+class PriceByQueue(OfferAgent):
+    def offers(self, observations):
+        queues = self.task.read(observations, "queues")
+        return self.task.model.offers(0.23 * self.task.price_scale * queues)
+
+
+@pytest.mark.parametrize(("seed", "bids"), [(0, False), (1, True), (2, True), (3, False)])
+def test_simulation_agrees_with_the_chain_and_the_check_holds(seed, bids):
+    env = make_vec(256, small_market(seed)[0], VALUE.env_id, bid_actions=bids)
+    steady = evaluate_exactly(PriceByQueue(env), env)
+    report = evaluate(PriceByQueue(env), env, warmup=200, control_variates=True)
+    for name in ("gap", "overdraft", "regret"):
+        assert_near(getattr(report, name), getattr(steady, name))
+    assert_near(report.value, steady.revenue)
+    if seed == 0:
+        result = check(PriceByQueue(env), env)
+        assert (result.method, result.verdict) == ("exact", "consistent")
+        assert 0 < result.floor < steady.regret
+
+
+@pytest.mark.parametrize(("env_id", "unit"), [(VALUE.env_id, 2**-30), (REVENUE.env_id, 1)])
+def test_verdicts_are_in_the_unit_of_the_envs_own_model(env_id, unit):
+    env = make(valued(load_scenario("single"), 2**-30), env_id)
+    plain, own = check_figures(make("single"), 0.01, 3), check_figures(env, 0.01 * unit, 3)
+    assert (own.verdict, own.least_overdraft_source) == ("consistent", plain.least_overdraft_source)
+    assert own.floor / unit == pytest.approx(plain.floor)
+    assert own.sharp_bound == pytest.approx(plain.sharp_bound)
+    assert "above the offline optimum" in check_figures(env, -0.01 * unit, 3).reason
+
+
+def test_max_weights_bounds_follow_what_the_ranking_believes():
+    market = valued(PAPER, 1).replace_pairs(estimated_values=3 * PAPER.pairs.bids)
+    with pytest.raises(InputError, match="estimated_values"):
+        theory.gap_bound(market, 0.1)
+    assert theory.gap_bound(market, 0.1, model="revenue") == theory.gap_bound(PAPER, 0.1)
+    np.testing.assert_allclose(theory.queue_bound(market, 0.3), theory.queue_bound(PAPER, 0.1))
+    limits = theory.paper_credit_limits(market, 0.1)
+    np.testing.assert_array_equal(limits, theory.paper_credit_limits(PAPER, 0.1))
+
+
+def test_one_bidders_floor_is_within_a_hundredth_of_its_dynamic_program():
+    market = load_scenario("bidding").replace(drift=None, cycle_length=144, budgets=[200])
+    best = best_value(market)
+    most = theory.offline_optimum(market).value - theory.regret_floor(market, budget_rule="hard")
+    assert best <= most <= 1.01 * best

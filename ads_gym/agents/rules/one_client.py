@@ -27,10 +27,9 @@ class ExactBest(OfferAgent):
             raise InputError(
                 f"ExactBest needs budget_rule='overdraft', got {self.task.budget_rule!r}"
             )
-        market = by_rates(self.scenario)
-        if market.pairs.values is not None and not self.task.model.bills_value:
-            market = market.replace_pairs(values=None)  # or it would be solved for them
-        self.trade_off = best_trade_off(market, self.task.penalty)
+        self.trade_off = best_trade_off(
+            by_rates(self.scenario), self.task.overdraft_penalty, model=self.task.model.name
+        )
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
         """Return the solved policy's offers, at the queues with which the cycle began."""

@@ -12,7 +12,7 @@ from ads_gym.agents.base import AgentLike, is_built_in
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.checks.exact import steady_state
-from ads_gym.evaluation.checks.verdict import Check, judge
+from ads_gym.evaluation.checks.verdict import Check, judge, usual_worth
 from ads_gym.evaluation.control_variates import is_unearned
 from ads_gym.evaluation.defaults import default_warmup
 from ads_gym.evaluation.outside.driver import Driver
@@ -21,6 +21,7 @@ from ads_gym.evaluation.playing import require_fit
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.statistics import Estimate
+from ads_gym.theory.valuation import Valuation
 from ads_gym.theory.work import Progress, Work, stretch
 
 # An event that is expected this often goes unseen about once in 500 million times.
@@ -84,7 +85,7 @@ def check_exactly(
     except InputError:
         return None
     gap = Estimate(steady.gap, 0) if steady.stable else None
-    overdraft, unseen = Estimate(steady.overdraft, 0), _UNSEEN_BY_CHAINS * task.scale
+    overdraft, unseen = Estimate(steady.overdraft, 0), _UNSEEN_BY_CHAINS * usual_worth(task)
     unsettled = "" if steady.stable else "the policy is unstable: its overdraft keeps growing"
     return judge(task, gap, overdraft, "exact", unsettled, unseen, judging)
 
@@ -119,10 +120,11 @@ def _unsettled(report: Report) -> str:
         )
     # Overdraft that is paid off within a few cycles hardly shows in the halves' means.
     carried_over, measured = report.carried_over, report.cycles - report.warmup
+    price = Valuation(report.task.scenario, report.task.model).typical_price
     is_paid_off = (
         carried_over is not None
         and carried_over.interval(0.9999)[0] > 0
-        and carried_over.mean * measured > material
+        and carried_over.mean * measured > material * price
     )
     if is_paid_off or (most < 0 and -change.mean > material):
         return "the policy has not settled: its overdraft drains through the measured cycles"
@@ -134,11 +136,12 @@ def _unseen_gap(report: Report) -> float:
 
     A rare cycle may leave every budget unused. A rare click may bring overdraft that no figure
     shows. But a policy that turns such clicks away would have played just the same, with a gap
-    that is larger by their charges, so the limits need only hold at that larger gap.
+    that is larger by their value, so the limits need only hold at that larger gap.
     """
     task, market = report.task, report.task.scenario
-    dearest_page = np.sort(market.pairs.bids)[-market.num_slots :].sum()
-    most_lost = task.contracts.sum() + market.queries_per_arrival * dearest_page
+    best_page = np.sort(task.model.click_values(market))[-market.num_slots :].sum()
+    budgets = Valuation(market, task.model).typical_prices @ task.contracts
+    most_lost = max(budgets, report.optimum or 0) + market.queries_per_arrival * best_page
     return float(_UNSEEN_EVENTS * most_lost / (report.episodes * (report.cycles - report.warmup)))
 
 

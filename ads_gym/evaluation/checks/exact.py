@@ -38,6 +38,7 @@ class SteadyState:
 
     stable: bool
     revenue: float
+    """In the value model, the value that is billed."""
     gap: float
     overdraft: float
     regret: float
@@ -82,7 +83,8 @@ def _steady_state_of(cycle: TransitionKernel) -> SteadyState:
     first_cuts, solved = cuts, _solve(cycle, cuts)
     least_cuts = _least_cuts(cycle)
     # Gaps below 1e-12 of a money unit are beyond what is promised.
-    while (short := solved.overflow > 1e-11 * max(solved.gap, 1e-10 * task.unit)).any():
+    price = cycle.shortfall.valuation.typical_price
+    while (short := solved.overflow > 1e-11 * max(solved.gap / price, 1e-10 * task.unit)).any():
         longer = np.maximum(cuts * (2 if len(cuts) == 1 else 1.5), least_cuts)
         cuts = np.where(short, longer, cuts).astype(int)
         if math.prod(cuts.tolist()) > _STATES_BEFORE_SUSPICION and _escapes(
@@ -90,7 +92,7 @@ def _steady_state_of(cycle: TransitionKernel) -> SteadyState:
         ):
             return SteadyState(False, math.nan, math.nan, math.inf, math.inf, solved.states)
         solved = _solve(cycle, cuts)
-    overdraft, optimum = float(solved.queues.sum()), optimum_of(task.scenario).value
+    overdraft, optimum = float(solved.queues.sum()), optimum_of(task.scenario, task.model).value
     regret = solved.gap + task.penalty * overdraft
     return SteadyState(True, optimum - solved.gap, solved.gap, overdraft, regret, solved.states)
 
@@ -99,6 +101,11 @@ def _require_a_chain(agent: AgentLike, task: Task) -> None:
     memory = None if getattr(agent, "stationary", True) else "an agent with a memory"
     if what := uncovered(task, EXACT_CHAIN) or memory:
         raise InputError(f"exact evaluation does not cover {what}")
+    pairs = task.scenario.pairs
+    is_free = (pairs.bids == 0) & (task.model.click_values(task.scenario) > 0)
+    if not task.contracts[pairs.clients[is_free]].all():
+        # Their value would wait for good behind any overdraft, and the chain takes it as billed.
+        raise InputError("exact evaluation does not cover free clicks of a client with no budget")
     if task.scenario.num_clients > MOST_CLIENTS:
         raise TooLargeError(
             f"an exact chain has at most {MOST_CLIENTS} clients, got {task.scenario.num_clients}"

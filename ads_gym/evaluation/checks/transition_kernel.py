@@ -8,7 +8,6 @@ import numpy as np
 from ads_gym.agents.base import RandomisedAgent
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.evaluation.checks.stationary import StationaryPolicy
-from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.offers import to_offers
 from ads_gym.sim.simulator import Simulator
 from ads_gym.sim.task import Task
@@ -37,9 +36,9 @@ class Branches(NamedTuple):
 class TransitionKernel:
     def __init__(self, policy: StationaryPolicy, task: Task, work: Work) -> None:
         scenario, self.work = task.scenario, work
-        self._policy, self.task, self._matcher = policy, task, Matcher(scenario)
+        self._policy, self.task, self._matcher = policy, task, task.matcher()
         self._simulator = Simulator(task)
-        self.grid, self.shortfall = Grid(scenario), Shortfall(scenario)
+        self.grid, self.shortfall = Grid(scenario), Shortfall(scenario, task.model)
         self.top_bids = np.zeros(scenario.num_clients, np.int64)
         np.maximum.at(self.top_bids, scenario.pairs.clients, self.grid.bids)
         self._radix = self.top_bids * task.queries_per_step * task.steps_per_cycle + 1
@@ -139,7 +138,7 @@ class TransitionKernel:
             return pages[:, None], self.shortfall.loss(pages, branches.keyword)
         keywords = np.arange(scenario.num_keywords)
         weights = to_offers(task, actions)
-        if scenario.num_clients == 1:
+        if scenario.num_clients == 1 and not task.model.offers_are_bonuses:
             weights = np.sign(weights)  # all that matters of them, and far fewer to match
         weights, kind = np.unique(weights, axis=0, return_inverse=True)
         _require_few(max(len(weights) * 4, len(actions) // 4) * len(keywords))

@@ -9,13 +9,14 @@ import numpy as np
 from ads_gym.errors import TooLargeError
 from ads_gym.evaluation.statistics import Estimate, rounded_down
 from ads_gym.sim.task import Task
-from ads_gym.theory.bounds.paper import overdraft_lower_bound
-from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
 from ads_gym.theory.coverage import BOUND, FLOOR, by_rates, decides_once, uncovered
 from ads_gym.theory.floors.floor import USUAL_WORK, Floor, floor_within
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
 from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.offline.program import require_solvable
+from ads_gym.theory.valuation import Valuation
 from ads_gym.theory.work import Progress, Work, stretch
 
 FORMAT_VERSION = 1
@@ -100,7 +101,13 @@ def floor_of(task: Task, on_progress: Progress | None = None) -> tuple[Floor | N
     except TooLargeError as error:
         return None, f"the market is too large for it: {error}"
     hard, work = task.rule.caps_spend, Work(USUAL_WORK, stretch(on_progress, 0, 1))
-    return floor_within(task.scenario, task.penalty, decides_once(task), hard, work)[0], ""
+    once = decides_once(task)
+    return floor_within(task.scenario, task.penalty, once, hard, work, task.model)[0], ""
+
+
+def usual_worth(task: Task) -> float:
+    """What a usual budget earns, which is the scale of every tolerance on a gap."""
+    return task.scale * Valuation(task.scenario, task.model).typical_price
 
 
 def judge(
@@ -141,7 +148,7 @@ def judge(
     if uncovered(task, BOUND):
         result = _without_overdraft(known, gap, floor)
     else:
-        limits = OverdraftLimits(task.scenario, decides_once(task))
+        limits = OverdraftLimits(task.scenario, decides_once(task), model=task.model)
         limits.add(task.penalty, floor)
         figures = gap, overdraft, most_gap, unseen_gap
         result = _with_overdraft(known, task, limits, *figures, stretch(on_progress, 1, 2))
@@ -150,8 +157,10 @@ def judge(
             if overdraft.interval(_CONFIDENCE)[1] < surest.value * (1 - slack):
                 reason = f"overdraft is below what {surest.name} allows"
                 result = replace(result, verdict=VIOLATED, reason=reason)
-    if most_gap < -_ROUNDING * task.scale:
-        return replace(result, verdict=VIOLATED, reason="revenue is above the offline optimum")
+    if most_gap < -_ROUNDING * usual_worth(task):
+        return replace(
+            result, verdict=VIOLATED, reason=f"{task.model.aim} is above the offline optimum"
+        )
     if below_floor and result.verdict != VIOLATED:
         return replace(result, verdict=VIOLATED, reason="regret is below the floor")
     return _with_any_excuse(result, gap if task.rule.caps_spend else overdraft)
@@ -163,8 +172,8 @@ def _impossibility(task: Task, gap: Estimate, overdraft: Estimate) -> str:
         return "overdraft is below 0"
     if task.rule.caps_spend and overdraft.mean != 0:
         return "hard budgets allow no overdraft"
-    if gap.interval(_CONFIDENCE)[0] > optimum_of(task.scenario).value * (1 + _QUOTING):
-        return "the gap is above the offline optimum, so revenue is below 0"
+    if gap.interval(_CONFIDENCE)[0] > optimum_of(task.scenario, task.model).value * (1 + _QUOTING):
+        return f"the gap is above the offline optimum, so {task.model.aim} is below 0"
     return ""
 
 
@@ -206,7 +215,7 @@ def _with_overdraft(
 ) -> Check:
     """The verdict of the two bounds, and the best limit of all."""
     market, simulated = by_rates(task.scenario), known.method == "simulated"
-    resolved = (gap.stderr == 0 and not simulated) or gap.interval()[0] > 1e-12 * task.scale
+    resolved = (gap.stderr == 0 and not simulated) or gap.interval()[0] > 1e-12 * usual_worth(task)
     judged_gap = max(gap.mean if resolved else most_gap, 0 if simulated else unseen_gap, 0)
     if most_gap >= 0:
         limits.explore(judged_gap, on_progress)
@@ -220,12 +229,14 @@ def _with_overdraft(
         )
         result = replace(result, sentence=sentence)
     if resolved:
-        sharp = sharp_overdraft_bound(market, judged_gap)
-        result = replace(result, bound=overdraft_lower_bound(market, judged_gap), sharp_bound=sharp)
+        sharp = sharp_bound(market, task.model, judged_gap)
+        result = replace(
+            result, bound=papers_bound(market, task.model, judged_gap), sharp_bound=sharp
+        )
 
     if resolved or most_gap > 0:
-        papers = overdraft_lower_bound(market, max(most_gap, 0))
-        surest = max(papers, sharp_overdraft_bound(market, max(most_gap, 0)))
+        papers = papers_bound(market, task.model, max(most_gap, 0))
+        surest = max(papers, sharp_bound(market, task.model, max(most_gap, 0)))
         if overdraft.interval(_CONFIDENCE)[1] < surest:
             reason = "overdraft is below the bound"
             return replace(result, verdict=VIOLATED, reason=reason, bound=result.bound or papers)

@@ -20,8 +20,8 @@ from ads_gym.evaluation.checks.verdict import NOT_APPLICABLE, Check, floor_of
 from ads_gym.evaluation.defaults import affordable_episodes
 from ads_gym.evaluation.plots.reports import save_figure
 from ads_gym.sim.task import Task
-from ads_gym.theory.bounds.paper import overdraft_lower_bound
-from ads_gym.theory.bounds.sharp import sharp_overdraft_bound
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
 from ads_gym.theory.coverage import BOUND, by_rates, decides_once, uncovered
 from ads_gym.theory.exact import trade_off
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
@@ -78,7 +78,9 @@ def _draw(
     if decides_once(task) and task.scenario.num_clients <= trade_off.MOST_CLIENTS:
         with suppress(TooLargeError):
             curve = trade_off.trade_off_curve(
-                by_rates(task.scenario), on_progress=stretch(on_progress, 3, 4)
+                by_rates(task.scenario),
+                on_progress=stretch(on_progress, 3, 4),
+                model=task.model.name,
             )
             best = np.array([(-np.log(p.gap), p.overdraft) for p in curve if p.gap > 0])
             best = best.reshape(-1, 2)
@@ -97,7 +99,7 @@ def _draw(
 def _shade_limits(axes: Axes, task: Task, depths: np.ndarray, on_progress: Progress | None) -> None:
     """The forbidden regions that are not empty, the usually larger ones first."""
     market, gaps = by_rates(task.scenario), np.exp(-depths)
-    limits = OverdraftLimits(market, decides_once(task))
+    limits = OverdraftLimits(market, decides_once(task), model=task.model)
     if floor := floor_of(task)[0]:
         limits.add(task.penalty, floor)
     for part, gap in enumerate(np.geomspace(gaps[0], gaps[-1], _EXPLORED_GAPS)):
@@ -107,11 +109,15 @@ def _shade_limits(axes: Axes, task: Task, depths: np.ndarray, on_progress: Progr
     names = " and ".join(sorted(used))
     for label, shade, least in (
         (f"below the {names} floors", "#f7d4d4", [limit.value for limit in by_floors]),
-        ("below the sharp bound", "#eb9394", [sharp_overdraft_bound(market, gap) for gap in gaps]),
+        (
+            "below the sharp bound",
+            "#eb9394",
+            [sharp_bound(market, task.model, gap) for gap in gaps],
+        ),
         (
             "below the paper's bound",
             "#d62728",
-            [overdraft_lower_bound(market, gap) for gap in gaps],
+            [papers_bound(market, task.model, gap) for gap in gaps],
         ),
     ):
         if max(least) > 0:

@@ -20,40 +20,48 @@ from ads_gym.theory.coverage import (
     MISESTIMATED_GAP,
     RANDOM_TRAFFIC,
     covered_market,
+    require_true_values,
 )
 from ads_gym.theory.offline.feasibility import firm_requirements, require_feasible
 from ads_gym.theory.offline.impressions import most_clicks, widest_margin
 from ads_gym.theory.offline.optimum import optimum_of
-from ads_gym.theory.valuation import Valuation, budget_model
+from ads_gym.theory.valuation import ModelName, Valuation, budget_model
 
 
-def gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
+def gap_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = None) -> float:
     """Return the most that max-weight's gap can be in `scenario`, at a step size of `epsilon`.
 
-    This is Theorem 1: B1 x `epsilon`, where B1 bounds the Lyapunov drift of the queues.
+    This is Theorem 1: B1 x `epsilon`, where B1 bounds the Lyapunov drift of the queues. `model`
+    is as for `offline_optimum`.
     """
     market = covered_market(scenario, MAX_WEIGHT_GAP)
+    chosen = budget_model(market, model)
+    require_true_values(market, chosen)
     # Values play no part in the drift, only what is charged.
-    model = budget_model(market)
-    usages = model.placement_usages(market)
+    usages = chosen.placement_usages(market)
     square = (usages * market.pairs.bids[:, None]).max(initial=0)
     charges = service_moment(market, usages.max(initial=0), square)
-    budgets = draw_moment(market, model.contracts(market), market.money_unit)
+    budgets = draw_moment(market, chosen.contracts(market), market.money_unit)
     return _checked(epsilon) * (charges + budgets) / 2
 
 
-def queue_bound(scenario: ScenarioLike, epsilon: float) -> np.ndarray:
-    """Return the longest that each queue of `scenario` can get under max-weight at `epsilon`."""
+def queue_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = None) -> np.ndarray:
+    """Return the longest that each queue of `scenario` can get under max-weight at `epsilon`.
+
+    `model` is as for `offline_optimum`.
+    """
     market = covered_market(scenario, ANY_TRAFFIC)
-    stopping = stopping_queues(market, budget_model(market), epsilon)
+    stopping = stopping_queues(market, budget_model(market, model), epsilon)
     return np.maximum(stopping + worst_overspend(market), 0)
 
 
-def misestimated_revenue_bound(scenario: ScenarioLike, epsilon: float, error: float) -> float:
+def misestimated_revenue_bound(
+    scenario: ScenarioLike, epsilon: float, error: float, *, model: ModelName = None
+) -> float:
     """Return max-weight's least revenue in `scenario`, at a step size of `epsilon`: Corollary 1.
 
     It holds for any believed click rates within a relative `error` (Δ) of the true ones. A market
-    whose own `estimated_ctr` is further off is refused.
+    whose own `estimated_ctr` is further off is refused. `model` is as for `offline_optimum`.
     """
     market, error = covered_market(scenario, MISESTIMATED_GAP), number("error", error, 0, 1)
     truth, believed = market.pairs.ctr, market.pairs.estimated_ctr
@@ -64,8 +72,9 @@ def misestimated_revenue_bound(scenario: ScenarioLike, epsilon: float, error: fl
             f"the estimated_ctr of {market.name!r} is off by up to {largest:.9g} of the true "
             f"rates, which is more than error={error:g}"
         )
-    theorem_1 = gap_bound(market.replace_pairs(estimated_ctr=None), epsilon)
-    return (1 - error) / (1 + error) * optimum_of(market, budget_model(market)).value - theorem_1
+    theorem_1 = gap_bound(market.replace_pairs(estimated_ctr=None), epsilon, model=model)
+    optimum = optimum_of(market, budget_model(market, model)).value
+    return (1 - error) / (1 + error) * optimum - theorem_1
 
 
 def one_client_lower_bound(gap: float, no_click: float, positive_budget: float = 1.0) -> float:
@@ -80,15 +89,15 @@ def one_client_lower_bound(gap: float, no_click: float, positive_budget: float =
     return _theorem_2(number("gap", gap), math.log(chance) if chance else -math.inf)
 
 
-def overdraft_lower_bound(scenario: ScenarioLike, gap: float) -> float:
+def overdraft_lower_bound(scenario: ScenarioLike, gap: float, *, model: ModelName = None) -> float:
     """Return the least mean total overdraft of any stable policy with this `gap`; 0 if vacuous.
 
     The gap is at least δ_i times client i's unused budget, so Theorem 2 applies to each client of
     `scenario` whose budget has a price. This replaces the paper's Theorem 3, which fails where
-    supply binds.
+    supply binds. `model` is as for `offline_optimum`.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
-    return papers_bound(market, budget_model(market), gap)
+    return papers_bound(market, budget_model(market, model), gap)
 
 
 def papers_bound(market: Scenario, model: Model, gap: float) -> float:

@@ -16,7 +16,7 @@ from ads_gym.sim.model import Model
 from ads_gym.theory.bounds.best_slots import BestSlots
 from ads_gym.theory.coverage import RANDOM_TRAFFIC, covered_market
 from ads_gym.theory.offline.optimum import optimum_of
-from ads_gym.theory.valuation import Valuation, budget_model
+from ads_gym.theory.valuation import ModelName, Valuation, budget_model
 
 _GOLDEN, _SECTIONS = (math.sqrt(5) - 1) / 2, 36
 # A golden-section search seeks θ between _FLATTEST / budget and _STEEPEST / money unit. Any θ gives
@@ -26,7 +26,7 @@ _FLATTEST, _STEEPEST = 1e-5, 40
 _ROUNDING = 1e-12
 
 
-def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
+def sharp_overdraft_bound(scenario: ScenarioLike, gap: float, *, model: ModelName = None) -> float:
     """Return the least mean total overdraft of any stable policy with this gap; 0 if vacuous.
 
     It holds wherever `overdraft_lower_bound` does, and is weak where a budget is many clicks.
@@ -34,9 +34,10 @@ def sharp_overdraft_bound(scenario: ScenarioLike, gap: float) -> float:
     Args:
         scenario: a market with budgets and no short-term clients.
         gap: the offline optimum less mean billed revenue, per cycle.
+        model: as for `offline_optimum`.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
-    return sharp_bound(market, budget_model(market), gap)
+    return sharp_bound(market, budget_model(market, model), gap)
 
 
 def sharp_bound(market: Scenario, model: Model, gap: float) -> float:

@@ -7,9 +7,9 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.scenario.money import to_units, units_per_money
-from ads_gym.sim.model import Model
+from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
-from ads_gym.theory.valuation import Valuation, budget_model
+from ads_gym.theory.valuation import Valuation, believing
 
 
 def worst_overspend(scenario: Scenario) -> np.ndarray:
@@ -28,7 +28,9 @@ def worst_overspend(scenario: Scenario) -> np.ndarray:
 
 def stopping_queues(scenario: Scenario, model: Model, epsilon: float) -> np.ndarray:
     """Return the queue at which max-weight's price, ε x queue, stops each client's charges."""
-    return Valuation(scenario, model).stopping_prices / number("epsilon", epsilon, above=True)
+    return Valuation(scenario, believing(model)).stopping_prices / number(
+        "epsilon", epsilon, above=True
+    )
 
 
 def underdraft_thresholds(scenario: ScenarioLike) -> np.ndarray:
@@ -43,7 +45,7 @@ def paper_credit_limits(scenario: ScenarioLike, epsilon: float) -> np.ndarray:
     """Return the paper's credit limit for each client of `scenario`: C = 1/ε - Γ.
 
     With these, max-weight under underdraft acts as it does under overdraft at a step size of
-    `epsilon`, with its queues shifted below 0.
+    `epsilon`, with its queues shifted below 0. Only the revenue model has underdraft.
     """
     market = covered_market(scenario, ANY_TRAFFIC)
-    return stopping_queues(market, budget_model(market), epsilon) - underdraft_thresholds(market)
+    return stopping_queues(market, REVENUE, epsilon) - underdraft_thresholds(market)

@@ -4,7 +4,6 @@ A *plan* is a page for each keyword. Actions are real numbers, but the plan only
 pages tie, so a finite list of actions reaches them all.
 """
 
-from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.offline.pages import PageChooser
-from ads_gym.theory.valuation import Valuation
+from ads_gym.theory.valuation import Valuation, believing
 
 # Two clients' actions can give a new plan for each pair of a keyword's placements.
 _MOST_JOINT_PLACEMENTS = 100
@@ -67,8 +66,7 @@ def _by_weights(scenario: Scenario) -> Actions:
 
 def _by_prices(scenario: Scenario, model: Model) -> Actions:
     """Prices in each interval, or each cell of the plane, that the ties leave."""
-    believing = replace(model, click_values=model.believed_click_values)
-    valuation = Valuation(as_believed(scenario), believing)
+    valuation = Valuation(as_believed(scenario), believing(model))
     highest, clients = 2 * valuation.stopping_prices, valuation.scenario.pairs.clients
     # A pair ties with an empty slot at its break-even price.
     break_even = [valuation.break_even_prices[clients == i] for i in range(scenario.num_clients)]

@@ -24,7 +24,7 @@ from ads_gym.theory.exact.queue_model import (
     require_affordable,
 )
 from ads_gym.theory.offline.shortfall import Shortfall
-from ads_gym.theory.valuation import budget_model
+from ads_gym.theory.valuation import ModelName, budget_model
 from ads_gym.theory.work import MOST_WORK, Progress, Work, stretch
 
 SMALLEST_PENALTY = 1e-11
@@ -39,13 +39,15 @@ class TradeOff:
     """The policy with the least regret at one penalty, and its exact steady state."""
 
     penalty: float
+    """The cost of a unit of overdraft. In the value model, the setting times the price scale."""
     gap: float
     overdraft: float
     floor: float
     """A proven lower bound on the regret of every policy; it meets `regret` up to rounding."""
     weights: np.ndarray
     """The action, with one axis for each client's queue in its `queue_steps`, and one for the
-    clients. A queue that is longer than its axis counts as the last entry."""
+    clients. A queue that is longer than its axis counts as the last entry. In the value model it
+    holds minus the prices."""
     queue_steps: np.ndarray
     """The money between two entries on each client's axis."""
 
@@ -57,7 +59,7 @@ class TradeOff:
     @property
     def shows(self) -> np.ndarray:
         """Whether the first client is shown at a queue of 0, 1, 2, ... times `queue_step`."""
-        return self.weights[..., 0] > 0
+        return self.weights[..., 0] > self.weights[-1, ..., 0]  # the last entry stops it
 
     @property
     def queue_step(self) -> float:
@@ -71,7 +73,11 @@ class TradeOff:
 
 
 def best_trade_off(
-    scenario: ScenarioLike, penalty: float, *, on_progress: Progress | None = None
+    scenario: ScenarioLike,
+    penalty: float,
+    *,
+    on_progress: Progress | None = None,
+    model: ModelName = None,
 ) -> TradeOff:
     """Return the best of all policies that choose weights once a cycle, under overdraft budgets.
 
@@ -79,12 +85,14 @@ def best_trade_off(
 
     Args:
         scenario: a market of one or two long-term clients.
-        penalty: the cost of a unit of overdraft at a cycle's end.
+        penalty: the env's `overdraft_penalty`.
         on_progress: called now and then with the share of the work that is done.
+        model: as for `offline_optimum`.
     """
     penalty = number("penalty", penalty, SMALLEST_PENALTY)
     market, work = _small(scenario), Work(MOST_WORK, stretch(on_progress, 0, 1))
-    return solve(market, penalty, work, budget_model(market))
+    chosen = budget_model(market, model)
+    return solve(market, penalty * chosen.price_scale(market), work, chosen)
 
 
 def trade_off_curve(
@@ -92,6 +100,7 @@ def trade_off_curve(
     penalties: ArrayLike | None = None,
     *,
     on_progress: Progress | None = None,
+    model: ModelName = None,
 ) -> list[TradeOff]:
     """Return the distinct best policies, by falling gap. Mixing neighbours fills in the curve.
 
@@ -99,8 +108,10 @@ def trade_off_curve(
         scenario: as for `best_trade_off`.
         penalties: by default from 1 down to 1e-10 for one client, and to 1e-3 for two.
         on_progress: called now and then with the share of the work that is done.
+        model: as for `offline_optimum`.
     """
     market = _small(scenario)
+    chosen = budget_model(market, model)
     given = _CURVE_PENALTIES[market.num_clients] if penalties is None else penalties
     rising = np.sort(numbers("penalties", given).ravel())
     # The smallest penalty has the longest queues, so if any is refused it is the first.
@@ -108,9 +119,9 @@ def trade_off_curve(
     points = [
         solve(
             market,
-            number("penalty", penalty, SMALLEST_PENALTY),
+            number("penalty", penalty, SMALLEST_PENALTY) * chosen.price_scale(market),
             Work(share, stretch(on_progress, index, len(rising))),
-            budget_model(market),
+            chosen,
         )
         for index, penalty in enumerate(rising)
     ]
@@ -147,8 +158,7 @@ def solve(scenario: Scenario, penalty: float, work: Work, model: Model = REVENUE
     work.spend(listing_work)
     shortfall, keywords = Shortfall(scenario, model), np.arange(scenario.num_keywords)
     losses = shortfall.loss(plans, keywords) @ cycle_queries(scenario)
-    # Well past the stopping price, so that no rounding shows the client.
-    stopped = model.offers(2 * shortfall.valuation.stopping_prices)
+    stopped = weights[0]
     while True:
         effort = affordable_effort()
         queues = QueueModel.build(grid, clients, charges, cuts)

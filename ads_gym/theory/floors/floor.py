@@ -16,7 +16,7 @@ from ads_gym.theory.floors.cycle_floor import cycle_floor
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.floors.slot_floor import slot_floor
 from ads_gym.theory.offline.program import require_solvable
-from ads_gym.theory.valuation import budget_model
+from ads_gym.theory.valuation import ModelName, budget_model
 from ads_gym.theory.work import Progress, Work, stretch
 
 EXACT, PER_CYCLE, PER_SLOT, NEWSVENDOR = "exact", "per-cycle", "per-slot", "newsvendor"
@@ -41,11 +41,12 @@ def regret_floor(
     budget_rule: str = "overdraft",
     effort: float = 1.0,
     on_progress: Progress | None = None,
+    model: ModelName = None,
 ) -> float:
     """Return the value of `best_floor`: a regret that no policy can get below.
 
-    `scenario`, `penalty`, `steps_per_cycle`, `budget_rule`, `effort` and `on_progress` are passed
-    on to it.
+    `scenario`, `penalty`, `steps_per_cycle`, `budget_rule`, `effort`, `on_progress` and `model`
+    are passed on to it.
 
     `cut` asks for the per-cycle floor alone, with queues cut off at that many grid steps. A short
     cut gives a lower floor, never a wrong one. It raises `TooLargeError` on a large market.
@@ -58,6 +59,7 @@ def regret_floor(
             budget_rule=budget_rule,
             effort=effort,
             on_progress=on_progress,
+            model=model,
         ).value
     if (steps_per_cycle, budget_rule) != (1, OVERDRAFT.name):
         raise InputError(
@@ -68,7 +70,8 @@ def regret_floor(
     if number("penalty", penalty) < trade_off.SMALLEST_PENALTY:
         return 0.0
     work = Work(_LARGEST_MULTIPLE * USUAL_WORK * checked_effort(effort), stretch(on_progress, 0, 1))
-    return cycle_floor(market, float(penalty), work, cut, budget_model(market))[0]
+    chosen = budget_model(market, model)
+    return cycle_floor(market, penalty * chosen.price_scale(market), work, cut, chosen)[0]
 
 
 def best_floor(
@@ -79,6 +82,7 @@ def best_floor(
     budget_rule: str = "overdraft",
     effort: float = 1.0,
     on_progress: Progress | None = None,
+    model: ModelName = None,
 ) -> Floor:
     """Return a proven floor under every policy's long-run regret, with the name of its proof.
 
@@ -87,13 +91,14 @@ def best_floor(
 
     Args:
         scenario: a market with budgets, steady random traffic and no short-term clients.
-        penalty: the cost of a unit of overdraft; it plays no part under hard budgets.
+        penalty: the env's `overdraft_penalty`; it plays no part under hard budgets.
         steps_per_cycle: how often the policy may decide. Any number above 1 covers policies that
             assign each query, and the fast queue update.
         budget_rule: "overdraft" or "hard".
         effort: a multiple of the usual work, which is some seconds. It is counted in operations,
             so the result does not depend on the machine's speed.
         on_progress: called now and then with the share of the work that is done.
+        model: as for `offline_optimum`.
     """
     market, penalty = floored_market(scenario), number("penalty", penalty)
     proved = [name for name in BUDGET_RULES if FLOOR["budget_rule"](name)]
@@ -101,7 +106,9 @@ def best_floor(
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
     multiple = min(max(market.num_clients / _USUAL_CLIENTS, 1), _LARGEST_MULTIPLE)
     work = Work(USUAL_WORK * multiple * checked_effort(effort), stretch(on_progress, 0, 1))
-    return floor_within(market, penalty, once, rule.caps_spend, work, budget_model(market))[0]
+    chosen = budget_model(market, model)
+    penalty *= chosen.price_scale(market)
+    return floor_within(market, penalty, once, rule.caps_spend, work, chosen)[0]
 
 
 def floored_market(scenario: ScenarioLike) -> Scenario:
@@ -128,7 +135,7 @@ def floor_within(
     scenario = floored_market(by_rates(scenario))
     if hard:  # there is no overdraft to penalise, and only the per-slot floor holds
         return _search(scenario, model, HARD, 0.0, False, work)
-    if penalty < trade_off.SMALLEST_PENALTY:
+    if penalty < trade_off.SMALLEST_PENALTY * model.price_scale(scenario):
         return Floor(0.0, PER_SLOT), 0.0
     return _search(scenario, model, OVERDRAFT, float(penalty), once, work)
 

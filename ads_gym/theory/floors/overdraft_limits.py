@@ -15,7 +15,7 @@ from ads_gym.theory.floors.floor import (
     floored_market,
 )
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
-from ads_gym.theory.valuation import Valuation, budget_model
+from ads_gym.theory.valuation import ModelName, Valuation, budget_model
 from ads_gym.theory.work import Progress, Work, stretch
 
 PAPERS_BOUND, SHARP_BOUND = "the paper's bound", "the sharp bound"
@@ -86,9 +86,11 @@ class OverdraftLimits:
 
     def from_floors(self, gap: float) -> Floor:
         """Return the highest limit that the known floors give at `gap`, and its source."""
+        scale = self._model.price_scale(self._scenario)  # the env's setting is in this unit
         limits = [
             Floor(
-                self._limit(penalty, gap), f"the {floor.name} floor at a penalty of {penalty:.3g}"
+                self._limit(penalty, gap),
+                f"the {floor.name} floor at a penalty of {penalty / scale:.3g}",
             )
             for penalty, floor in self.floors.items()
         ]
@@ -120,6 +122,7 @@ def least_overdraft(
     steps_per_cycle: int = 1,
     effort: float = 1.0,
     on_progress: Progress | None = None,
+    model: ModelName = None,
 ) -> Floor:
     """Return the least mean total overdraft of any stable policy with this gap, and its source.
 
@@ -131,9 +134,10 @@ def least_overdraft(
         steps_per_cycle: how often the policy may decide.
         effort: as for `best_floor`.
         on_progress: called now and then with the share of the work that is done.
+        model: as for `offline_optimum`.
     """
     market, gap = floored_market(scenario), number("gap", gap)
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
-    limits = OverdraftLimits(market, once, checked_effort(effort), budget_model(market))
+    limits = OverdraftLimits(market, once, checked_effort(effort), budget_model(market, model))
     limits.explore(gap, stretch(on_progress, 0, 1))
     return limits.at(gap)

@@ -2,22 +2,21 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 
-from ads_gym._checks import numbers, one_of, require_shape
+from ads_gym._checks import numbers, require_shape
 from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.derived import cycle_queries, on_average
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.model import MODELS, REVENUE, Model, model_for
+from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.coverage import ANY_TRAFFIC, covered_market
 from ads_gym.theory.offline.columns import solve_by_columns
 from ads_gym.theory.offline.feasibility import ROUNDING_SLACK, feasible_requirements
 from ads_gym.theory.offline.program import Placements, placements, require_solvable
 from ads_gym.theory.offline.relaxation import Relaxation
 from ads_gym.theory.offline.solver import maximise
-from ads_gym.theory.valuation import Valuation, budget_model
+from ads_gym.theory.valuation import ModelName, Valuation, budget_model, named_model
 
 # Past this many placements, generating columns is quicker than solving for all of them at once.
 _MOST_AT_ONCE = 20_000
@@ -41,9 +40,7 @@ class Optimum:
             array.flags.writeable = False  # results are cached and shared
 
 
-def offline_optimum(
-    scenario: ScenarioLike, model: Literal["revenue", "impressions", "value"] | None = None
-) -> Optimum:
+def offline_optimum(scenario: ScenarioLike, model: ModelName = None) -> Optimum:
     """Return the best long-run mean of any policy, with the plan and dual prices that give it.
 
     Raises `TooLargeError` past the limit on its size.
@@ -53,23 +50,27 @@ def offline_optimum(
         model: which program to solve; by default "value" if the market has values, and else
             "revenue" if it has budgets.
     """
-    market, named = load_scenario(scenario), {each.name: each for each in MODELS.values()}
-    chosen = model_for(market) if model is None else named[one_of("model", model, named)]
-    return optimum_of(market, chosen)
+    market = load_scenario(scenario)
+    return optimum_of(market, named_model(market, model))
 
 
 def hindsight_optimum(
-    scenario: ScenarioLike, query_counts: np.ndarray, budgets: np.ndarray
+    scenario: ScenarioLike,
+    query_counts: np.ndarray,
+    budgets: np.ndarray,
+    *,
+    model: ModelName = None,
 ) -> Optimum:
     """Return the `Optimum` of `scenario` for the queries that came: the most revenue to expect.
 
-    `query_counts` has each keyword's total, and `budgets` each client's.
+    `query_counts` has each keyword's total, and `budgets` each client's. `model` is as for
+    `offline_optimum`.
     """
     market = covered_market(scenario, ANY_TRAFFIC).replace(short_term=())
     counts, budgets = numbers("query_counts", query_counts), numbers("budgets", budgets)
     require_shape("query_counts", counts, (market.num_keywords,), "keywords,")
     require_shape("budgets", budgets, (market.num_clients,), "clients,")
-    return solve(market, budget_model(market), counts, budgets)
+    return solve(market, budget_model(market, model), counts, budgets)
 
 
 def optimum_of(scenario: Scenario, model: Model = REVENUE) -> Optimum:
