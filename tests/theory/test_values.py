@@ -207,5 +207,6 @@ def test_max_weights_bounds_follow_what_the_ranking_believes():
 def test_one_bidders_floor_is_within_a_hundredth_of_its_dynamic_program():
     market = load_scenario("bidding").replace(drift=None, cycle_length=144, budgets=[200])
     best = best_value(market)
-    most = theory.offline_optimum(market).value - theory.regret_floor(market, budget_rule="hard")
+    floor = theory.regret_floor(market, budget_rule="hard", effort=0.1)
+    most = theory.offline_optimum(market).value - floor
     assert best <= most <= 1.01 * best

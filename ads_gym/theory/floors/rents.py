@@ -73,7 +73,10 @@ class Seats:
         for _ in slots:  # and no winner may prefer another
             least = np.maximum(least, (winners - (in_own_slot - least)[:, :, None]).max(axis=1))
             most = np.minimum(most, in_own_slot - (winners - most[:, None]).max(axis=2))
-        return np.repeat(np.maximum((least + most) / 2, 0)[:, None], self.queries.shape[1], axis=1)
+        # A client with no rival can never overbook a seat, so a rent would only lower the floor.
+        is_contested = np.bincount(self.keywords, minlength=len(pages)) > 1
+        rents = np.maximum((least + most) / 2, 0) * is_contested[:, None]
+        return np.repeat(rents[:, None], self.queries.shape[1], axis=1)
 
     def costs(self, rents: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """Return rent - (value - price x usage), with shape (pairs, periods, slots)."""
