@@ -15,7 +15,7 @@ from ads_gym.envs.tally import Valuation
 from ads_gym.errors import InputError
 from ads_gym.evaluation.statistics import Estimate
 from ads_gym.scenario import Scenario
-from ads_gym.scenario.derived import cycle_queries
+from ads_gym.scenario.derived import cycle_queries, in_state
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
@@ -102,21 +102,17 @@ def _optima_by_state(market: Scenario, model: Model, by_level: bool) -> np.ndarr
     """
     drift = market.drift
     assert drift
-    factors, levels = drift.factors(market.num_keywords), drift.levels if by_level else np.ones(1)
+    levels = drift.levels if by_level else np.ones(1)
     solved = levels[np.unique(np.linspace(0, len(levels) - 1, _SOLVED_LEVELS).astype(int))]
     is_lasting = by_level or drift.mean_stay >= _LASTING_REGIME
-    work = factors[..., 0].size * len(solved) * (market.pairs.ctr.size + _SET_UP_PLACEMENTS)
+    work = drift.num_states * len(solved) * (market.pairs.ctr.size + _SET_UP_PLACEMENTS)
     if len(drift.regimes) * len(levels) == 1 or not is_lasting or work > _MOST_PLACEMENTS:
         return None
-    optima = np.empty((*factors.shape[:2], len(levels)))
-    for state in np.ndindex(factors.shape[:2]):
-        rates = [market.query_rates * factors[state] * level for level in solved]
+    optima = np.empty((drift.num_states, len(levels)))
+    for state in range(drift.num_states):
         try:
-            values = [
-                optimum_of(market.replace(query_rates=each, drift=None), model).value
-                for each in rates
-            ]
+            values = [optimum_of(in_state(market, state, level), model).value for level in solved]
         except InputError:  # such as requirements that a quiet regime cannot meet
             return None
         optima[state] = np.interp(levels, solved, values)
-    return optima
+    return optima.reshape(len(drift.schedule), len(drift.regimes), -1)

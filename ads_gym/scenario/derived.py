@@ -3,6 +3,7 @@
 import numpy as np
 
 from ads_gym.errors import InputError
+from ads_gym.scenario.drift import Drift
 from ads_gym.scenario.market import Scenario
 
 _NEGLIGIBLE_CTR = 1e-9
@@ -55,6 +56,12 @@ def on_average(scenario: Scenario, cycles: range | None = None) -> Scenario:
         return scenario
     factors = scenario.drift.mean_factors(scenario.num_keywords, cycles)
     return scenario.replace(query_rates=scenario.period_rates * factors, drift=None)
+
+
+def in_state(scenario: Scenario, state: int, level: float = 1.0) -> Scenario:
+    """Return the market with its traffic held in one state, and at one level."""
+    rates = (scenario.drift or Drift()).rates_by_state(scenario.period_rates, level)
+    return scenario.replace(query_rates=rates[state], drift=None)
 
 
 def traffic_shares(scenario: Scenario, times: np.ndarray, by_worth: bool = True) -> np.ndarray:

@@ -60,6 +60,35 @@ class Drift:
         levels = np.exp(self.noise * np.array(points))
         return levels / levels.mean()
 
+    @property
+    def num_states(self) -> int:
+        """The number of traffic states. State s is entry s // regimes, in regime s % regimes."""
+        return len(self.schedule) * len(self.regimes)
+
+    @property
+    def redraw_chance(self) -> float:
+        """The chance, in each cycle, that the regime is drawn anew. It may come out the same."""
+        return len(self.regimes) / max(len(self.regimes) - 1, 1) / self.mean_stay
+
+    @property
+    def regime_chain(self) -> np.ndarray:
+        """(regimes, regimes): the chances of the next cycle's regime, given this cycle's."""
+        count = len(self.regimes)
+        return (1 - self.redraw_chance) * np.eye(count) + self.redraw_chance / count
+
+    @property
+    def lap(self) -> range:
+        """Some cycles whose entries of the schedule repeat for ever after."""
+        count = len(self.schedule)
+        if self.repeats and count > 1:
+            return range(count * self.lasts)
+        return range((count - 1) * self.lasts, (count - 1) * self.lasts + 1)
+
+    def entries(self, cycles: range) -> np.ndarray:
+        """Return the entry of the schedule that holds in each of `cycles`."""
+        count, entries = len(self.schedule), np.arange(cycles.start, cycles.stop) // self.lasts
+        return entries % count if self.repeats else entries.clip(max=count - 1)
+
     def factors(self, keywords: int) -> np.ndarray:
         """Return the factor on each keyword's rate, with shape (schedule, regimes, keywords).
 
@@ -74,18 +103,18 @@ class Drift:
 
     def mean_factors(self, keywords: int, cycles: range | None = None) -> np.ndarray:
         """Return each keyword's expected factor, over some `cycles` or in the long run."""
-        schedule_entries = np.arange(len(self.schedule))
-        if cycles is not None:
-            schedule_entries = np.arange(cycles.start, cycles.stop) // self.lasts
-            schedule_entries = (
-                schedule_entries % len(self.schedule) if self.repeats else schedule_entries
-            )
-        elif not self.repeats:
-            schedule_entries = schedule_entries[-1:]
-        times_in_force = np.bincount(
-            schedule_entries.clip(max=len(self.schedule) - 1), minlength=len(self.schedule)
-        )
-        return times_in_force @ self.factors(keywords).mean(axis=1) / len(schedule_entries)
+        count = len(self.schedule)
+        if cycles is None and self.repeats:
+            entries = np.arange(count)  # each lasts alike, so one cycle can stand for it
+        else:
+            entries = self.entries(self.lap if cycles is None else cycles)
+        times_in_force = np.bincount(entries, minlength=count)
+        return times_in_force @ self.factors(keywords).mean(axis=1) / len(entries)
+
+    def rates_by_state(self, forecast: np.ndarray, level: float = 1.0) -> np.ndarray:
+        """Return (states, periods, keywords): a `forecast` by period as it is in each state."""
+        factors = self.factors(forecast.shape[1]).reshape(self.num_states, 1, -1)
+        return factors * level * forecast
 
 
 def checked_drift(drift: Any, rates: np.ndarray, has_log: bool) -> Drift | None:
@@ -96,7 +125,7 @@ def checked_drift(drift: Any, rates: np.ndarray, has_log: bool) -> Drift | None:
         raise InputError(f"drift must be a Drift or None, got {brief(drift)}")
     if has_log:
         raise InputError("drift changes query_rates, so it does not go with a query_log")
-    require_within("query rates", rates.size * len(drift.schedule) * len(drift.regimes))
+    require_within("query rates", rates.size * drift.num_states)
     busiest = (drift.factors(rates.shape[1]) @ rates.T).max() * drift.levels[-1]
     if busiest > 1 + 1e-7:
         raise InputError(

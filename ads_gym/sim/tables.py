@@ -46,11 +46,8 @@ def arrival_tables(scenario: Scenario) -> Arrivals:
     rates, terms = scenario.period_rates, []
     if drift := scenario.drift:
         levels, regimes = drift.levels, len(drift.regimes)
-        factors = drift.factors(scenario.num_keywords)[:, :, None] * levels[-1]
-        rates = (factors * rates).reshape(-1, scenario.num_keywords)
-        # A redraw may give the same regime again.
-        redraw = regimes / max(regimes - 1, 1) / drift.mean_stay
-        terms = [len(drift.schedule), drift.lasts, drift.repeats, regimes, redraw]
+        rates = drift.rates_by_state(rates, levels[-1]).reshape(-1, scenario.num_keywords)
+        terms = [len(drift.schedule), drift.lasts, drift.repeats, regimes, drift.redraw_chance]
         terms += (levels / levels[-1]).tolist()
     keep, alias = zip(*map(_alias_table, rates), strict=True)
     log = np.zeros(0) if scenario.query_log is None else scenario.query_log

@@ -11,7 +11,7 @@ from ads_gym._text import plot_text
 from ads_gym.errors import InputError
 from ads_gym.evaluation.plots.reports import save_figure
 from ads_gym.evaluation.report import Report
-from ads_gym.scenario.derived import as_believed, traffic_shares
+from ads_gym.scenario.derived import as_believed, in_state, traffic_shares
 from ads_gym.sim.task import Task
 from ads_gym.theory.offline.optimum import optimum_of
 
@@ -27,7 +27,7 @@ def require_steps(task: Task) -> None:
 
 def require_shocks(task: Task) -> None:
     drift = task.scenario.drift
-    if not drift or len(drift.schedule) * len(drift.regimes) == 1:
+    if not drift or drift.num_states == 1:
         raise InputError("a plot of recovery needs a schedule or regimes, as scenario 'shock' has")
 
 
@@ -76,14 +76,10 @@ def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -
     """
     task = next(iter(reports.values())).task
     require_shocks(task)
-    market = task.scenario
-    assert market.drift
-    factors = market.drift.factors(market.num_keywords).reshape(-1, market.num_keywords)
 
     @cache
     def optimum(state: int) -> float:
-        held = market.replace(query_rates=market.period_rates * factors[state], drift=None)
-        return optimum_of(held, task.model).value
+        return optimum_of(in_state(task.scenario, state), task.model).value
 
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     panels, handles = figure.subplots(2, 2, sharex=True, sharey="row"), {}
