@@ -6,6 +6,8 @@ import gymnasium as _gym
 
 from ads_gym._lazy import on_demand
 from ads_gym.errors import InputError, TooLargeError
+from ads_gym.experiments import benchmark as _benchmark
+from ads_gym.experiments.unseen import generate_training_scenario
 from ads_gym.scenario import (
     Drift,
     Scenario,
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from ads_gym.evaluation.outside.entry import Entry
     from ads_gym.evaluation.rollout import evaluate
     from ads_gym.evaluation.tuning import tune_epsilon
-    from ads_gym.experiments.ranking import leaderboard
+    from ads_gym.experiments.leaderboard import leaderboard
     from ads_gym.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
     from ads_gym.sweeping.grid import sweep
@@ -40,6 +42,7 @@ __all__ = [
     "describe_scenario",
     "evaluate",
     "generate_scenario",
+    "generate_training_scenario",
     "import_scenario",
     "leaderboard",
     "load_scenario",
@@ -56,7 +59,7 @@ _ON_DEMAND = {
     "evaluation": "evaluation",
     "learning": "learning",
     "theory": "theory",
-    "leaderboard": "experiments.ranking",
+    "leaderboard": "experiments.leaderboard",
     "sweep": "sweeping.grid",
     "check": "evaluation.checks.checking",
     "Entry": "evaluation.outside.entry",
@@ -74,4 +77,11 @@ for _model in ("AdAllocation", "AdImpressions", "AdValue"):
         f"{_model}-v0",
         entry_point=f"ads_gym.envs.single:{_model}Env",
         vector_entry_point=f"ads_gym.envs.vector:{_model}VectorEnv",
+    )
+for _name, _problem in _benchmark.ALL_PROBLEMS.items():
+    _gym.register(
+        _benchmark.env_id_of(_name),
+        entry_point="ads_gym.experiments.problem_envs:make_env",
+        vector_entry_point="ads_gym.experiments.problem_envs:make_vector_env",
+        kwargs={"problem": _name, **_problem.settings},
     )

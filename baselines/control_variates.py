@@ -10,16 +10,14 @@ import ads_gym
 from ads_gym.agents import load_agent
 from ads_gym.learning import train
 
-STEADY = {"cycles": 2000}
-DAYS = {"cycles": 77, "budget_rule": "hard", "steps_per_cycle": 24}
-# The leaderboard's problems: the env, its market and settings, the episodes and the warm-up.
-PROBLEMS: dict[str, tuple[str, str, dict[str, Any], int, int]] = {
-    "paper": ("AdAllocation-v0", "paper", STEADY, 1024, 1000),
-    "daily": ("AdAllocation-v0", "daily", STEADY, 256, 1000),
-    "paper-impressions": ("AdImpressions-v0", "paper-impressions", STEADY, 128, 1000),
-    "shock": ("AdAllocation-v0", "shock", STEADY, 1024, 1000),
-    "daily-hard": ("AdAllocation-v0", "daily", DAYS, 128, 7),
-    "pacing": ("AdAllocation-v0", "pacing", DAYS, 128, 7),
+# Some of the leaderboard's problems, each with the episodes and the warm-up to score it by.
+PROBLEMS = {
+    "paper": (1024, 1000),
+    "daily": (256, 1000),
+    "paper-impressions": (128, 1000),
+    "shock": (1024, 1000),
+    "daily-hard": (128, 7),
+    "pacing": (128, 7),
 }
 
 
@@ -27,11 +25,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tiny run, to try the script")
     quick = parser.parse_args().quick
-    problems = {"duo": ("AdAllocation-v0", "duo", {"cycles": 20}, 8, 5)} if quick else PROBLEMS
+    problems = {"duo": (8, 5)} if quick else PROBLEMS
+    settings: dict[str, Any] = {"cycles": 20} if quick else {}
     print("| Problem | Plain mean | With control variates | Error, times smaller |")
     print("| --- | --- | --- | --- |")
-    for name, (env_id, market, settings, episodes, warmup) in problems.items():
-        env = gym.make_vec(env_id, episodes, scenario=market, **settings)
+    for name, (episodes, warmup) in problems.items():
+        env = gym.make_vec(f"ads_gym/{name}-v0", episodes, **settings)
         with TemporaryDirectory() as folder:
             train(env, folder, algo="td", steps=200 if quick else None)
             agent = load_agent(folder, env)

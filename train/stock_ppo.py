@@ -7,6 +7,7 @@ with its normaliser, so `ads-gym leaderboard --scenario paper --agent OUT/model.
 import argparse
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import torch
@@ -14,13 +15,14 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 import ads_gym
-from ads_gym.agents import MaxWeight, Policy
+from ads_gym.agents import Policy
+from ads_gym.evaluation import tuned_agent
 from ads_gym.learning import make_sb3_env
 
 
 @dataclass
 class Settings:
-    scenario: str = "paper"
+    scenario: str = "paper"  # a market, or a problem's id such as ads_gym/pacing-v0
     out: str = "runs/stock-ppo"
     steps: int = 8_000_000
     seed: int = 1
@@ -36,17 +38,28 @@ class Settings:
     episodes: int = 256
 
 
-def main(settings: Settings) -> None:
+def env_arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
+    """Return the env's id and its arguments."""
+    if settings.scenario in gym.registry:
+        return settings.scenario, {}
+    return "AdAllocation-v0", {"scenario": settings.scenario}
+
+
+def train(settings: Settings) -> PPO:
+    """Return a trained model, which is also saved in `settings.out` with its normaliser."""
     torch.set_num_threads(1)
-    raw = make_sb3_env(num_envs=settings.num_envs, scenario=settings.scenario)
+    env_id, arguments = env_arguments(settings)
+    raw = make_sb3_env(env_id, settings.num_envs, **arguments)
     normalised = VecNormalize(raw, gamma=settings.gamma)
+    # The schedule is pickled with the model, so it must not refer to this script's classes.
+    first_rate = settings.learning_rate
     model = PPO(
         "MlpPolicy",
         normalised,
         n_steps=settings.n_steps,
         batch_size=settings.batch_size,
         n_epochs=settings.n_epochs,
-        learning_rate=lambda remaining: settings.learning_rate * remaining,
+        learning_rate=lambda remaining: first_rate * remaining,
         gamma=settings.gamma,
         gae_lambda=settings.gae_lambda,
         policy_kwargs={"log_std_init": settings.log_std_init, "net_arch": [settings.width] * 2},
@@ -57,16 +70,20 @@ def main(settings: Settings) -> None:
     model.learn(settings.steps)
     model.save(Path(settings.out, "model.zip"))
     normalised.save(str(Path(settings.out, "vecnormalize.pkl")))
+    return model
 
-    env = gym.make_vec("AdAllocation-v0", settings.episodes, scenario=settings.scenario)
+
+def main(settings: Settings) -> None:
+    model = train(settings)
+    env_id, arguments = env_arguments(settings)
+    env: Any = gym.make_vec(env_id, settings.episodes, **arguments)
     agents: dict[str, Policy] = {
-        "max-weight": MaxWeight(env, ads_gym.tune_epsilon(env)),
+        "max-weight": tuned_agent("max-weight", env)[0],
         "stock PPO": model,
     }
     for name, agent in agents.items():
-        print(
-            f"{name}: regret {ads_gym.evaluate(agent, env, warmup=200, seed=settings.seed).regret}"
-        )
+        report = ads_gym.evaluate(agent, env, warmup=env.task.cycles // 5, seed=settings.seed)
+        print(f"{name}: regret {report.regret}")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from ads_gym.cli.output import say
 from ads_gym.cli.setup import EvaluationSetup
 from ads_gym.errors import InputError, MissingExtraError, NoEffectWarning
 
-USER_MISTAKE, INTERRUPTED = 2, 130
+USER_MISTAKE, INTERRUPTED = 2, 130  # exit statuses
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _setup = with_flags_of(env_flags, EvaluationSetup)
@@ -32,7 +32,7 @@ _COMMANDS: dict[str, Any] = {
     "import": importing.run,
 }
 for _name, _command in _COMMANDS.items():
-    app.command(_name, short_help=_command.__doc__)(_command)  # or it is cut to one line
+    app.command(_name, short_help=_command.__doc__)(_command)  # or Typer cuts it short
 
 
 @app.callback(invoke_without_command=True)
@@ -47,15 +47,18 @@ def _overview(
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a pipe in a legacy code page has no ε or ±
             stream.reconfigure(errors="backslashreplace")
-    outlets: Any = _Outlet(sys.stdout), _Outlet(sys.stderr)
-    with redirect_stdout(outlets[0]), redirect_stderr(outlets[1]):
-        return _status_of(arguments)
+    stdout: Any = _BrokenPipeGuard(sys.stdout)
+    stderr: Any = _BrokenPipeGuard(sys.stderr)
+    with redirect_stdout(stdout), redirect_stderr(stderr):
+        return _run_command(arguments)
 
 
-def _status_of(arguments: list[str] | None) -> int:
+def _run_command(arguments: list[str] | None) -> int:
+    """Return the exit status. A mistake in the input is told in one line, with no traceback."""
     try:
         with _warnings_as_remarks():
             status = app(arguments, prog_name="ads-gym", standalone_mode=False)
@@ -77,7 +80,7 @@ def _status_of(arguments: list[str] | None) -> int:
     return USER_MISTAKE
 
 
-class _Outlet:
+class _BrokenPipeGuard:
     """A stream that goes quiet once its reader has left, as `head` does.
 
     The command then finishes, and its status keeps its meaning. Typer and Rich would exit with 1.
@@ -100,7 +103,7 @@ class _Outlet:
         try:
             action(*arguments)
         except OSError as error:
-            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's word
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
                 raise
             with Path(os.devnull).open("wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())

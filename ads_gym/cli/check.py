@@ -26,15 +26,16 @@ def run(
         require_picture_path(plot)
     results = []
     series: dict[str, list[Any]] = {}
-    for name, entrant, used in setup.entrants():
+    for name, entrant, settings in setup.entrants():
         with progress_bar(f"Checking {name}") as advance, own_code(name):
-            result = check(entrant, setup.env, **setup.given, on_progress=advance)
+            result = check(entrant, setup.env, **setup.given_effort, on_progress=advance)
         say_how_called(name, result.calling)
-        results.append({"agent": name, "settings": used, **result.to_dict()})
-        # Saved agents, trained at different penalties, make one series with one slope.
-        series.setdefault("learned" if hasattr(entrant, "layers") else name, []).append(result)
+        results.append({"agent": name, "settings": settings, **result.to_dict()})
+        # Saved networks, trained at different penalties, are drawn as one series with one slope.
+        is_network = hasattr(entrant, "layers")
+        series.setdefault("learned" if is_network else name, []).append(result)
         if not as_json:
-            print_line(f"{label(name, used, setup.task)} on {setup.task.scenario.name}")
+            print_line(f"{label(name, settings, setup.task)} on {setup.task.scenario.name}")
             print(result)
     if as_json:
         setup.print_json(results)

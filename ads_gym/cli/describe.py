@@ -7,6 +7,7 @@ import numpy as np
 
 from ads_gym.cli.flags import JsonFlag, ScenarioFlag
 from ads_gym.cli.output import MOST_ROWS, print_json, print_line, print_table, say
+from ads_gym.experiments.options import market_of
 from ads_gym.scenario import Provenance
 from ads_gym.theory.offline.description import Campaign, Description, describe_scenario
 
@@ -15,7 +16,7 @@ _BINDS = {True: "yes", False: "no", None: "?"}
 
 def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
     """Show a market and its offline optimum: which budgets bind, and what more would earn."""
-    description = describe_scenario(scenario or "paper")
+    description = describe_scenario(market_of(scenario or "paper"))
     if as_json:
         print_json({"format_version": 1, **description.to_dict()})
         return

@@ -1,7 +1,7 @@
 """`ads-gym evaluate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -41,36 +41,45 @@ def run(
         if plot_recovery:
             traffic_plots.require_shocks(setup.task)
     reports, results = {}, []
-    for name, entrant, used in setup.entrants():
+    for name, entrant, settings in setup.entrants():
         with progress_bar(f"Evaluating {name}") as advance, own_code(name):
-            more: dict[str, Any] = {"hindsight": hindsight, "on_progress": advance}
             report = evaluate(
-                entrant, setup.env, **setup.effort, **more, control_variates=control_variates
+                entrant,
+                setup.env,
+                **setup.effort,
+                hindsight=hindsight,
+                control_variates=control_variates,
+                on_progress=advance,
             )
         say_how_called(name, report.calling)
-        reports[label(name, used, setup.task)] = report
-        paired = report.minus(next(iter(reports.values())))["reward"].to_dict()
-        results.append(
-            {"agent": name, "settings": used, **report.to_dict(), "reward_over_first": paired}
-        )
-        results[-1] |= {"clients": report.by_client.rows()} if by_client else {}
+        reports[label(name, settings, setup.task)] = report
+        first_report = next(iter(reports.values()))
+        result = {"agent": name, "settings": settings, **report.to_dict()}
+        result["reward_over_first"] = report.minus(first_report)["reward"].to_dict()
+        result["by_episode"] = {key: each.samples for key, each in report.estimates().items()}
+        if by_client:
+            result["clients"] = report.by_client.rows()
+        results.append(result)
 
-    market = setup.task.scenario.name
     if as_json:
         setup.print_json(results)
     else:
-        print_reports(reports, service or setup.task.impressions)
-        for name, report in reports.items() if by_client else ():
-            print_clients(name, report)
+        print_reports(reports, service or setup.task.model.owes_service)
+        if by_client:
+            for name, report in reports.items():
+                print_clients(name, report)
     if csv:
-        rows = [{"scenario": market, "agent": name, **report_row(r)} for name, r in reports.items()]
+        rows = [
+            {"scenario": setup.task.scenario.name, "agent": name, **report_row(report)}
+            for name, report in reports.items()
+        ]
         write_csv(csv, rows)
     if plot:
         from ads_gym.evaluation.checks.verdict import floor_of
 
         with progress_bar("Proving the floor") as advance:
-            floor, name = floor_of(setup.task, advance)[0] or (None, "")
-        plots.plot_reports(reports, plot, floor, floor_name=name)
+            floor, floor_name = floor_of(setup.task, advance)[0] or (None, "")
+        plots.plot_reports(reports, plot, floor, floor_name=floor_name)
     if plot_pacing:
         traffic_plots.plot_pacing(reports, plot_pacing)
     if plot_recovery:

@@ -20,7 +20,17 @@ Number = TypeVar("Number", int, float)
 
 ScenarioFlag = Annotated[
     str | None,
-    Option("--scenario", help=f"{', '.join(BUILT_IN)}, or a TOML file. Default: paper."),
+    Option(
+        "--scenario",
+        help=f"{', '.join(BUILT_IN)}, or a TOML file. Or a leaderboard problem with its settings: "
+        "by its id, such as ads_gym/pacing-v0, or by a name that no market has. Default: paper.",
+    ),
+]
+SampleFlag = Annotated[
+    bool, Option("--sample", help="Score your own policies as they sample, not at their mode.")
+]
+ClusterFlag = Annotated[
+    str | None, Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
 JsonFlag = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 SeedFlag = Annotated[int, Option("--seed", help="Fixes the traffic.")]
@@ -28,7 +38,7 @@ EpisodesFlag = Annotated[
     int | None, Option("--episodes", help="Default: as many as take a second or two.")
 ]
 WarmupFlag = Annotated[
-    int | None, Option("--warmup", help="Cycles left out of the means. Default: a fifth.")
+    int | None, Option("--warmup", help="Cycles left out of the means. Default: usually a fifth.")
 ]
 EpsilonFlag = Annotated[
     float | None, Option("--epsilon", help="Step size of the max-weight family. Default: tuned.")
@@ -58,11 +68,12 @@ SettingsFlag = Annotated[
 
 
 def env_flags(**given: Any) -> dict[str, Any]:
-    """Those of the env's flags that were given."""
+    """Return those of the env's flags that were given, with lists of numbers parsed."""
     given = {name: value for name, value in given.items() if value is not None}
-    for name in (name for name in given if name in SETTINGS and SETTINGS[name].type is np.ndarray):
-        listed = numbers_of(name, [given[name]], float)
-        given[name] = listed if len(listed) > 1 else listed[0]
+    for name in given.keys() & SETTINGS.keys():
+        if SETTINGS[name].type is np.ndarray:  # one number for all clients, or one for each
+            numbers = numbers_of(name, [given[name]], float)
+            given[name] = numbers if len(numbers) > 1 else numbers[0]
     return given
 
 
@@ -72,6 +83,7 @@ def _env_flag(name: str, kind: Any, text: str) -> Parameter:
     return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
+# Typer makes flags from a signature, so each of the env's settings becomes a flag by itself.
 env_flags.__signature__ = Signature(  # type: ignore[attr-defined]
     [_env_flag(name, *flag) for name, flag in OTHER_OPTIONS.items()]
     + [_env_flag(name, plain_type(each), help_text(each)) for name, each in SETTINGS.items()]
@@ -79,11 +91,14 @@ env_flags.__signature__ = Signature(  # type: ignore[attr-defined]
 
 
 def with_flags_of(group: Callable[..., Any], command: Callable[..., Any]) -> Callable[..., Any]:
-    """Give `command` the flags of `group` that it lacks. Its first argument is `group`'s result."""
+    """Return `command` with the flags of `group` added to its own, as Typer has no such groups.
+
+    `group` is called with its flags, and what it returns is `command`'s first argument.
+    """
     _, *own = signature(command).parameters.values()
-    shared = {
-        n: p for n, p in signature(group).parameters.items() if n not in {p.name for p in own}
-    }
+    own_names = {flag.name for flag in own}
+    in_group = signature(group).parameters
+    shared = {name: flag for name, flag in in_group.items() if name not in own_names}
 
     def wrapped(**arguments: Any) -> Any:
         return command(group(**{name: arguments.pop(name) for name in shared}), **arguments)
@@ -95,7 +110,7 @@ def with_flags_of(group: Callable[..., Any], command: Callable[..., Any]) -> Cal
 
 
 def pairs_of(flag: str, texts: list[str] | None) -> dict[str, str]:
-    """NAME=VALUE flags, split at the first equals sign."""
+    """Return the values of a repeated NAME=VALUE flag, by name."""
     for text in texts or []:
         if "=" not in text:
             raise InputError(f"{flag} takes NAME=VALUE, got {text!r}")
@@ -103,6 +118,7 @@ def pairs_of(flag: str, texts: list[str] | None) -> dict[str, str]:
 
 
 def agent_settings(texts: list[str] | None, epsilon: float | None = None) -> dict[str, Any]:
+    """Return the settings that `--set` and `--epsilon` give."""
     settings = {}
     for name, text in pairs_of("--set", texts).items():
         try:
@@ -115,7 +131,7 @@ def agent_settings(texts: list[str] | None, epsilon: float | None = None) -> dic
 
 
 def numbers_of(flag: str, texts: list[str] | None, kind: Callable[[str], Number]) -> list[Number]:
-    """A flag that may be repeated, or hold several values between commas."""
+    """Return the numbers of a flag that may be repeated, or hold several between commas."""
     try:
         return [kind(part) for text in texts or [] for part in text.split(",")]
     except ValueError:

@@ -21,47 +21,94 @@ def run(
         list[str] | None,
         Option(help=f"{', '.join(TRACKS)}. Default: all, or steady with --agent. Repeatable."),
     ] = None,
-    scenario: Annotated[list[str] | None, Option(help="One problem. Repeatable.")] = None,
+    scenario: Annotated[
+        list[str] | None, Option(help="One problem, by its name or its env id. Repeatable.")
+    ] = None,
     agent: Annotated[
         list[str] | None,
         Option(help="As for evaluate, or a learner to train. Default: ours. Repeatable."),
     ] = None,
     normaliser: flags.NormaliserFlag = None,
+    sample: flags.SampleFlag = False,
+    saved: Annotated[
+        Path | None,
+        Option(
+            help="Also enter the runs that are saved in this folder as NAME/PROBLEM/RUN/. A run's "
+            "model.zip is a pickle, which can run any code."
+        ),
+    ] = None,
+    runs: Annotated[int, Option(help="How many times each of our learners is trained.")] = 1,
     out: Annotated[
         Path | None, Option(help="Keep our agents' rows in this folder, and resume from it.")
     ] = None,
+    jobs: Annotated[
+        int | None, Option(help="Local processes. Default: one a core, or 1 with your own --agent.")
+    ] = None,
+    cluster: flags.ClusterFlag = None,
     plot: Annotated[Path | None, Option(help="Write a picture of the table here.")] = None,
+    page: Annotated[
+        Path | None, Option(help="Refresh the tables between this Markdown page's markers.")
+    ] = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Score agents on the frozen benchmark."""
+    from joblib import cpu_count
+
     from ads_gym.evaluation.plots.reports import require_picture_path
+    from ads_gym.experiments.entries import saved_entries
+    from ads_gym.experiments.leaderboard import STANDARD_AGENTS, leaderboard
+    from ads_gym.experiments.page import headed_tables, read_page, refresh_page
     from ads_gym.experiments.picture import plot_leaderboard
-    from ads_gym.experiments.ranking import leaderboard
 
     if plot:
         require_picture_path(plot)
+    if page:
+        read_page(page)
     names = list(dict.fromkeys(agent or []))
-    own = split_agents([name for name in names if name not in LEARNERS], normaliser)[1]
-    chosen: dict[str, Any] = (
-        {"agents": [name for name in names if name not in own]} if names else {}
-    )
-    tracks = track or ([] if scenario else ["steady"] if names else TRACKS)
+    not_learners = [name for name in names if name not in LEARNERS]
+    loaded = split_agents(not_learners, normaliser, sample, has_other_policies=bool(saved))[1]
+    own_agents: dict[str, Any] = {**loaded, **(saved_entries(saved, not sample) if saved else {})}
+    if not (loaded or cluster) and jobs is None:
+        jobs = cpu_count()  # saved runs are files, which any local worker can read
+    tracks = track or _default_tracks(has_problems=bool(scenario), has_agents=bool(names))
     problems = [name for each in tracks for name in TRACKS[one_of("track", each, TRACKS)]]
-    chosen |= {"scenarios": problems + (scenario or []), "out": out}
-    with redirect_stdout(sys.stderr):
-        board = leaderboard(own, on_standing=_narrate, **chosen)
+
+    with redirect_stdout(sys.stderr):  # what the user's code prints is no part of the result
+        board = leaderboard(
+            own_agents,
+            agents=[name for name in names if name not in loaded] if names else STANDARD_AGENTS,
+            scenarios=problems + (scenario or []),
+            out=out,
+            on_standing=_announce,
+            runs=runs,
+            jobs=jobs,
+            cluster=cluster,
+        )
     if as_json:
         print_json(board.to_dict())
     else:
-        print(f"Benchmark version {board.version}. Regret per cycle, ± half of its 95% interval.")
-        print(f"\n{board}")
+        print(
+            f"Benchmark version {board.version}. A score is the geometric mean of regret over "
+            "tuned max-weight's, so lower is better.\nAn agent that skips a problem has no score; "
+            "its figure for the rest is in brackets. ± is half of a 95% interval."
+        )
+        print(f"\n{board.summary()}\n\nRegret per cycle:\n\n{headed_tables(board)}")
     if plot:
         plot_leaderboard(board, plot)
         say(f"Wrote {plot}")
-    for name in set(agent or ()) - {row.agent for row in board.standings}:
+    if page:
+        refresh_page(page, board)
+        say(f"Wrote {page}")
+    for name in set(names) - {row.agent for row in board.standings}:
         raise InputError(f"agent {name!r} was left out of every scenario")
 
 
-def _narrate(row: Any) -> None:
+def _default_tracks(has_problems: bool, has_agents: bool) -> list[str]:
+    if has_problems:
+        return []
+    return ["steady"] if has_agents else list(TRACKS)
+
+
+def _announce(row: Any) -> None:
     say(f"{row.scenario}: {row.agent} {row.regret}")
     say_how_called(row.agent, row.calling)

@@ -1,5 +1,6 @@
 """Printing for the commands: tables in a terminal, plain text in a pipe, JSON on request."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,14 +21,14 @@ MOST_ROWS = 40
 
 
 def console(*, stderr: bool = False) -> Console:
-    """A console on which users' text stays text, and which never folds lines in a pipe."""
+    """Return a console on which users' text stays text, and which never folds lines in a pipe."""
     stream = sys.stderr if stderr else sys.stdout
     width = None if stream.isatty() else 10_000
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """The first column is a label; the others are right-aligned."""
+    """Print a table whose first column is a label. The others are right-aligned."""
     table = Table(
         box=box.SIMPLE_HEAD if sys.stdout.isatty() else None,
         pad_edge=False,
@@ -46,7 +47,7 @@ def print_json(result: Any) -> None:
 
 
 def say(message: str) -> None:
-    """A remark beside the result. It goes to stderr, so a pipe gets the result alone."""
+    """Print a remark. It goes to stderr, so that a pipe gets the result alone."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
@@ -55,7 +56,7 @@ def print_line(text: str) -> None:
 
 
 def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
-    """One row for each agent. Later ones are set against the first, on the same traffic."""
+    """Print a row for each agent, and then how each later one differs from the first."""
     (first_name, first), *others = reports.items()
     method = ", with control variates" if first.control_variates else ""
     print_line(
@@ -69,7 +70,8 @@ def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
     if service:
         figures = ("over_service", "over_service_sd", "under_service", "under_service_sd")
         rows = [
-            [name, *(f"{getattr(r, f).mean:.3f}" for f in figures)] for name, r in reports.items()
+            [name, *(f"{getattr(report, figure).mean:.3f}" for figure in figures)]
+            for name, report in reports.items()
         ]
         print_table(["agent", "over-service", "sd", "under-service", "sd"], rows)
     for name, report in others:
@@ -79,27 +81,35 @@ def print_reports(reports: Mapping[str, "Report"], service: bool) -> None:
 
 
 def print_clients(name: str, report: "Report") -> None:
+    """Print each client's spend against its budget, under the agent's `name`."""
     results, model, source = report.by_client, report.task.model, report.task.scenario.provenance
-    is_day = source.cycles_per_day == 1
-    cycle, currency = "day" if is_day else "cycle", source.currency if model.sign > 0 else None
+    cycle = "day" if source.cycles_per_day == 1 else "cycle"
+    title = f"{name}, by client: means per {cycle}"
+    if source.currency and not model.counts_impressions:
+        title += f", in {source.currency}"
     print()
-    print_line(f"{name}, by client: means per {cycle}" + f", in {currency}" * bool(currency))
+    print_line(title)
     shown = range(min(len(results.names), MOST_ROWS))
     columns: dict[str, Any] = {
         "client": results.names,
         model.contract: [f"{results.budget[client]:,.2f}" for client in shown],
         model.service: [results.estimate(client) for client in shown],
     }
-    for title, shares in (
+    for heading, shares in (
+        # A hard budget is never passed, and runs out instead.
         (f"{cycle}s over", results.over_budget if results.ran_out is None else None),
         (f"{cycle}s run out", results.ran_out),
         (f"at share of {cycle}", results.ran_out_at),
     ):
         if shares is not None:
-            columns[title] = [f"{share:.0%}".replace("nan%", "-") for share in shares[:MOST_ROWS]]
+            columns[heading] = [_percentage(share) for share in shares[:MOST_ROWS]]
     print_table(list(columns), zip(*columns.values(), strict=False))
     if len(results.names) > MOST_ROWS:
         say(f"Showing the first {MOST_ROWS} clients; --json lists all.")
+
+
+def _percentage(share: float) -> str:
+    return "-" if math.isnan(share) else f"{share:.0%}"
 
 
 @contextmanager

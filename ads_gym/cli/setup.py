@@ -12,66 +12,63 @@ from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, progress_bar, say
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, no_effect
-from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
+from ads_gym.evaluation.defaults import affordable_episodes
 from ads_gym.evaluation.outside.entrant import located
 from ads_gym.evaluation.outside.loading import Loaded, load_outside
 from ads_gym.evaluation.tuning import build_tuned
-from ads_gym.experiments.options import task_for, training_conditions
+from ads_gym.experiments.options import problem_id_of, task_for, training_conditions, warmup_for
 
 _MOST_REPLICAS = 1024
 
 
 class EvaluationSetup:
+    """The env and the agents that the flags describe. Its arguments are those flags."""
+
     def __init__(
         self,
         env_flags: dict[str, Any],
         scenario: flags.ScenarioFlag = None,
         agent: flags.AgentsFlag = None,
         normaliser: flags.NormaliserFlag = None,
+        sample: flags.SampleFlag = False,
         epsilon: flags.EpsilonFlag = None,
         changes: flags.SettingsFlag = None,
         episodes: flags.EpisodesFlag = None,
         warmup: flags.WarmupFlag = None,
         seed: flags.SeedFlag = 0,
     ) -> None:
-        names, settings = (
-            list(dict.fromkeys(agent or ["max-weight"])),
-            flags.agent_settings(changes, epsilon),
-        )
-        ours, self._foreign = split_agents(names, normaliser)
+        names = list(dict.fromkeys(agent or ["max-weight"]))
+        settings = flags.agent_settings(changes, epsilon)
+        ours, self._users_agents = split_agents(names, normaliser, sample)
         require_known(ours if agent else ())
-        self._settings = {
-            name: {k: v for k, v in settings.items() if name in ours and k in settings_of(name)}
-            for name in names
-        }
-        if "seed" in settings:
-            no_effect("--set seed", "an agent's draws follow --seed")
-        for setting in settings:
-            if not any(setting in own for own in self._settings.values()):
-                raise InputError(f"{setting} is not a setting of {' or '.join(names)}")
+        self._settings = _settings_by_agent(settings, names, ours)
+
         # A trained agent meets the env that it was trained in, unless a flag says otherwise.
-        agents = [*ours, *(loaded.candidate for loaded in self._foreign.values())]
         trained_in = training_conditions(ours)
-        task = self.task = task_for(
-            scenario, env_flags, agents, settings.get("epsilon"), trained_in
+        players = [*ours, *(loaded.candidate for loaded in self._users_agents.values())]
+        self.task = task_for(scenario, env_flags, players, settings.get("epsilon"), trained_in)
+        episode_count = whole_number(
+            "episodes", affordable_episodes(self.task) if episodes is None else episodes
         )
-        count = whole_number(
-            "episodes", affordable_episodes(task) if episodes is None else episodes
-        )
-        self.env = vector_env(task, min(count, _MOST_REPLICAS))
-        self.given: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
-        self.effort: dict[str, Any] = self.given | {
-            "episodes": count,
-            "warmup": default_warmup(task) if warmup is None else warmup,
+        self.env = vector_env(self.task, min(episode_count, _MOST_REPLICAS))
+
+        problem = problem_id_of(scenario, env_flags.get("env"))
+        self.effort: dict[str, Any] = {
+            "episodes": episode_count,
+            "warmup": warmup_for(problem, self.task) if warmup is None else warmup,
+            "seed": seed,
         }
+        """The arguments for `evaluate`, with the defaults filled in."""
+        self.given_effort: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
+        """The same as the user gave them, for `check`, which may not need to simulate."""
 
     def entrants(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-        """Each agent's name, the agent, and its settings, given or tuned."""
+        """Yield each agent's name, the agent, and its settings, given or tuned."""
         agent: Any
         for name, given in self._settings.items():
             with progress_bar(f"Preparing {name}"), own_code(name):
-                if name in self._foreign:
-                    agent, settings = self._foreign[name].entrant(self.env), given
+                if name in self._users_agents:
+                    agent, settings = self._users_agents[name].entrant(self.env), given
                 else:
                     agent, settings = build_tuned(name, self.task, given, self.effort["warmup"])
             yield name, agent, settings
@@ -81,19 +78,39 @@ class EvaluationSetup:
         print_json({"scenario": self.task.scenario.name, **results[0], "agents": results})
 
 
-def split_agents(names: list[str], normaliser: Path | None) -> tuple[list[str], dict[str, Loaded]]:
-    """The names of our agents and of runs; and the user's own agents, loaded."""
+def _settings_by_agent(
+    settings: dict[str, Any], names: list[str], ours: list[str]
+) -> dict[str, dict[str, Any]]:
+    """Give each setting to those of our agents that have it. One that none has is refused."""
+    by_agent: dict[str, dict[str, Any]] = {name: {} for name in names}
+    if "seed" in settings:
+        no_effect("--set seed", "an agent's draws follow --seed")
+    for setting, value in settings.items():
+        takers = [name for name in ours if setting in settings_of(name)]
+        if not takers:
+            raise InputError(f"{setting} is not a setting of {' or '.join(names)}")
+        for name in takers:
+            by_agent[name][setting] = value
+    return by_agent
+
+
+def split_agents(
+    names: list[str], normaliser: Path | None, sample: bool, has_other_policies: bool = False
+) -> tuple[list[str], dict[str, Loaded]]:
+    """Return the names of our agents and of runs; and the user's own agents, loaded, by name."""
     ours = [name for name in names if not is_foreign(name)]
+    users = [name for name in names if name not in ours]
     if normaliser and sum(name.lower().endswith(".zip") for name in names) != 1:
         raise InputError("--normaliser goes with exactly one --agent MODEL.zip")
+    if sample and not (users or has_other_policies):
+        no_effect("--sample", "our agents have only one way to act")
     with redirect_stdout(sys.stderr):  # what their code prints is no part of the result
-        foreign = {name: load_outside(name, normaliser) for name in names if name not in ours}
-    return ours, foreign
+        return ours, {name: load_outside(name, normaliser, sample) for name in users}
 
 
 @contextmanager
 def own_code(name: str) -> Iterator[None]:
-    """An error in the user's agent is a mistake in the input, and exit status 1 means otherwise."""
+    """Report an error in the user's agent as bad input, since exit status 1 means a violation."""
     try:
         with redirect_stdout(sys.stderr):
             yield
@@ -104,5 +121,6 @@ def own_code(name: str) -> Iterator[None]:
 
 
 def say_how_called(name: str, calling: str) -> None:
+    """Tell the user how their own agent was called."""
     if calling and is_foreign(name):
         say(f"{name}: {calling}")

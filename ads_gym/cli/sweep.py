@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_table, progress_bar, say
+from ads_gym.experiments.options import problem_id_of
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.sim.model import MODELS, REVENUE
 
@@ -16,7 +17,7 @@ RepeatedFlag = list[str] | None
 def run(
     env_flags: dict[str, Any],
     out: Annotated[Path, Option(help="The folder for cells, table and plot.")] = Path("results"),
-    scenario: Annotated[RepeatedFlag, Option(help="Repeatable. Default: paper.")] = None,
+    scenario: Annotated[RepeatedFlag, Option(help="As for evaluate. Repeatable.")] = None,
     agent: Annotated[
         RepeatedFlag,
         Option(help=f"Ours, as for evaluate; {', '.join(LEARNERS)} are trained first. Repeatable."),
@@ -28,18 +29,18 @@ def run(
     warmup: flags.WarmupFlag = None,
     steps: Annotated[int | None, Option(help="Env steps for each training cell.")] = None,
     jobs: Annotated[int | None, Option(help="Local processes. Default: one a core.")] = None,
-    cluster: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    cluster: flags.ClusterFlag = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Evaluate or train over a grid. A rerun does only what is missing."""
     from ads_gym.sweeping.grid import FORMAT_VERSION, PLOT, TABLE, sweep
 
+    env_id = env_flags.get("env", "")
+    default_scenario = problem_id_of(None, env_id) or MODELS.get(env_id, REVENUE).scenario
     with progress_bar("Sweeping") as advance:
         result = sweep(
             out,
-            scenarios=scenario or [MODELS.get(env_flags.get("env", ""), REVENUE).scenario],
+            scenarios=scenario or [default_scenario],
             agents=agent or ["max-weight"],
             epsilons=flags.numbers_of("--epsilon", epsilon, float),
             penalties=flags.numbers_of("--penalty", penalty, float),

@@ -45,17 +45,18 @@ def run(
     changes = flags.agent_settings(settings)
     if resume and out is None:
         raise InputError("--resume needs the run's folder; give it with --out")
-    folder = out or next(p for n in count(1) if not (p := Path("runs", f"run-{n}")).exists())
+    folder = out or _unused_run_folder()
     try:
         with progress_bar("Training") as advance:
             if resume:
                 _require_same(folder, scenario, env_flags, chosen | changes)
-                training = learning.resume(folder, steps=steps, on_progress=_narrator(advance))
+                training = learning.resume(folder, steps=steps, on_progress=_reporter(advance))
             else:
                 task = task_for(scenario, env_flags)
-                hyperparameters_of(algo or "ppo", changes)  # or --set seed=1 would pass for --seed
+                # Checked first, since `train` would take `--set seed=1` for its own argument.
+                hyperparameters_of(algo or "ppo", changes)
                 training = learning.train(
-                    task, folder, steps=steps, on_progress=_narrator(advance), **chosen, **changes
+                    task, folder, steps=steps, on_progress=_reporter(advance), **chosen, **changes
                 )
     except KeyboardInterrupt:
         if (folder / PLAN).exists():
@@ -74,7 +75,14 @@ def run(
     say(f"The agent is in {folder}; its curves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-def _narrator(advance: Callable[[float], None]) -> Callable[[int, int, dict[str, float]], None]:
+def _unused_run_folder() -> Path:
+    folders = (Path("runs", f"run-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _reporter(advance: Callable[[float], None]) -> Callable[[int, int, dict[str, float]], None]:
+    """A progress callback for training: it moves the bar, and prints each validation."""
+
     def on_progress(done: int, planned: int, metrics: dict[str, float]) -> None:
         advance(done / planned)
         if "eval/regret" in metrics:
@@ -95,7 +103,11 @@ def _require_same(
     if scenario or "ctr_error" in env_flags:
         del known["scenario"]
     stored = vars(plan) | plan.hyperparameters
-    changed = [f"{k} {stored.get(k)} and {v}" for k, v in chosen.items() if stored.get(k) != v]
+    changed = [
+        f"{name} {stored.get(name)} and {value}"
+        for name, value in chosen.items()
+        if stored.get(name) != value
+    ]
     asked = task_for(scenario, env_flags, inherited=known)
     if difference := task.difference(asked) or ", ".join(changed):
         raise InputError(

@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
+from ads_gym._checks import one_of
 from ads_gym.envs import adapter
-from ads_gym.envs.arguments import arguments_of, build_task
+from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.base import METADATA, RenderMode
 from ads_gym.envs.spec import portable
-from ads_gym.envs.vector import AdVectorEnv, vector_env
-from ads_gym.errors import require_extra
+from ads_gym.envs.vector import AdVectorEnv
+from ads_gym.errors import InputError, require_extra
 
 require_extra("make_sb3_env", "train", "torch", "stable_baselines3")
 
@@ -25,7 +26,7 @@ _SHARED_ATTRIBUTES = ("task", "scenario", "render_mode", "observation_space", "a
 
 
 def make_sb3_env(
-    env_id: Literal["AdAllocation-v0", "AdImpressions-v0"] = "AdAllocation-v0",
+    env_id: str = "AdAllocation-v0",
     num_envs: int = 1,
     *,
     seed: int | None = None,
@@ -33,13 +34,25 @@ def make_sb3_env(
     render_mode: RenderMode | None = None,
     **arguments: Any,
 ) -> VecEnv:
-    """A monitored `VecEnv` in which one kernel call steps every replica.
+    """Return a monitored `VecEnv` in which one kernel call steps every replica.
 
-    `env_id`, `num_envs`, `num_threads`, `render_mode` and the other `arguments` are as for
+    `env_id` is a model's, such as "AdAllocation-v0", or a problem's, such as "ads_gym/tight-v0".
+    It, `num_envs`, `num_threads`, `render_mode` and the other `arguments` are as for
     `gym.make_vec`. Replica i gets `seed` + i at the first reset.
     """
-    task = build_task(env_id, **arguments)
-    env = AdVecEnv(vector_env(task, num_envs, num_threads=num_threads, render_mode=render_mode))
+    entry_points = {
+        name: str(spec.vector_entry_point)
+        for name, spec in gym.registry.items()
+        if str(spec.vector_entry_point).startswith("ads_gym.")
+    }
+    if "autoreset_mode" in arguments:
+        raise InputError("a VecEnv always resets in an episode's last step; drop autoreset_mode")
+    make = load_env_creator(entry_points[one_of("env", env_id, entry_points)])
+    arguments = gym.spec(env_id).kwargs | arguments
+    replicas: Any = make(
+        num_envs=num_envs, num_threads=num_threads, render_mode=render_mode, **arguments
+    )
+    env = AdVecEnv(replicas)
     env.seed(adapter.checked_seed(seed))
     return VecMonitor(env)
 
@@ -71,12 +84,12 @@ class SharedVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def _replica(self, index: int) -> Any:
-        """The object that stands for one replica."""
+        """Return the object on which `get_attr` looks for one replica's attributes."""
         return self
 
 
 class AdVecEnv(SharedVecEnv):
-    """Resets within an episode's last step, as SB3 expects."""
+    """One of our vector envs as a `VecEnv`, which resets within an episode's last step."""
 
     def __init__(self, env: AdVectorEnv) -> None:
         self.vector_env = env

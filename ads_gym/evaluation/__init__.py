@@ -16,7 +16,7 @@ _MODULES = {
     "plot_pacing": "plots.traffic",
     "plot_recovery": "plots.traffic",
     "plot_frontier": "plots.frontier",
-    "leaderboard": ".experiments.ranking",  # its first name; now also ads_gym.leaderboard
+    "leaderboard": ".experiments.leaderboard",  # its first name; now also ads_gym.leaderboard
 }
 __all__ = list(_MODULES)
 __getattr__ = on_demand(__name__, _MODULES)

@@ -29,42 +29,55 @@ class ClientResults:
     ran_out_at: np.ndarray | None
     """In those cycles, the mean share of the cycle gone by then. It needs several steps a cycle."""
     times: np.ndarray = field(repr=False)
+    """The shares of a cycle at which spend was noted."""
     spend_path: np.ndarray = field(repr=False)
-    """(times, clients): spend so far, at these shares of a cycle."""
+    """(times, clients): the mean spend so far, at each of those times."""
 
     @classmethod
     def of(cls, tallies: Sequence[ClientTally]) -> "ClientResults":
-        first, cycles = tallies[0], np.concatenate([each.cycles for each in tallies])
+        """Return the results of all the episodes that these tallies hold."""
+        first = tallies[0]
+        cycles = np.concatenate([tally.cycles for tally in tallies])
 
-        def mean(name: str) -> np.ndarray:
-            return sum(getattr(each, name) for each in tallies) / cycles.sum()
+        def per_cycle(name: str) -> np.ndarray:
+            return sum(getattr(tally, name) for tally in tallies) / cycles.sum()
 
-        spend = np.vstack([each.spend for each in tallies])[cycles > 0] / cycles[cycles > 0, None]
-        spread = spend.std(axis=0, ddof=1) if len(spend) > 1 else spend[0] * np.nan
-        path, broke = mean("spend_by_then"), mean("ran_out_by_then")
-        ran_out = broke[-1] if first.is_hard else None
-        timed = (
-            first.times @ np.diff(broke, axis=0, prepend=0) / np.where(broke[-1], broke[-1], np.nan)
-        )
+        # (episodes, clients), without the replicas that were not counted.
+        counted = cycles > 0
+        spend = np.vstack([tally.spend for tally in tallies])[counted] / cycles[counted, None]
+        deviation = spend.std(axis=0, ddof=1) if len(spend) > 1 else np.full_like(spend[0], np.nan)
+        ran_out_by_then = per_cycle("ran_out_by_then")
+        can_time = first.is_hard and len(first.times) > 1
         return cls(
             names=first.names,
-            budget=mean("contracts"),
+            budget=per_cycle("contracts"),
             spend=spend.mean(axis=0),
-            spend_stderr=spread / np.sqrt(len(spend)),
-            over_budget=mean("cycles_over"),
-            ran_out=ran_out,
-            ran_out_at=timed if first.is_hard and len(first.times) > 1 else None,
+            spend_stderr=deviation / np.sqrt(len(spend)),
+            over_budget=per_cycle("cycles_over"),
+            ran_out=ran_out_by_then[-1] if first.is_hard else None,
+            ran_out_at=_mean_time(first.times, ran_out_by_then) if can_time else None,
             times=first.times,
-            spend_path=path,
+            spend_path=per_cycle("spend_by_then"),
         )
 
     def rows(self) -> list[dict[str, Any]]:
-        """One for each client, with the figures that apply."""
+        """Return a dict for each client, with the figures that apply."""
         names = "budget", "spend", "spend_stderr", "over_budget", "ran_out", "ran_out_at"
-        columns = {k: v.tolist() for k in names if (v := getattr(self, k)) is not None}
+        figures = {name: getattr(self, name) for name in names}
+        columns = {name: values.tolist() for name, values in figures.items() if values is not None}
         rows = zip(self.names, *columns.values(), strict=True)
         return [dict(zip(("client", *columns), row, strict=True)) for row in rows]
 
     def estimate(self, client: int) -> Estimate:
-        """One client's spend, with its error."""
+        """Return one client's spend, with its standard error."""
         return Estimate(self.spend[client], self.spend_stderr[client])
+
+
+def _mean_time(times: np.ndarray, chance_by_then: np.ndarray) -> np.ndarray:
+    """Each client's mean time of an event, given that it happens; NaN if it never does.
+
+    `chance_by_then` is (times, clients): the chance that it has happened by each time.
+    """
+    chance_at_each_time = np.diff(chance_by_then, axis=0, prepend=0)
+    chance_at_all = chance_by_then[-1]
+    return times @ chance_at_each_time / np.where(chance_at_all > 0, chance_at_all, np.nan)

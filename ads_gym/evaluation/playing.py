@@ -51,6 +51,7 @@ class Rollout:
             # It gets reseeded, and other threads may be using it.
             entrant = replace(entrant, agent=copy.copy(entrant.agent))
         self._entrant, self._driver = entrant, Driver(entrant.env_for(env))
+        deterministic = deterministic and entrant.entry.deterministic
         self.caller = Caller(entrant, self._driver, deterministic)
         if not deterministic and not self._can_explore():
             no_effect("deterministic=False", "this agent has only one way to act")

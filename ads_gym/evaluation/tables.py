@@ -13,7 +13,7 @@ from ads_gym.evaluation.report import Report
 
 
 def report_row(report: Report) -> dict[str, Any]:
-    """Each figure and its `_stderr`, flat."""
+    """Return a report as one row of a table, with each figure beside its `_stderr`."""
     row: dict[str, Any] = {}
     for name, estimate in report.estimates().items():
         row |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
@@ -21,6 +21,7 @@ def report_row(report: Report) -> dict[str, Any]:
 
 
 def write_csv(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write the rows under all the keys that any has. A missing value or a NaN is left empty."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()

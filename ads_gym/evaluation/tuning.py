@@ -17,15 +17,17 @@ from ads_gym.evaluation.rollout import mean_regret
 from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.sim.task import Task
 
-# Settings lie on a grid of quarter doublings, searched from coarse to fine.
+# A setting lies on a grid around its first guess, on which four steps double it. The search takes
+# strides of this many steps, from coarse to fine, and goes no further than this from the guess.
+_STEPS_TO_DOUBLE = 4
 _STRIDES = (8, 4, 2, 1)
-_FARTHEST = 60
+_FARTHEST_STEP = 60
 
 
 def tune_epsilon(
     env: EnvLike, *, episodes: int | None = None, warmup: int | None = None, seed: int = 0
 ) -> float:
-    """Max-weight's best ε for `env`'s market, penalty and episode length.
+    """Return max-weight's best ε for `env`'s market, penalty and episode length.
 
     Every trial meets the same `episodes`, which follow from `seed` and are none that `evaluate`
     plays. `warmup` defaults to a fifth of the episode.
@@ -40,7 +42,7 @@ def tune_epsilon(
 def tuned_agent(
     name: AgentName, env: EnvLike, *, warmup: int | None = None, seed: int = 0, **settings: Any
 ) -> tuple[Agent, dict[str, Any]]:
-    """`load_agent`, with the settings that are left open tuned; returns the settings as well.
+    """Return an agent as `load_agent` does, with its open settings tuned; and those settings.
 
     `name` and `env` are as for `load_agent`, and `warmup` and `seed` as for `tune_epsilon`. A
     baseline is not tuned if its first setting, such as `epsilon`, is given.
@@ -52,15 +54,21 @@ def tuned_agent(
 def build_tuned(
     name: AgentName, task: Task, settings: dict[str, Any], warmup: int | None, seed: int = 0
 ) -> tuple[Agent, dict[str, Any]]:
-    """As `tuned_agent`, for a name that is known to be ours whatever folders there are."""
-    kind = baseline_named(name)
-    agent, start = build_agent(name, task, **settings), kind.tuning_start(task) if kind else {}
-    if kind is MaxWeight and "epsilon" in settings and not has_effect(settings["epsilon"], task):
+    """Return what `tuned_agent` does, for a name that is ours whatever folders there are."""
+    agent, baseline = build_agent(name, task, **settings), baseline_named(name)
+    epsilon = settings.get("epsilon")
+    if baseline is MaxWeight and epsilon is not None and not has_effect(epsilon, task):
         return agent, {key: value for key, value in settings.items() if key != "epsilon"}
-    if not kind or not start or next(iter(start)) in settings:
+    tunable = list(baseline.tuning_start(task)) if baseline else []
+    if not baseline or not tunable or tunable[0] in settings:
         return agent, settings
-    settings = tune(kind, task, settings, warmup=warmup, seed=seed)
-    return kind(task, **settings), settings
+    settings = tune(baseline, task, settings, warmup=warmup, seed=seed)
+    return baseline(task, **settings), settings
+
+
+def tuning_episodes(task: Task) -> int:
+    """Return how many episodes each trial plays by default."""
+    return max(affordable_episodes(task) // 4, 2)
 
 
 def tune(
@@ -72,36 +80,44 @@ def tune(
     warmup: int | None = None,
     seed: int = 0,
 ) -> dict[str, Any]:
-    """Pattern search for the least regret, over `kind`'s settings that are not `given`."""
-    start = {name: guess for name, guess in kind.tuning_start(task).items() if name not in given}
-    if not start:
-        return dict(given)
-    if episodes is None:
-        episodes = max(affordable_episodes(task) // 4, 2)
-    warmup = default_warmup(task) if warmup is None else warmup
-    trials, traffic = vector_env(task, episodes), spread_seed(seed, "tuning")
+    """Return the settings of least regret for a `kind` of agent, among those that are not `given`.
 
-    def settings(point: tuple[int, ...]) -> dict[str, Any]:
-        scaled = zip(start.items(), point, strict=True)
-        return {
-            name: float(f"{value * 2 ** (step / 4):.3g}") for (name, value), step in scaled
-        } | dict(given)
+    It is a pattern search: move to the best neighbour on the grid until none is better, and then
+    shorten the stride. Every trial meets the same traffic.
+    """
+    guesses = {name: guess for name, guess in kind.tuning_start(task).items() if name not in given}
+    if not guesses:
+        return dict(given)
+    episodes = tuning_episodes(task) if episodes is None else episodes
+    warmup = default_warmup(task) if warmup is None else warmup
+    env, traffic_seed = vector_env(task, episodes), spread_seed(seed, "tuning")
+
+    def settings_at(point: tuple[int, ...]) -> dict[str, Any]:
+        searched = {
+            name: float(f"{guess * 2 ** (step / _STEPS_TO_DOUBLE):.3g}")
+            for (name, guess), step in zip(guesses.items(), point, strict=True)
+        }
+        return searched | dict(given)
 
     @cache
-    def regret(point: tuple[int, ...]) -> float:
-        return mean_regret(kind(trials, **settings(point)), trials, episodes, warmup, traffic)
+    def regret_at(point: tuple[int, ...]) -> float:
+        return mean_regret(kind(env, **settings_at(point)), env, episodes, warmup, traffic_seed)
 
-    best = (0,) * len(start)
+    best = (0,) * len(guesses)
     for stride in _STRIDES:
         while True:
-            neighbours = [
-                (*best[:axis], best[axis] + move, *best[axis + 1 :])
-                for axis in range(len(best))
-                for move in (-stride, stride)
-                if abs(best[axis] + move) <= _FARTHEST
-            ]
-            challenger = min(neighbours, key=regret)
-            if regret(challenger) >= regret(best):
+            best_neighbour = min(_neighbours(best, stride), key=regret_at)
+            if regret_at(best_neighbour) >= regret_at(best):
                 break
-            best = challenger
-    return settings(best)
+            best = best_neighbour
+    return settings_at(best)
+
+
+def _neighbours(point: tuple[int, ...], stride: int) -> list[tuple[int, ...]]:
+    """The points of the grid that are one `stride` away in one setting."""
+    return [
+        (*point[:axis], point[axis] + move, *point[axis + 1 :])
+        for axis in range(len(point))
+        for move in (-stride, stride)
+        if abs(point[axis] + move) <= _FARTHEST_STEP
+    ]

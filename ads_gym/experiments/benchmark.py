@@ -3,39 +3,74 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ads_gym.envs.arguments import build_task
+from ads_gym.experiments.unseen import held_out_market
 from ads_gym.scenario import Drift, Scenario, generate_scenario, load_scenario, misestimate_ctr
 from ads_gym.scenario.derived import budgets_of
-from ads_gym.sim.model import model_for
-from ads_gym.sim.task import Task
+
+if TYPE_CHECKING:
+    from ads_gym.sim.task import Task
 
 VERSION = 1
 PENALTY = 0.01
 CYCLES, WARMUP = 2000, 1000
 SEED = 2012
+"""Fixes the traffic that every row of the leaderboard meets."""
 _RULES = ("place-holder", "learning-aided", "adaptive")
 _STEADY = (*_RULES, "generalist", "td")
 _PACERS = ("dual-descent", "pi-control", "throttle", "re-solve", "td")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """By default every agent makes one decision a cycle, under overdraft budgets."""
+    """A market with its rules. By default there is one decision a cycle, and overdraft."""
 
     market: Callable[[], Scenario]
     episodes: int
+    """How many episodes a plain mean needs for a useful interval."""
     entrants: tuple[str, ...] = _STEADY
     """Our agents that suit it, beside max-weight."""
     warmup: int = WARMUP
     settings: Mapping[str, Any] = field(
         default_factory=lambda: {"cycles": CYCLES, "overdraft_penalty": PENALTY}
     )
+    """The env's arguments, apart from the scenario."""
+    ranked_episodes: int | None = None
+    """How many episodes the leaderboard plays, if not `episodes`.
 
-    def task(self) -> Task:
+    It is set by the paired differences, which gain far less from control variates than regrets do.
+    """
+    fewer_episodes: Mapping[str, int] = field(default_factory=dict)
+    """By name, for our agents that are slow to run: they play only this many of the first."""
+    tuning: tuple[int, int] | None = None
+    """The cycles and the warm-up of the trials that tune a rule, if shorter than an episode's."""
+
+    def task(self) -> "Task":
+        """Return the market under the problem's settings."""
+        # Imported here, since `import ads_gym` reads this module and should not load the simulator.
+        from ads_gym.envs.arguments import build_task
+        from ads_gym.sim.model import model_for
+
         market = self.market()
         return build_task(model_for(market).env_id, market, **self.settings)
+
+
+def env_id_of(problem: str) -> str:
+    """Return the Gymnasium id of the problem with this name."""
+    return f"ads_gym/{problem}-v0"
+
+
+def track_of(problem: str) -> str | None:
+    """Return the name of the track that holds the problem with this name."""
+    return next((track for track, problems in TRACKS.items() if problem in problems), None)
+
+
+def problem_name(name_or_id: Any) -> str | None:
+    """Return the name of the problem that has this name or env id, or None if none has."""
+    if not isinstance(name_or_id, str):
+        return None
+    return next((name for name in ALL_PROBLEMS if name_or_id in (name, env_id_of(name))), None)
 
 
 def _tight() -> Scenario:
@@ -56,35 +91,75 @@ def _surge() -> Scenario:
     return load_scenario("paper").replace(name="surge", drift=Drift(schedule=[1.3]))
 
 
-def _days(name: str) -> Problem:
+def _steady(
+    market: Callable[[], Scenario],
+    episodes: int,
+    *more_entrants: str,
+    ranked: int,
+    learning_aided: int,
+) -> Problem:
+    """One decision a cycle. `learning-aided` solves eleven linear programs in each episode."""
+    return Problem(
+        market,
+        episodes,
+        (*_STEADY, *more_entrants),
+        ranked_episodes=ranked,
+        fewer_episodes={"learning-aided": learning_aided},
+        tuning=(CYCLES // 2, WARMUP // 2),
+    )
+
+
+def _days(name: str, episodes: int = 128, ranked: int | None = None) -> Problem:
     """Ten weeks of hard daily budgets, with a decision each hour, after a week of warm-up."""
     settings = {"cycles": 77, "budget_rule": "hard", "steps_per_cycle": 24}
-    return Problem(partial(load_scenario, name), 128, _PACERS, 7, settings)
+    return Problem(_built_in(name), episodes, _PACERS, 7, settings, ranked, tuning=(21, 7))
+
+
+def _unseen(kind: str, clients: int, episodes: int) -> Problem:
+    settings = {"cycles": CYCLES // 2, "overdraft_penalty": PENALTY}
+    market = partial(held_out_market, kind, clients)
+    return Problem(market, episodes, ("adaptive", "generalist", "td"), WARMUP // 2, settings)
+
+
+def _built_in(name: str) -> Callable[[], Scenario]:
+    return partial(load_scenario, name)
 
 
 PROBLEMS = {
-    "single": Problem(partial(load_scenario, "single"), 256, (*_STEADY, "exact-best")),
-    "paper": Problem(partial(load_scenario, "paper"), 1024, (*_STEADY, "pretrained")),
-    "tight": Problem(_tight, 256),
-    "daily": Problem(partial(load_scenario, "daily"), 256),
-    "wrong-ctr": Problem(_wrong_ctr, 512),
-    "hundred": Problem(_hundred, 64),
+    "single": _steady(_built_in("single"), 256, "exact-best", ranked=256, learning_aided=256),
+    "paper": _steady(_built_in("paper"), 1024, "pretrained", ranked=768, learning_aided=512),
+    "tight": _steady(_tight, 256, ranked=384, learning_aided=320),
+    "daily": _steady(_built_in("daily"), 256, ranked=128, learning_aided=112),
+    "wrong-ctr": _steady(_wrong_ctr, 512, ranked=512, learning_aided=384),
+    "hundred": _steady(_hundred, 64, ranked=32, learning_aided=28),
 }
+"""The problems that `leaderboard` runs by default."""
 TRACKS = {
     "steady": PROBLEMS
-    | {"duo": Problem(partial(load_scenario, "duo"), 1024, (*_STEADY, "exact-best"))},
+    | {"duo": _steady(_built_in("duo"), 1024, "exact-best", ranked=768, learning_aided=768)},
     "moving": {
-        "shock": Problem(partial(load_scenario, "shock"), 1024, (*_STEADY, "pretrained")),
-        "surge": Problem(_surge, 256, (*_STEADY, "pretrained")),
+        "shock": _steady(_built_in("shock"), 1024, "pretrained", ranked=1536, learning_aided=1024),
+        "surge": _steady(_surge, 256, "pretrained", ranked=640, learning_aided=128),
     },
-    "pacing": {"daily-hard": _days("daily"), "pacing": _days("pacing")},
+    "pacing": {"daily-hard": _days("daily", ranked=160), "pacing": _days("pacing", ranked=160)},
     "impressions": {
         "paper-impressions": Problem(
-            partial(load_scenario, "paper-impressions"),
+            _built_in("paper-impressions"),
             128,
             ("place-holder", "adaptive", "td"),
             settings={"cycles": CYCLES, "credit_penalty": 0.001},
         )
+    },
+    "value": {"bidding": _days("bidding"), "display": _days("display", 64)},
+    "unseen": {
+        "sparse-6": _unseen("sparse", 6, 128),
+        "sparse-40": _unseen("sparse", 40, 32),
+        "scarce-4": _unseen("scarce", 4, 128),
+        "scarce-20": _unseen("scarce", 20, 64),
+        "dense-3": _unseen("dense", 3, 256),
+        "dense-12": _unseen("dense", 12, 128),
+        "shifted-8": _unseen("shifted", 8, 128),
+        "shifted-30": _unseen("shifted", 30, 32),
     },
 }
 ALL_PROBLEMS = {name: problem for track in TRACKS.values() for name, problem in track.items()}

@@ -1,5 +1,6 @@
 """A leaderboard at a glance: a panel of bars for each problem."""
 
+import math
 import os
 from typing import Any
 
@@ -7,17 +8,19 @@ from matplotlib.figure import Figure
 
 from ads_gym._text import plot_text
 from ads_gym.evaluation.plots.reports import save_figure
-from ads_gym.experiments.standings import Leaderboard
+from ads_gym.experiments.board import Leaderboard
 
-_COLUMNS = 3
+_COLUMNS = 4
+# By whether an agent knows the rates.
 _COLORS = {True: "tab:blue", False: "tab:orange", None: "tab:gray"}
 _LABELS = {True: "given the query rates", False: "not given the query rates", None: "not stated"}
 
 
 def plot_leaderboard(board: Leaderboard, path: str | os.PathLike[str]) -> None:
+    """Draw each agent's regret on each problem, with the floor, and save it as `path`."""
     scenarios = list(dict.fromkeys(row.scenario for row in board.standings))
-    columns, lines = min(len(scenarios), _COLUMNS), -(-len(scenarios) // _COLUMNS)
-    figure = Figure(figsize=(max(3.5 * columns, 6), 2 * lines + 0.8), layout="constrained")
+    columns, lines = min(len(scenarios), _COLUMNS), math.ceil(len(scenarios) / _COLUMNS)
+    figure = Figure(figsize=(max(3.5 * columns, 6), 2.1 * lines + 0.8), layout="constrained")
     legend: dict[str, Any] = {}
     for place, scenario in enumerate(scenarios, 1):
         axes = figure.add_subplot(lines, columns, place)

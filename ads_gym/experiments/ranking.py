@@ -1,168 +1,204 @@
-"""The leaderboard: agents on the frozen benchmark, each beside tuned max-weight and the limits."""
+"""Making the leaderboard's rows for one problem, and keeping them on disk."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
-from ads_gym._checks import one_of
 from ads_gym._stored import code_digest, read_json, write_json
 from ads_gym.agents import MaxWeight
-from ads_gym.agents.loading import SHIPPED, baseline_named, build_agent, require_known
+from ads_gym.agents.loading import SHIPPED, baseline_named, build_agent
 from ads_gym.agents.rules.step_size import max_weight_remark
 from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.evaluation.checks.checking import check_exactly, check_report
-from ads_gym.evaluation.outside.entrant import Entrant, as_entrant, entrant_from
+from ads_gym.evaluation.checks.verdict import CONSISTENT, NOT_APPLICABLE, VACUOUS, VIOLATED
+from ads_gym.evaluation.outside.entrant import Entrant, as_entrant
 from ads_gym.evaluation.outside.loading import Loaded
 from ads_gym.evaluation.rollout import evaluate
-from ads_gym.evaluation.tuning import build_tuned
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, PROBLEMS, SEED
+from ads_gym.evaluation.statistics import on_episodes_of, over_runs
+from ads_gym.evaluation.tuning import tune, tuning_episodes
+from ads_gym.experiments.benchmark import SEED, Problem
+from ads_gym.experiments.entries import entrants_of, seeded_global_generators, unpacked
 from ads_gym.experiments.options import env_needs
-from ads_gym.experiments.standings import FORMAT_VERSION, REFERENCE, Leaderboard, Standing
+from ads_gym.experiments.runners import Outcome
+from ads_gym.experiments.standings import FORMAT_VERSION, REFERENCE, Standing
 from ads_gym.learning import train
 from ads_gym.learning.registry import LEARNERS
 
-
-class AllThatSuit(tuple[str, ...]):
-    """Stands for every agent of ours that suits a problem. It lists the best known of them."""
-
-
-STANDARD_AGENTS = AllThatSuit(
-    ("place-holder", "learning-aided", "generalist", "pretrained", "exact-best")
-)
 _SHIPPED_TOLD = {"pretrained": "trained on paper", "generalist": "trained on other markets"}
+_TRUE_SIMULATOR = "on the true simulator"
+_FIGURES_BY_EPISODE = ("regret", "reward", "gap", "overdraft")
+# A row of several runs gets the first of these verdicts that any of its runs has.
+_WORST_VERDICT_FIRST = (VIOLATED, NOT_APPLICABLE, VACUOUS, CONSISTENT)
 
 
-def leaderboard(
-    own_agents: Mapping[str, Any] | None = None,
-    *,
-    agents: Sequence[str] = STANDARD_AGENTS,
-    scenarios: Sequence[str] = tuple(PROBLEMS),
-    out: str | os.PathLike[str] | None = None,
-    on_standing: Callable[[Standing], None] | None = None,
-) -> Leaderboard:
-    """Run the benchmark. Tuned max-weight always runs.
+class LeftOut(NamedTuple):
+    """An agent that does not fit a problem, and why."""
 
-    Args:
-        own_agents: by name, an agent, an `Entry`, or what makes an agent from a vector env of the
-            believed market.
-        agents: names for `load_agent`, or a learner's name to train it on each problem. By
-            default, all of ours that suit each problem, `adaptive` and `td` among them.
-        scenarios: the problems; by default the six with steady traffic.
-        out: a folder in which to keep our agents' rows, so that a later call need not redo them.
-        on_standing: called with each row as it is finished.
+    scenario: str
+    agent: str
+    reason: str
+
+
+class _Contender(NamedTuple):
+    """An agent that is ready to be scored: an entrant for each run, and what the row says of it."""
+
+    env: AdVectorEnv
+    runs: list[Entrant]
+    knows_rates: bool | None
+    told: str
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ProblemJob:
+    """The rows that one problem still lacks.
+
+    They are made in one process, which therefore proves the problem's floor only once.
     """
-    own_agents, is_standard = dict(own_agents or {}), isinstance(agents, AllThatSuit)
-    require_known(() if is_standard else agents, LEARNERS)
-    named = [one_of("scenario", name, ALL_PROBLEMS) for name in dict.fromkeys(scenarios)]
-    for name in own_agents.keys() & {REFERENCE, *agents}:
-        raise InputError(f"own_agents may not reuse the name {name!r}")
-    standings, left_out = [], {}
-    for scenario in named:
-        reference = None
-        ours = ALL_PROBLEMS[scenario].entrants if is_standard else agents
-        for name in dict.fromkeys([REFERENCE, *ours, *own_agents]):
+
+    key: str
+    """The problem's name."""
+    problem: Problem
+    our_agents: tuple[str, ...]
+    """Tuned max-weight comes first, unless its row is given as `reference`."""
+    own_agents: Mapping[str, Any]
+    reference: Standing | None
+    runs: int
+    """How many times each of our learners is trained."""
+    settings: dict[str, Any] = field(default_factory=lambda: {"code": code_digest()})
+
+    def run(self) -> Outcome:
+        """Return all of the rows at once, as a worker does."""
+        return Outcome({"rows": list(self.rows())}, {})
+
+    def rows(self) -> Iterator[Standing | LeftOut]:
+        """Yield each agent's row, or why it has none."""
+        reference = self.reference
+        for name in (*self.our_agents, *self.own_agents):
+            is_own = name in self.own_agents
             try:
-                if name in own_agents:
-                    standing = _own_standing(scenario, name, own_agents[name], reference)
-                else:
-                    standing = _kept_standing(scenario, name, reference, out)
+                contender = self._own_contender(name) if is_own else self._our_contender(name)
+                standing = self._standing(name, contender, reference)
             except Exception as error:
-                if name == REFERENCE or not (isinstance(error, InputError) or name in own_agents):
+                # In our own agents, anything but a refusal is a bug.
+                if name == REFERENCE or not (is_own or isinstance(error, InputError)):
                     raise
-                left_out[scenario, name] = describe(error)
-                continue
-            reference = reference or standing
-            standings.append(standing)
-            if on_standing:
-                on_standing(standing)
-    return Leaderboard(standings, left_out)
+                yield LeftOut(self.key, name, describe(error))
+            else:
+                reference = reference or standing
+                yield standing
+
+    def _own_contender(self, name: str) -> _Contender:
+        given = unpacked(self.own_agents[name])
+        env = _env_for(self.problem, given.candidate if isinstance(given, Loaded) else given)
+        runs = entrants_of(given, env)
+        return _Contender(env, runs, runs[0].stated("knows_rates"), str(runs[0].stated("told")), {})
+
+    def _our_contender(self, name: str) -> _Contender:
+        if name in LEARNERS:
+            return self._trained_contender(name)
+        env, baseline = _env_for(self.problem, name), baseline_named(name)
+        settings = dict(_tuned_settings(name, self.problem)) if baseline else {}
+        if settings:
+            told = ["tuned here", _TRUE_SIMULATOR]
+        else:
+            told = ["nothing" if baseline else _SHIPPED_TOLD.get(name, "trained")]
+        if baseline is MaxWeight and (remark := max_weight_remark(env.task)):
+            told.append(remark)
+        if env.task.observe_traffic:
+            told.append("past queries")
+        entrant = as_entrant(build_agent(name, env, **settings), env)
+        return _Contender(env, [entrant], entrant.stated("knows_rates"), "; ".join(told), settings)
+
+    def _trained_contender(self, learner: str) -> _Contender:
+        env, runs, seconds = _env_for(self.problem, learner), [], 0.0
+        for seed in range(self.runs):
+            with TemporaryDirectory(prefix="ads-gym-") as folder:
+                training = train(env, folder, algo=learner, seed=seed)
+                runs.append(as_entrant(build_agent(folder, env), env))
+            seconds += training.seconds / self.runs
+        told = f"trained here: {training.steps:,} steps, {seconds:.0f} s; {_TRUE_SIMULATOR}"
+        # The learner knew the rates, even where the agent that it kept is max-weight.
+        return _Contender(env, runs, True, told, {"steps": training.steps, "seconds": seconds})
+
+    def _standing(self, name: str, contender: _Contender, reference: Standing | None) -> Standing:
+        """Score every run on the benchmark's traffic, and check it against the limits."""
+        env, reports, checks = contender.env, [], []
+        for index, entrant in enumerate(contender.runs):
+            with seeded_global_generators(index, "acting"):
+                report = evaluate(
+                    entrant, env, warmup=self.problem.warmup, seed=SEED, control_variates=True
+                )
+            if report.shortest_episode < env.task.cycles:
+                raise InputError(
+                    "the entry's wrappers end episodes early, which changes the problem"
+                )
+            reports.append(report)
+            checks.append(check_exactly(entrant, env) or check_report(report))
+        by_episode = {
+            figure: [list(getattr(report, figure).samples) for report in reports]
+            for figure in _FIGURES_BY_EPISODE
+        }
+        regret = over_runs(by_episode["regret"])
+        max_weights = reference.regret if reference else regret
+        worst = min(checks, key=lambda check: _WORST_VERDICT_FIRST.index(check.verdict))
+        return Standing(
+            scenario=self.key,
+            agent=name,
+            knows_rates=contender.knows_rates,
+            settings=contender.settings,
+            regret=regret,
+            versus_max_weight=regret - on_episodes_of(regret, max_weights),
+            floor=worst.floor,
+            verdict=worst.verdict,
+            floor_name=worst.floor_name,
+            told=contender.told,
+            calling=reports[0].calling,
+            by_episode=by_episode,
+        )
 
 
-def _own_standing(scenario: str, name: str, given: Any, reference: Standing | None) -> Standing:
-    is_loaded = isinstance(given, Loaded)
-    env = _env(scenario, given.candidate if is_loaded else given)
-    entrant = given.entrant(env) if is_loaded else entrant_from(given, env)
-    told = str(entrant.stated("told"))
-    return _standing(scenario, name, entrant.as_handed_over(), env, {}, told, reference)
+def _env_for(problem: Problem, agent: Any) -> AdVectorEnv:
+    """A replica for each episode. Observing the traffic is all that an agent may ask to change."""
+    observes_traffic = "observe_traffic" in env_needs(agent, {})
+    fewer = problem.fewer_episodes.get(agent) if isinstance(agent, str) else None
+    episodes = fewer or problem.ranked_episodes or problem.episodes
+    return vector_env(problem.task(), episodes, observe_traffic=observes_traffic)
 
 
-def _kept_standing(
-    scenario: str, name: str, reference: Standing | None, out: str | os.PathLike[str] | None
-) -> Standing:
-    """A row that is missing, damaged or from another version of the code is simply made again."""
-    if out is None or not (baseline_named(name) or name in (*SHIPPED, *LEARNERS)):
-        return _our_standing(scenario, name, reference)
-    path = Path(out).expanduser() / f"{scenario}.{name}.json"
+@lru_cache(maxsize=256)  # problems are frozen, and tuning is most of a small leaderboard's time
+def _tuned_settings(name: str, problem: Problem) -> dict[str, Any]:
+    task, baseline = _env_for(problem, name).task, baseline_named(name)
+    assert baseline
+    build_agent(name, task)  # so that one that does not fit is refused in its own words
+    cycles, warmup = problem.tuning or (task.cycles, problem.warmup)
+    trials = replace(task, cycles=cycles)
+    return tune(baseline, trials, episodes=tuning_episodes(task), warmup=warmup)
+
+
+def kept_row(folder: Path, scenario: str, agent: str, runs: int) -> Standing | None:
+    """Return a row from `folder`; None if it is missing, damaged or from other code."""
+    if not _depends_only_on_the_code(agent):
+        return None
     with suppress(InputError, KeyError, TypeError):
-        if (saved := read_json(path, FORMAT_VERSION))["code"] == code_digest():
-            return Standing.from_stored(saved["row"])
-    standing = _our_standing(scenario, name, reference)
-    stamp = {"format_version": FORMAT_VERSION, "code": code_digest()}
-    write_json(path, stamp | {"row": standing.to_stored()})
-    return standing
+        saved = read_json(folder / f"{scenario}.{agent}.json", FORMAT_VERSION)
+        row = Standing.from_stored(saved["row"])
+        if saved["code"] == code_digest() and row.runs == (runs if agent in LEARNERS else 1):
+            return row
+    return None
 
 
-def _our_standing(scenario: str, name: str, reference: Standing | None) -> Standing:
-    env, kind = _env(scenario, name), baseline_named(name)
-    if name in LEARNERS:
-        with TemporaryDirectory(prefix="ads-gym-") as folder:
-            run = train(env, folder, algo=name)
-            agent = build_agent(folder, env)
-        told = f"trained here: {run.steps:,} steps, {run.seconds:.0f} s"
-        cost = {"steps": run.steps, "seconds": run.seconds}
-        row = _standing(scenario, name, as_entrant(agent, env), env, cost, told, reference)
-        return replace(row, knows_rates=True)  # the learner did, even if it kept max-weight
-    settings = dict(_tuned_settings(name, scenario)) if kind else {}
-    agent = build_agent(name, env, **settings)
-    told = "tuned here" if settings else "nothing" if kind else _SHIPPED_TOLD.get(name, "trained")
-    if kind is MaxWeight and (remark := max_weight_remark(env.task)):
-        told += f"; {remark}"
-    if env.task.observe_traffic:
-        told += "; past queries"
-    return _standing(scenario, name, as_entrant(agent, env), env, settings, told, reference)
+def keep_row(folder: Path, row: Standing) -> None:
+    """Save one of our agents' rows in `folder`, unless it is of a run whose files may change."""
+    if _depends_only_on_the_code(row.agent):
+        saved = {"format_version": FORMAT_VERSION, "code": code_digest(), "row": row.to_stored()}
+        write_json(folder / f"{row.scenario}.{row.agent}.json", saved)
 
 
-def _standing(
-    scenario: str,
-    name: str,
-    entrant: Entrant,
-    env: AdVectorEnv,
-    settings: dict[str, Any],
-    told: str,
-    reference: Standing | None,
-) -> Standing:
-    warmup = ALL_PROBLEMS[scenario].warmup
-    report = evaluate(entrant, env, warmup=warmup, seed=SEED, control_variates=True)
-    if report.shortest_episode < env.task.cycles:
-        raise InputError("the entry's wrappers end episodes early, which changes the problem")
-    verdict = check_exactly(entrant, env) or check_report(report)
-    assert report.regret
-    return Standing(
-        scenario=scenario,
-        agent=name,
-        knows_rates=entrant.stated("knows_rates"),
-        settings=settings,
-        regret=report.regret,
-        versus_max_weight=report.regret - (reference.regret if reference else report.regret),
-        floor=verdict.floor,
-        verdict=verdict.verdict,
-        floor_name=verdict.floor_name,
-        told=told,
-        calling=report.calling,
-    )
-
-
-def _env(scenario: str, entry: Any) -> AdVectorEnv:
-    problem, observes = ALL_PROBLEMS[scenario], "observe_traffic" in env_needs(entry, {})
-    return vector_env(problem.task(), problem.episodes, observe_traffic=observes)
-
-
-@cache  # the benchmark is frozen, and tuning is most of a small leaderboard's time
-def _tuned_settings(name: str, scenario: str) -> dict[str, Any]:
-    return build_tuned(name, _env(scenario, name).task, {}, ALL_PROBLEMS[scenario].warmup)[1]
+def _depends_only_on_the_code(agent: str) -> bool:
+    return bool(baseline_named(agent)) or agent in (*SHIPPED, *LEARNERS)

@@ -1,97 +1,71 @@
-"""A leaderboard's rows, as a table and as stored data."""
+"""A leaderboard's row, and the forms in which it is printed as JSON and stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ads_gym._text import markdown_text
-from ads_gym.evaluation.statistics import Estimate, rounded_down
-from ads_gym.experiments import benchmark
+from ads_gym.evaluation.statistics import Estimate, over_runs, samples_by_run
 
 FORMAT_VERSION = 1
 REFERENCE = "max-weight"
-_HEADER = (
-    *("Scenario", "Agent", "Knows rates", "Also told"),
-    *("Regret", "Less max-weight's", "Floor", "Verdict"),
-)
+"""The agent that runs, tuned, on every problem, and with which all others are compared."""
+_ESTIMATES = ("regret", "versus_max_weight")
 
 
 @dataclass(frozen=True)
 class Standing:
+    """One agent's result on one problem."""
+
     scenario: str
+    """The problem's name."""
     agent: str
     knows_rates: bool | None
     """Whether it is given the query rates, or their forecast; None if it does not say."""
     settings: dict[str, Any]
     regret: Estimate
+    """With several runs it is their mean, and its error covers the runs as well as the traffic."""
     versus_max_weight: Estimate
     """The paired difference in regret; below 0 is better."""
     floor: float | None
     verdict: str
+    """The lower-bound check's; with several runs, the worst of theirs."""
     floor_name: str = ""
     told: str = ""
     """What else it was given, such as tuning or training on this market."""
     calling: str = ""
     """How it was called, as in its report."""
+    by_episode: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
+    """Regret, reward, gap and overdraft, each as a list of episodes for each run."""
+
+    @property
+    def runs(self) -> int:
+        """How many runs of the method the row covers."""
+        return len(samples_by_run(self.regret))
 
     def to_dict(self) -> dict[str, Any]:
-        return {k: v.to_dict() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
+        """Return the row for `--json`."""
+        estimates = {
+            name: estimate.to_dict() | {"interval": estimate.interval()}
+            for name, estimate in self._estimates().items()
+        }
+        return vars(self) | estimates | {"runs": self.runs}
 
     def to_stored(self) -> dict[str, Any]:
-        """With each episode's figures, which paired differences need."""
-        return {k: v.samples if isinstance(v, Estimate) else v for k, v in vars(self).items()}
+        """Return the row for a file. An estimate is its episodes, listed by run if need be."""
+        episodes = {
+            name: estimate.samples if self.runs == 1 else samples_by_run(estimate).tolist()
+            for name, estimate in self._estimates().items()
+        }
+        return vars(self) | episodes
 
     @classmethod
     def from_stored(cls, row: dict[str, Any]) -> "Standing":
-        figures: dict[str, Any] = {
-            k: Estimate.of(np.array(row[k])) for k in ("regret", "versus_max_weight")
+        """Return the row that `to_stored` was given, in this release or an earlier one."""
+        estimates: dict[str, Any] = {
+            name: over_runs(np.atleast_2d(row[name])) for name in _ESTIMATES
         }
-        return cls(**row | figures)
+        return cls(**row | estimates)
 
-
-@dataclass(frozen=True)
-class Leaderboard:
-    standings: list[Standing]
-    left_out: dict[tuple[str, str], str]
-    """Why an agent does not fit a scenario."""
-    version: int = benchmark.VERSION
-    """The benchmark's."""
-
-    def __str__(self) -> str:
-        """A Markdown table. An agent that was left out has the reason in place of a verdict."""
-        rows = [
-            (
-                each.scenario,
-                each.agent,
-                {True: "yes", False: "no", None: "not stated"}[each.knows_rates],
-                each.told,
-                _with_interval(each.regret),
-                "" if each.agent == REFERENCE else _with_interval(each.versus_max_weight),
-                "none"
-                if each.floor is None
-                else f"{rounded_down(each.floor, 3)} ({each.floor_name})",
-                each.verdict,
-            )
-            for each in self.standings
-        ]
-        rows += [
-            (*who, "", "", "", "", "", f"left out: {why}") for who, why in self.left_out.items()
-        ]
-        order = list(dict.fromkeys(row[0] for row in rows))
-        lines = [
-            _HEADER,
-            ["---"] * len(_HEADER),
-            *sorted(rows, key=lambda row: order.index(row[0])),
-        ]
-        return "\n".join(f"| {' | '.join(map(markdown_text, cells))} |" for cells in lines)
-
-    def to_dict(self) -> dict[str, Any]:
-        left_out = [{"scenario": s, "agent": a, "reason": r} for (s, a), r in self.left_out.items()]
-        versions = {"format_version": FORMAT_VERSION, "benchmark_version": self.version}
-        return versions | {"standings": [s.to_dict() for s in self.standings], "left_out": left_out}
-
-
-def _with_interval(estimate: Estimate) -> str:
-    """The mean, and half the width of its 95% interval."""
-    return str(Estimate(estimate.mean, estimate.interval()[1] - estimate.mean))
+    def _estimates(self) -> dict[str, Estimate]:
+        return {name: getattr(self, name) for name in _ESTIMATES}

@@ -10,29 +10,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 from ads_gym._stored import code_digest
 from ads_gym.envs.vector import vector_env
-from ads_gym.errors import InputError, describe
-from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
+from ads_gym.evaluation.defaults import affordable_episodes
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.tables import report_row
 from ads_gym.evaluation.tuning import build_tuned
-from ads_gym.experiments.options import task_for
+from ads_gym.experiments.options import task_for, warmup_for
+from ads_gym.experiments.runners import Outcome
 from ads_gym.learning import train
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.scenario import Scenario
-
-
-class Outcome(NamedTuple):
-    """What running a cell gives: its figures and files, or else an error message."""
-
-    figures: dict[str, Any]
-    """The cell's columns in the table of results."""
-    files: dict[str, bytes]
-    """The folder of its training run, if it trained, by relative path."""
-    error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,13 +41,15 @@ class Cell:
     steps: int | None
     agent_files: dict[str, bytes] = field(default_factory=dict)
     """The files of a saved agent, by name."""
+    problem: str | None = None
+    """The env id of the benchmark's problem, if the scenario was given as one."""
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that the result depends on, the contents of files and of the code included."""
         saved = {name: hashlib.sha256(data).hexdigest() for name, data in self.agent_files.items()}
         digests = {"scenario": self.scenario.fingerprint, "agent": saved or self.agent}
-        other_fields = ("epsilon", "seed", "options", "episodes", "warmup", "steps")
+        other_fields = ("epsilon", "seed", "options", "episodes", "warmup", "steps", "problem")
         return (
             digests | {name: getattr(self, name) for name in other_fields} | {"code": code_digest()}
         )
@@ -67,24 +59,14 @@ class Cell:
         """A digest of `settings`, which names the cell's saved result."""
         return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:20]
 
-
-def run_cell(cell: Cell) -> Outcome:
-    """Return a cell's outcome. An exception becomes its `error`, so that it stops no other cell."""
-    try:
-        if cell.settings["code"] != code_digest():
-            raise InputError("this worker has another version of ads-gym; install the same one")
+    def run(self) -> Outcome:
+        """Return the cell's columns in the table of results, and its run's files if it trains."""
         with TemporaryDirectory(prefix="ads-gym-") as scratch:
-            return _train_and_evaluate(cell, Path(scratch))
-    except Exception as error:
-        return failed_outcome(error)
-
-
-def failed_outcome(error: BaseException) -> Outcome:
-    return Outcome({}, {}, describe(error))
+            return _train_and_evaluate(self, Path(scratch))
 
 
 def _train_and_evaluate(cell: Cell, scratch: Path) -> Outcome:
-    task = task_for(cell.scenario, cell.options, [cell.agent], cell.epsilon)
+    task = task_for(cell.problem or cell.scenario, cell.options, [cell.agent], cell.epsilon)
     name, files = cell.agent, {}
     if cell.agent in LEARNERS:
         train(task, scratch, algo=cell.agent, steps=cell.steps, seed=cell.seed)
@@ -98,7 +80,7 @@ def _train_and_evaluate(cell: Cell, scratch: Path) -> Outcome:
             (folder / file).write_bytes(data)
         name = str(folder)
 
-    warmup = default_warmup(task) if cell.warmup is None else cell.warmup
+    warmup = warmup_for(cell.problem, task) if cell.warmup is None else cell.warmup
     given = {} if cell.epsilon is None else {"epsilon": cell.epsilon}
     agent, settings = build_tuned(name, task, given, warmup)
     env = vector_env(task, cell.episodes or affordable_episodes(task))

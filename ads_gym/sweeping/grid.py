@@ -13,18 +13,15 @@ from ads_gym._checks import number, one_of, whole_number
 from ads_gym._stored import plain, read_json, write_json
 from ads_gym.agents.learned.storage import DESCRIPTION, NUMBERS
 from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
-from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.tables import write_csv
-from ads_gym.experiments.options import OTHER_OPTIONS
+from ads_gym.experiments.options import OTHER_OPTIONS, market_of, problem_id_of
+from ads_gym.experiments.runners import Outcome, require_one_place, run_locally, run_on_cluster
 from ads_gym.learning.registry import LEARNERS
-from ads_gym.scenario import load_scenario
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.budget_rules import BUDGET_RULES, OVERDRAFT
 from ads_gym.sim.task import SETTINGS
-from ads_gym.sweeping.cells import Cell, Outcome
+from ads_gym.sweeping.cells import Cell
 from ads_gym.sweeping.plot import plot_sweep
-from ads_gym.sweeping.runners import run_locally, run_on_cluster
 
 FORMAT_VERSION = 1
 TABLE, PLOT = "results.csv", "results.png"
@@ -61,7 +58,7 @@ def sweep(
 
     Args:
         out: the folder for the cells, the table and the plot.
-        scenarios: the markets.
+        scenarios: the markets, or the leaderboard's problems by their env ids.
         agents: names for `load_agent`. A learner's name, such as "ppo", is first trained.
         epsilons: step sizes for the max-weight family, which is tuned if there are none.
         penalties: by default, the env's own.
@@ -84,24 +81,20 @@ def sweep(
     for name, values in lists.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
             raise InputError(f"{name} must be a list with at least one entry, got {values!r}")
-    for name, count in (("episodes", episodes), ("steps", steps), ("jobs", jobs)):
+    for name, count in (("episodes", episodes), ("steps", steps)):
         if count is not None:
             whole_number(name, count)
-    if jobs and cluster:
-        raise InputError("jobs counts local processes, so it does not go with cluster")
+    require_one_place(jobs, cluster)
     with_epsilon = {agent for agent in agents if "epsilon" in settings_of(agent)}
     if len(epsilons) and not with_epsilon:
         raise InputError(f"epsilon is for the max-weight family, and the agents are {list(agents)}")
     if steps and not set(agents) & set(LEARNERS):
         no_effect("steps", f"only {', '.join(LEARNERS)} are trained")
     options = plain({name: value for name, value in env_options.items() if value is not None})
-    # An unknown rule is refused by each cell, when it makes its env.
-    rule = BUDGET_RULES.get(str(options.get("budget_rule")), OVERDRAFT)
-    if len(epsilons) and rule.caps_spend and MaxWeight in map(baseline_named, agents):
-        no_effect("epsilon", str(rule.why_no_epsilon))
     options_by_penalty = [options | {"penalty": number("penalty", each)} for each in penalties]
     step_sizes: list[float | None] = [number("epsilon", each, above=True) for each in epsilons]
     files = {agent: _agent_files(agent) for agent in agents}
+    markets = [(market_of(each), problem_id_of(each)) for each in scenarios]
     cells = [
         Cell(
             scenario=market,
@@ -113,8 +106,9 @@ def sweep(
             warmup=warmup,
             steps=steps if agent in LEARNERS else None,
             agent_files=files[agent],
+            problem=problem,
         )
-        for market, agent in product(map(load_scenario, scenarios), agents)
+        for (market, problem), agent in product(markets, agents)
         for cell_options in options_by_penalty or [options]
         for epsilon in (step_sizes if step_sizes and agent in with_epsilon else [None])
         for seed in seeds
@@ -186,7 +180,7 @@ def _row(cell: Cell, outcome: Outcome) -> dict[str, Any]:
     """Return a cell's row in the table of results."""
     trained = cell.agent in LEARNERS and not outcome.error
     return {
-        "scenario": cell.scenario.name,
+        "scenario": cell.problem or cell.scenario.name,
         "agent": cell.agent,
         "penalty": cell.options.get("penalty"),
         "epsilon": cell.epsilon,

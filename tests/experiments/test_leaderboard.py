@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def test_tuning_never_meets_the_traffic_that_is_reported(monkeypatch):
     env = make_vec(8, cycles=20)
     agent = MaxWeight(env, ads_gym.tune_epsilon(env, seed=3, episodes=8))
     ads_gym.evaluate(agent, env, seed=3)
-    ranking._tuned_settings.cache_clear()
+    monkeypatch.setitem(ALL_PROBLEMS, "single", replace(PROBLEMS["single"]))  # not yet tuned for
     leaderboard(agents=[], scenarios=["single"])
     assert len(met) > 10
     assert sorted(
@@ -67,9 +68,13 @@ def test_the_benchmarks_markets_are_frozen():
     )
 
 
+def recorded(name):
+    return json.loads((ROOT / "tests" / "data" / name).read_bytes())
+
+
 def test_every_problem_is_frozen_in_every_field():
     """An optimum is blind to much, such as the click rates that `wrong-ctr` believes."""
-    frozen = json.loads((ROOT / "tests" / "data" / "benchmark-1.json").read_bytes())
+    frozen = recorded("benchmark-1.json") | recorded("benchmark-1-added.json")
     assert frozen.keys() == ALL_PROBLEMS.keys()
     for name, problem in ALL_PROBLEMS.items():
         task = problem.task()
@@ -174,7 +179,8 @@ def test_the_added_tracks_are_frozen():
         rules = task.budget_rule, task.steps_per_cycle, task.penalty
         return optimum, problem.episodes, task.cycles, problem.warmup, *rules
 
-    assert {name: protocol(ALL_PROBLEMS[name]) for name in ALL_PROBLEMS.keys() - PROBLEMS} == {
+    added = recorded("benchmark-1.json").keys() - PROBLEMS
+    assert {name: protocol(ALL_PROBLEMS[name]) for name in added} == {
         "duo": (4.55, 1024, 2000, 1000, "overdraft", 1, 0.01),
         "shock": (39.788, 1024, 2000, 1000, "overdraft", 1, 0.01),
         "surge": (47.623, 256, 2000, 1000, "overdraft", 1, 0.01),

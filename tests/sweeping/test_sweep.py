@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from ads_gym import InputError, save_scenario, sweep
 from ads_gym.agents import load_agent
 from ads_gym.agents.loading import agent_folder
-from ads_gym.sweeping import runners
+from ads_gym.experiments import runners
 from tests.markets import PAPER, make
 
 SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2, "jobs": 1}
@@ -226,3 +226,10 @@ class MarkLostWorkers(SchedulerPlugin):
 def test_a_bad_address_is_a_clear_error(tmp_path):
     with pytest.raises(InputError, match="cannot reach a Dask scheduler at 'nonsense://x'"):
         sweep(tmp_path, cluster="nonsense://x")
+
+
+@pytest.mark.slow
+def test_a_workers_warning_reaches_the_user(cli):
+    line = "--budget-rule", "hard", "--epsilon", "0.1,0.2", "--cycles", 5, "--jobs", 1
+    status, _, err = cli("sweep", *line, "--episodes", 2)
+    assert status == 0 and err.count("epsilon has no effect") == 1

@@ -71,6 +71,8 @@ def steady_state(agent: AgentLike, env: EnvLike, work: Work) -> SteadyState:
     task, entrant = task_of(env), as_entrant(agent, env)
     require_fit(entrant.agent, task)
     _require_a_chain(entrant.agent, task)
+    if not entrant.entry.deterministic:
+        raise InputError("exact evaluation does not cover a policy that is scored as it samples")
     if env is not task and (wrappers := Driver(env).wrappers):
         no_effect(" or ".join(wrappers), "exact evaluation reads only the env's settings")
     with stationary_policy(entrant, task) as policy:

@@ -62,6 +62,10 @@ def as_entrant(given: Any, env: EnvLike) -> Entrant:
     if isinstance(given, Entrant):
         return given
     entry = given if isinstance(given, Entry) else _bare_entry(given)
+    if entry.has_runs:
+        raise InputError(
+            "an Entry with runs or train is for the leaderboard; give evaluate and check one agent"
+        )
     if entry.make is None:
         if inspect.ismethod(entry.agent) and entry.agent.__name__ == "predict":
             return Entrant(entry, entry.agent.__self__)

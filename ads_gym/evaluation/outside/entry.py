@@ -1,11 +1,11 @@
 """`Entry`: the one way to declare how an agent is to be called."""
 
 import os
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal, get_args
 
-from ads_gym._checks import brief, one_of
+from ads_gym._checks import brief, one_of, whole_number
 from ads_gym.errors import InputError
 
 EnvKind = Literal["single", "vector", "sb3"]
@@ -25,6 +25,14 @@ class Entry:
         agent: a function, a torch module, or an object with `predict` or the named `method`.
         make: in place of `agent`, a function that takes an env and returns a fresh agent. It is
             called for each agent that is needed, with a vector env of the believed market.
+        train: in place of `agent`, for the leaderboard: a function that takes an env and a seed,
+            and returns a trained agent or its `Entry`. It is called for each run on each problem.
+            The env holds the believed market, is of the kind `wraps`, and is under `wrappers`.
+        runs: for the leaderboard, whose intervals then cover the runs as well as the traffic. In
+            place of `agent`, a list with an agent or an `Entry` from each run of one method. Or
+            with `train`, how many runs to train; by default 3.
+        num_envs: the replicas of the env that `train` is given, unless it is a single env.
+        deterministic: False to score a policy as it samples, and not at its mode.
         method: the name of the method that acts, if it is not `predict` or a call.
         batches: True if it takes one row for each replica and treats the rows apart, or False if
             it takes one observation at a time.
@@ -46,6 +54,10 @@ class Entry:
     agent: object = None
     _: KW_ONLY
     make: Callable[[Any], Any] | None = None
+    train: Callable[[Any, int], Any] | None = None
+    runs: Sequence[object] | int | None = None
+    num_envs: int = 64
+    deterministic: bool = True
     method: str | None = None
     batches: bool | None = None
     memory: bool | str | None = None
@@ -57,8 +69,15 @@ class Entry:
     told: str = ""
 
     def __post_init__(self) -> None:
-        if (self.agent is None) == (self.make is None):
-            raise InputError("an Entry needs exactly one of agent and make")
+        listed_runs = self.runs if self.train is None else None
+        if sum(each is not None for each in (self.agent, self.make, self.train, listed_runs)) != 1:
+            raise InputError("an Entry needs exactly one of agent and make, train or runs")
+        if listed_runs is not None:
+            if not isinstance(listed_runs, list | tuple) or not listed_runs:
+                raise InputError(f"runs must list an agent from each run, got {brief(listed_runs)}")
+        elif self.runs is not None:
+            whole_number("with train, runs", self.runs)
+        whole_number("num_envs", self.num_envs)
         if isinstance(self.agent, Entry):
             raise InputError("agent is already an Entry; use dataclasses.replace to change it")
         one_of("wraps", self.wraps, get_args(EnvKind))
@@ -69,6 +88,8 @@ class Entry:
         )
         for name, is_valid, expected in (
             ("make", callable(self.make), "a function"),
+            ("train", callable(self.train), "a function"),
+            ("deterministic", isinstance(self.deterministic, bool), "True or False"),
             ("method", isinstance(self.method, str), "a method's name"),
             ("batches", isinstance(self.batches, bool), "True or False"),
             ("memory", isinstance(self.memory, bool | str), "True, False or a parameter's name"),
@@ -80,3 +101,21 @@ class Entry:
         ):
             if (value := getattr(self, name)) is not None and not is_valid:
                 raise InputError(f"{name} must be {expected}, got {brief(value)}")
+
+    @property
+    def has_runs(self) -> bool:
+        """Whether it stands for a method with several runs, and not for one agent."""
+        return self.train is not None or self.runs is not None
+
+    def for_run(self, run: object) -> "Entry":
+        """Return the entry of one run. What the run does not declare for itself comes from here."""
+        own = run if isinstance(run, Entry) else Entry(run)
+        if own.has_runs:
+            raise InputError("a run must be one agent, and not an Entry with runs of its own")
+        inherited = {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name not in ("agent", "make", "train", "runs")
+            and getattr(own, each.name) == each.default
+        }
+        return replace(own, **inherited)

@@ -79,11 +79,15 @@ class Loaded:
     candidate: Any
     """An agent, an `Entry`, or what makes an agent."""
     scope: ImportScope
+    samples: bool = False
+    """Whether it is to be scored as it samples, whatever its entry says."""
 
     def entrant(self, env: VectorEnv) -> Entrant:
         """Its agent for `env`. If nothing else gives a fresh one, loading the code again does."""
         with self.scope():
             entrant = entrant_from(self.candidate, env)
+        if self.samples:
+            entrant = replace(entrant, entry=replace(entrant.entry, deterministic=False))
         if entrant.entry.make or not CODE_NAME.fullmatch(self.name):
             return replace(entrant, scope=self.scope)
         # Trying a function as a policy would take it one step into its episode.
@@ -96,7 +100,7 @@ class Loaded:
         return replace(entrant, scope=self.scope, remake=load_again)
 
 
-def load_outside(name: str, normaliser: Path | None = None) -> Loaded:
+def load_outside(name: str, normaliser: Path | None = None, samples: bool = False) -> Loaded:
     """Load model.zip, package.module:name or file.py:name. A `normaliser` of "none" means none."""
     scope = ImportScope(Path.cwd())
     try:
@@ -104,14 +108,14 @@ def load_outside(name: str, normaliser: Path | None = None) -> Loaded:
             with scope():
                 model = SavedModel(existing_file(name))
             chosen = False if str(normaliser) == "none" else normaliser
-            return Loaded(name, Entry(model, normaliser=chosen), scope)
+            return Loaded(name, Entry(model, normaliser=chosen), scope, samples)
         if not (found := CODE_NAME.fullmatch(name)):
             raise InputError(f"say which agent in the file to take, as in {name}:policy")
         file = existing_file(found["source"]).resolve() if found["source"].endswith(".py") else None
         scope = ImportScope(file.parent, Path.cwd()) if file else scope
         with scope():
             module = _run_file(file) if file else importlib.import_module(found["source"])
-        return Loaded(name, reduce(getattr, found["name"].split("."), module), scope)
+        return Loaded(name, reduce(getattr, found["name"].split("."), module), scope, samples)
     except (InputError, MissingExtraError):
         raise
     except Exception as error:  # whatever the user's code raises

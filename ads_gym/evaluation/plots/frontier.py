@@ -27,9 +27,10 @@ from ads_gym.theory.exact import trade_off
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
 from ads_gym.theory.work import Progress, stretch
 
-# Gaps at which the limits are drawn, and those among them around which floors are sought.
+# The limits are drawn at this many gaps. Floors are slow, so they are sought around only a few.
 _GAPS, _EXPLORED_GAPS = 100, 4
-_MARKERS = "*DsP^Xv"
+# For the user's series. Max-weight has the first colour, and the limits are red.
+_MARKERS, _COLORS = "*DsP^Xv", ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
 
 
 def plot_frontier(
@@ -64,17 +65,19 @@ def _draw(
         if len(points) > 1 and np.ptp(points[:, 0]) > 1e-9:
             slopes[name] = float(np.polyfit(points[:, 0], points[:, 1], 1)[0])
             label += f" (slope {slopes[name]:.3g})"
-        # A leading underscore would hide the entry from the legend.
-        axes.plot(*points.T, label="\u200b" * label.startswith("_") + label, **style)
+        if label.startswith("_"):  # which would hide it from the legend
+            label = "\N{ZERO WIDTH SPACE}" + label
+        axes.plot(*points.T, label=label, **style)
 
     reference = _points(_max_weight_checks(task, stretch(on_progress, 0, 2)))
     measured = {name: _points(checks) for name, checks in series.items()}
     everything = np.vstack([reference, *measured.values()])
     if not len(everything):
         raise InputError("no policy has a measurable gap here, so there is no frontier to draw")
-    depths = np.linspace(everything[:, 0].min() - 0.3, everything[:, 0].max() + 0.5, _GAPS)
+    # Along the x axis, which is log(1 / gap).
+    positions = np.linspace(everything[:, 0].min() - 0.3, everything[:, 0].max() + 0.5, _GAPS)
 
-    _shade_limits(axes, task, depths, stretch(on_progress, 2, 4))
+    _shade_limits(axes, task, positions, stretch(on_progress, 2, 4))
     if decides_once(task) and task.scenario.num_clients <= trade_off.MOST_CLIENTS:
         with suppress(TooLargeError):
             curve = trade_off.trade_off_curve(
@@ -84,21 +87,23 @@ def _draw(
             )
             best = np.array([(-np.log(p.gap), p.overdraft) for p in curve if p.gap > 0])
             best = best.reshape(-1, 2)
-            draw("exact best", best[best[:, 0] <= depths[-1] + 1], color="black", linewidth=1)
+            draw("exact best", best[best[:, 0] <= positions[-1] + 1], color="black", linewidth=1)
     draw("max-weight over ε", reference, marker="o", markersize=4, linestyle=":", color="C0")
     for index, (name, points) in enumerate(measured.items()):
-        marker, color = _MARKERS[index % len(_MARKERS)], f"C{(1, 2, 4, 5, 6, 8, 9)[index % 7]}"
+        marker, color = _MARKERS[index % len(_MARKERS)], _COLORS[index % len(_COLORS)]
         draw(name, points, marker=marker, markersize=7 if index else 12, linestyle="", color=color)
-    axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=depths[[0, -1]])
+    axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=positions[[0, -1]])
     axes.set_ylim(0, 1.1 * everything[:, 1].max() or 1)
     axes.set_title(plot_text(task.scenario.name))
     axes.legend(loc="upper left", frameon=False)
     return slopes
 
 
-def _shade_limits(axes: Axes, task: Task, depths: np.ndarray, on_progress: Progress | None) -> None:
-    """The forbidden regions that are not empty, the usually larger ones first."""
-    market, gaps = by_rates(task.scenario), np.exp(-depths)
+def _shade_limits(
+    axes: Axes, task: Task, positions: np.ndarray, on_progress: Progress | None
+) -> None:
+    """Shade the region that each limit rules out. The largest is usually first, and so behind."""
+    market, gaps = by_rates(task.scenario), np.exp(-positions)
     limits = OverdraftLimits(market, decides_once(task), model=task.model)
     if floor := floor_of(task)[0]:
         limits.add(task.penalty, floor)
@@ -121,10 +126,11 @@ def _shade_limits(axes: Axes, task: Task, depths: np.ndarray, on_progress: Progr
         ),
     ):
         if max(least) > 0:
-            axes.fill_between(depths, least, color=shade, linewidth=0, label=label)
+            axes.fill_between(positions, least, color=shade, linewidth=0, label=label)
 
 
 def _max_weight_checks(task: Task, on_progress: Progress | None) -> list[Check]:
+    """Checks of max-weight at nine values of ε, each 1/√2 of the last."""
     env = vector_env(task, affordable_episodes(task), overdraft_penalty=0.01)
     epsilons = first_guess(env.task) * 2 ** np.arange(2.5, -1.6, -0.5)
     return [
@@ -134,6 +140,7 @@ def _max_weight_checks(task: Task, on_progress: Progress | None) -> list[Check]:
 
 
 def _points(checks: Iterable[Check]) -> np.ndarray:
+    """(points, 2): log(1 / gap) and overdraft, for the checks that have settled figures."""
     points = [
         (-np.log(each.gap.mean), each.overdraft.mean)
         for each in checks

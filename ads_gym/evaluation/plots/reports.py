@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -14,9 +15,13 @@ from ads_gym.errors import InputError
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.statistics import rounded_down
 
+_FEW_CYCLES = 20  # a shorter path has a dot at each cycle
+# Overdrafts that differ by more than this factor are drawn on a log scale.
+_WIDEST_LINEAR_RATIO = 20
+
 
 def require_picture_path(path: str | os.PathLike[str]) -> str:
-    """The picture's format; worth calling before the work that the picture is to show."""
+    """Return the picture's format, or refuse `path`. Call it before the work to be drawn."""
     kind = Path(path).suffix.lower().lstrip(".") or "png"
     if kind not in FigureCanvasBase.get_supported_filetypes() or Path(path).is_dir():
         raise InputError(f"cannot write a plot to {path}; give a .png, .svg or .pdf file")
@@ -24,6 +29,7 @@ def require_picture_path(path: str | os.PathLike[str]) -> str:
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write the picture atomically, in the format that its file's name gives."""
     kind = require_picture_path(path)
     with atomic_path(path) as draft:
         figure.savefig(draft, format=kind, dpi=110)
@@ -36,7 +42,7 @@ def plot_reports(
     *,
     floor_name: str = "",
 ) -> None:
-    """Each agent's regret beside the path of its overdraft.
+    """Draw each agent's regret beside the path of its overdraft.
 
     Args:
         reports: by the label that each is to have.
@@ -46,27 +52,43 @@ def plot_reports(
     """
     first = next(iter(reports.values()))
     figure = Figure(figsize=(10, max(3.6, 1.5 + 0.5 * len(reports))), layout="constrained")
-    scores, paths = figure.subplots(1, 2)
-    for row, report in enumerate(reports.values()):
-        score = report.regret
-        assert score
-        error = np.nan_to_num(score.mean - score.interval()[0])
-        bars = scores.barh(-row, score.mean, xerr=error, color=f"C{row}", height=0.6)
-        scores.bar_label(bars, [f"{score.mean:.4g}"], padding=4)
-        cycles = np.arange(1, len(report.overdraft_path) + 1)
-        paths.plot(cycles, report.overdraft_path, color=f"C{row}", marker="." * (len(cycles) < 20))
-    scores.set_yticks(-np.arange(len(reports)), [plot_text(name) for name in reports])
-    scores.set_xlabel("regret per cycle, with 95% interval")
-    scores.margins(x=0.15)
-    if floor:
-        label = f"proven floor {rounded_down(floor, 3)}" + f" ({floor_name})" * bool(floor_name)
-        scores.axvline(floor, color="black", linestyle="--", label=plot_text(label))
-        scores.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
-    if first.warmup:
-        paths.axvspan(0, first.warmup, color="0.93", label="warm-up")
-        paths.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
-    paths.set(xlabel="cycle", ylabel=f"mean total {first.task.model.queue}")
-    if min(heights := [r.overdraft.mean for r in reports.values()]) * 20 < max(heights):
-        paths.set_yscale("symlog")
+    regret_axes, overdraft_axes = figure.subplots(1, 2)
+    _draw_regrets(regret_axes, reports, floor, floor_name)
+    _draw_overdraft_paths(overdraft_axes, list(reports.values()))
     figure.suptitle(plot_text(f"{first.task.scenario.name}, penalty {first.task.penalty:g}"))
     save_figure(figure, path)
+
+
+def _draw_regrets(
+    axes: Axes, reports: Mapping[str, Report], floor: float | None, floor_name: str
+) -> None:
+    for row, report in enumerate(reports.values()):
+        regret = report.regret
+        assert regret
+        error = np.nan_to_num(regret.mean - regret.interval()[0])  # one episode has no interval
+        bars = axes.barh(-row, regret.mean, xerr=error, color=f"C{row}", height=0.6)
+        axes.bar_label(bars, [f"{regret.mean:.4g}"], padding=4)
+    axes.set_yticks(-np.arange(len(reports)), [plot_text(name) for name in reports])
+    axes.set_xlabel("regret per cycle, with 95% interval")
+    axes.margins(x=0.15)
+    if floor:
+        label = f"proven floor {rounded_down(floor, 3)}"
+        if floor_name:
+            label += f" ({floor_name})"
+        axes.axvline(floor, color="black", linestyle="--", label=plot_text(label))
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+
+
+def _draw_overdraft_paths(axes: Axes, reports: list[Report]) -> None:
+    for row, report in enumerate(reports):
+        cycles = np.arange(1, len(report.overdraft_path) + 1)
+        marker = "." if len(cycles) < _FEW_CYCLES else ""
+        axes.plot(cycles, report.overdraft_path, color=f"C{row}", marker=marker)
+    first = reports[0]
+    if first.warmup:
+        axes.axvspan(0, first.warmup, color="0.93", label="warm-up")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    axes.set(xlabel="cycle", ylabel=f"mean total {first.task.model.queue}")
+    means = [report.overdraft.mean for report in reports]
+    if max(means) > _WIDEST_LINEAR_RATIO * min(means):
+        axes.set_yscale("symlog")

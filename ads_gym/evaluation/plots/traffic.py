@@ -1,5 +1,6 @@
 """Pictures of how agents follow the traffic: through a day, and after a shock."""
 
+import math
 import os
 from collections.abc import Mapping
 from functools import cache
@@ -21,18 +22,20 @@ _SMOOTHING = 5  # cycles in each point, since one cycle's revenue is mostly nois
 
 
 def require_steps(task: Task) -> None:
+    """Refuse a task for which `plot_pacing` has nothing to draw."""
     if task.steps_per_cycle == 1:
         raise InputError("a plot of pacing needs steps_per_cycle above 1, got 1")
 
 
 def require_shocks(task: Task) -> None:
+    """Refuse a task for which `plot_recovery` has nothing to draw."""
     drift = task.scenario.drift
     if not drift or drift.num_states == 1:
         raise InputError("a plot of recovery needs a schedule or regimes, as scenario 'shock' has")
 
 
 def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
-    """Mean spend through a cycle against the plan, for the six clients who use most of a budget.
+    """Draw spend through a cycle against the plan, for the six clients who use most of a budget.
 
     The plan spends the budget in proportion to the client's forecast traffic.
 
@@ -47,7 +50,7 @@ def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> 
     shown = np.sort(np.argsort(-used, kind="stable")[:_MOST_CLIENTS])
     times = np.append(0, results.times)
     plan = traffic_shares(as_believed(first.task.scenario), times) * results.budget
-    lines, columns = -(-len(shown) // _COLUMNS), min(len(shown), _COLUMNS)
+    lines, columns = math.ceil(len(shown) / _COLUMNS), min(len(shown), _COLUMNS)
     figure = Figure(figsize=(max(3.4 * columns, 6), 2.6 * lines + 0.9), layout="constrained")
     for place, client in enumerate(shown, 1):
         axes = figure.add_subplot(lines, columns, place)
@@ -65,7 +68,7 @@ def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> 
 
 
 def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
-    """Regret and overdraft around each change of traffic, averaged over the changes.
+    """Draw regret and overdraft around each change of traffic, averaged over the changes.
 
     Regret is here against the optimum of the traffic in force. Changes that raise that optimum
     and changes that lower it are drawn apart.
@@ -88,11 +91,10 @@ def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -
         states = report.paths["traffic_state"]
         distinct, index = np.unique(states, return_inverse=True)
         best = np.array(list(map(optimum, distinct.tolist())))[index.reshape(states.shape)]
-        for column, sign in enumerate((1, -1)):
-            for row, values in enumerate(
-                (best - report.paths["reward"], report.paths["overdraft"])
-            ):
-                lags, means = _around_changes(values, states, sign * np.diff(best, axis=0) > 0)
+        regret, change = best - report.paths["reward"], np.diff(best, axis=0)
+        for column, is_chosen in enumerate((change > 0, change < 0)):
+            for row, values in enumerate((regret, report.paths["overdraft"])):
+                lags, means = _around_changes(values, states, is_chosen)
                 handles[plot_text(name)] = panels[row, column].plot(lags, means, f"C{color}")[0]
     for column, title in enumerate(("Traffic becomes worth more", "Traffic becomes worth less")):
         panels[0, column].set_title(title, fontsize="medium")
@@ -106,19 +108,26 @@ def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -
 
 
 def _around_changes(
-    values: np.ndarray, states: np.ndarray, chosen: np.ndarray
+    values: np.ndarray, states: np.ndarray, is_chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of `values` by the time since a `chosen` change, up to the changes beside it."""
-    cycles, episodes = (each[:, None] for each in np.nonzero(chosen))
-    lags, spells = (
-        np.arange(-_BEFORE, _AFTER),
-        np.cumsum(np.diff(states, axis=0, prepend=0) != 0, 0),
-    )
-    when = (cycles + 1 + lags).clip(0, len(values) - 1)
-    inside = spells[when, episodes] == spells[cycles, episodes] + (lags >= 0)
-    inside &= (when == cycles + 1 + lags) & np.isfinite(values[when, episodes])
-    sums, counts = (
-        each.sum(axis=0).reshape(-1, _SMOOTHING).sum(axis=1)
-        for each in (np.where(inside, values[when, episodes], 0), inside)
-    )
+    """Return times since a change of traffic, and the mean of `values` at each of them.
+
+    `values` and `states` are (cycles, episodes), and `is_chosen` marks the last cycle before each
+    change that counts. Cycles beyond the previous change or the next are left out.
+    """
+    last_before, episodes = (each[:, None] for each in np.nonzero(is_chosen))
+    lags = np.arange(-_BEFORE, _AFTER)
+    wanted_cycles = last_before + 1 + lags  # (changes, lags)
+    cycles = wanted_cycles.clip(0, len(values) - 1)
+
+    changes_so_far = np.cumsum(np.diff(states, axis=0, prepend=0) != 0, axis=0)
+    changes_since = changes_so_far[cycles, episodes] - changes_so_far[last_before, episodes]
+    is_in_episode = (cycles == wanted_cycles) & np.isfinite(values[cycles, episodes])
+    is_counted = is_in_episode & (changes_since == np.where(lags < 0, 0, 1))
+
+    def sum_by_point(table: np.ndarray) -> np.ndarray:
+        return table.sum(axis=0).reshape(-1, _SMOOTHING).sum(axis=1)
+
+    sums = sum_by_point(np.where(is_counted, values[cycles, episodes], 0))
+    counts = sum_by_point(is_counted)
     return lags.reshape(-1, _SMOOTHING).mean(axis=1), sums / np.where(counts, counts, np.nan)
