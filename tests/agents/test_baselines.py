@@ -157,7 +157,8 @@ def test_the_lottery_serves_the_optimum_on_average(env_id, mode):
             else {"credit_penalty": 0}
         ),
     )
-    assert_near(ads_gym.evaluate(Lottery(env), env).regret, 0)
+    report = ads_gym.evaluate(Lottery(env), env)
+    assert_near(report.reward, report.optimum)
 
 
 def test_the_lotterys_queues_wander_while_max_weights_settle():
