@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import numpy as np
 
@@ -9,9 +10,13 @@ from ads_gym.cli.flags import JsonFlag, ScenarioFlag
 from ads_gym.cli.output import MOST_ROWS, print_json, print_line, print_table, say
 from ads_gym.experiments.options import market_of
 from ads_gym.scenario import Provenance
+from ads_gym.sim.model import REVENUE
+from ads_gym.theory.offline.advice import CONFIDENCE, Interval
 from ads_gym.theory.offline.description import Campaign, Description, describe_scenario
+from ads_gym.theory.valuation import budget_model
 
 _BINDS = {True: "yes", False: "no", None: "?"}
+_MOST_MOVES = 10
 
 
 def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
@@ -26,8 +31,10 @@ def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
         f"{market.num_slots} slots, {market.cycle_length:,} time slots a cycle"
     )
     is_imported = market.provenance != Provenance()
-    if is_imported and market.requirements is None:
+    if is_imported and market.requirements is None and budget_model(market) is REVENUE:
         _print_campaigns(description)
+        _print_fit(description)
+        _print_advice(description)
     else:
         _print_limits(description)
         _print_clients(description)
@@ -40,7 +47,12 @@ def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
 
 
 def _print_limits(description: Description) -> None:
-    for earned, limit in (("revenue", description.revenue), ("clicks", description.clicks)):
+    limits = {
+        "revenue": description.revenue,
+        "value": description.value,
+        "clicks": description.clicks,
+    }
+    for earned, limit in limits.items():
         if limit.optimum is not None:
             print_line(f"Offline optimum: {earned} of {limit.optimum.value:.6f} a cycle")
         elif limit.upper_bound is not None:
@@ -50,7 +62,8 @@ def _print_limits(description: Description) -> None:
 def _print_clients(description: Description) -> None:
     """Print each client's contracts and dual prices, by the cycle and in the model's own terms."""
     market = description.scenario
-    best_revenue, best_clicks = description.revenue.optimum, description.clicks.optimum
+    best_revenue = description.revenue.optimum or description.value.optimum
+    best_clicks = description.clicks.optimum
     amounts: dict[str, np.ndarray] = {}
     if market.budgets is not None:
         amounts["budget"] = market.budgets
@@ -90,6 +103,84 @@ def _print_campaigns(description: Description) -> None:
     )
 
 
+def _print_fit(description: Description) -> None:
+    campaigns = description.campaigns
+    fits = [(each.name, each.fit) for each in campaigns if each.fit is not None]
+    if not fits:
+        return
+    print_line("")
+    print_line("Fit: the log / the model with each ad shown where the log showed it.")
+    # A campaign that does not fit is never hidden in a long list.
+    shown = fits if len(fits) <= MOST_ROWS else sorted(fits, key=lambda each: each[1].holds)
+    print_table(
+        ["campaign", "impressions", "clicks", "spend", "fits"],
+        (
+            [
+                name,
+                f"{fit.logged_impressions:,.1f} / {fit.modelled_impressions:,.1f}",
+                f"{_money(fit.logged_clicks)} / {_money(fit.modelled_clicks)}",
+                f"{_money(fit.logged_spend)} / {_money(fit.modelled_spend)}",
+                "yes" if fit.holds else "no",
+            ]
+            for name, fit in shown[:MOST_ROWS]
+        ),
+    )
+    print_line("")
+
+
+def _print_advice(description: Description) -> None:
+    """Print what each budget buys in conversions or sales, and which moves would gain."""
+    advised = [(each.name, each.advice) for each in description.campaigns if each.advice]
+    if not advised:
+        return
+    provenance = description.scenario.provenance
+    outcome, unit = provenance.outcome, provenance.currency or "unit of money"
+    print_line(f"In {outcome}, for each {unit}, with {CONFIDENCE:.0%} intervals:")
+    print_table(
+        ["campaign", f"logged {outcome}", "spend bought", "+1 buys"],
+        (
+            [
+                name,
+                _money(advice.logged),
+                _interval(advice.average_buys),
+                "* " * advice.assumes_missed_queries + _interval(advice.one_more_buys),
+            ]
+            for name, advice in advised[:MOST_ROWS]
+        ),
+    )
+    if any(advice.assumes_missed_queries for _, advice in advised):
+        print_line("* It spent its budget. This holds if it missed queries like those that it had.")
+    for move in description.moves[:_MOST_MOVES]:
+        route = f"budget from {move.source!r} to {move.target!r}"
+        if move.is_sure:
+            print_line(f"Moving {route} gains {_interval(move.gain)} for each {unit}.")
+        else:
+            print_line(
+                f"The data cannot tell whether moving {route} gains: {_interval(move.gain)}."
+            )
+    if len(description.moves) > _MOST_MOVES:
+        print_line(f"There are {len(description.moves) - _MOST_MOVES:,} more; --json lists all.")
+    if not description.moves and len(advised) > 1:
+        is_partial = any(advice.withheld for _, advice in advised)
+        print_line(
+            "The data cannot tell of a move of budget that would gain."
+            if is_partial
+            else "No move of budget would gain."
+        )
+    print_line("")
+
+
+def _interval(interval: Interval | None) -> str:
+    """Return an estimate and its interval, to three digits of the largest."""
+    if interval is None:
+        return "?"
+    if not (largest := max(abs(interval.low), abs(interval.high))):
+        return "0"
+    places = max(2 - math.floor(math.log10(largest)), 0)
+    estimate, low, high = (f"{each:,.{places}f}" for each in astuple(interval))
+    return f"{estimate} ({low} to {high})"
+
+
 def _campaign_row(campaign: Campaign) -> list[str]:
     budget = _money(campaign.budget)
     return [
@@ -112,6 +203,8 @@ def _money(amount: float) -> str:
 def _gain(campaign: Campaign, places: int) -> str:
     """Return what one more unit of budget earns. A gain above 0 is never shown as 0."""
     gain, most = campaign.one_more_earns, campaign.one_more_earns_at_most
+    if campaign.withheld:
+        return "?"
     if math.isnan(gain):
         return "-" if math.isnan(most) else f"at most {most:.{places}f}"
     return f"under {10**-places}" if 0 < gain < 10**-places / 2 else f"{gain:.{places}f}"

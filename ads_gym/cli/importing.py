@@ -44,6 +44,12 @@ def run(
         bool | None,
         Option("--micros/--no-micros", help="Money is in millionths. Default: by column."),
     ] = None,
+    campaigns: Annotated[
+        Path | None, Option(help="A campaign report, to supply the budgets of a keyword report.")
+    ] = None,
+    daily_traffic: Annotated[
+        bool, Option("--daily-traffic", help="Keep each day's traffic, as the market's schedule.")
+    ] = False,
     capacities: Annotated[
         Path | None, Option(help="The clients' caps, for a table of impressions' values.")
     ] = None,
@@ -63,7 +69,7 @@ def run(
     from ads_gym.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
 
-    read = [each for each in (file, queries, capacities) if each and each.exists()]
+    read = [each for each in (file, queries, campaigns, capacities) if each and each.exists()]
     if out and out.exists() and any(map(out.samefile, read)):
         raise InputError(f"--out {out} is the file being read; choose another name")
     with progress_bar(f"Reading {file.name}") as advance:
@@ -82,6 +88,8 @@ def run(
             sheet=sheet,
             keep_match_types=keep_match_types,
             micros=micros,
+            campaigns=campaigns,
+            daily_traffic=daily_traffic,
             capacities=capacities,
             normalise=normalise,
             true_value=true_value,
@@ -97,9 +105,14 @@ def run(
     counts = f", {imported.impressions:,} impressions, {imported.clicks:,} clicks"
     if imported.cost is not None:
         counts += f", a cost of {imported.cost:,.2f} {market.provenance.currency or ''}".rstrip()
+    if imported.conversions is not None:
+        counts += f", {imported.conversions:,.2f}".rstrip("0").rstrip(".") + " conversions"
+    if imported.sales is not None:
+        counts += f", sales of {imported.sales:,.2f}"
+    keywords = imported.to_dict()["keywords"]
     print_line(
         f"Read {imported.rows:,} rows of {file.name} ({imported.kind}): {market.num_clients:,} "
-        f"clients, {market.num_keywords:,} keywords{counts if imported.impressions else ''}"
+        f"clients, {keywords:,} keywords{counts if imported.impressions else ''}"
     )
     print_line(
         "  columns: " + ", ".join(f"{role}={name}" for role, name in imported.columns.items())

@@ -4,19 +4,19 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 from ads_gym._checks import whole_number
 from ads_gym.errors import InputError
 from ads_gym.importers.auctions import import_auctions
-from ads_gym.importers.bid_table import from_bid_table
+from ads_gym.importers.bid_table import from_bid_table, with_default_bids
+from ads_gym.importers.campaigns import with_a_keyword_each
 from ads_gym.importers.cleaning import data_rows
-from ads_gym.importers.common import FileFacts, Imported, ImportOptions, MarketAndSums
-from ads_gym.importers.dates import days_covered
-from ads_gym.importers.layout import AUCTIONS, BID_TABLE, LOG, REPORT, read_export
+from ads_gym.importers.common import FileFacts, Imported, ImportOptions
+from ads_gym.importers.dates import days_covered, days_of_rows
+from ads_gym.importers.layout import AUCTIONS, BID_TABLE, CAMPAIGNS, LOG, read_export
 from ads_gym.importers.naming import merge_match_types, separate_match_types
 from ads_gym.importers.performance import from_log, from_report
-from ads_gym.importers.units import one_currency
+from ads_gym.importers.units import one_currency, with_impressions
 from ads_gym.importers.value_table import import_value_table
 from ads_gym.tables.reader import Table
 from ads_gym.tables.sources import OnProgress
@@ -52,9 +52,11 @@ def import_scenario(
     keep_match_types: bool = False,
     micros: bool | None = None,
     on_progress: OnProgress | None = None,
+    campaigns: str | os.PathLike[str] | None = None,
+    daily_traffic: bool = False,
     capacities: str | os.PathLike[str] | None = None,
     normalise: bool = False,
-    true_value: Literal["prediction", "outcome"] | None = None,
+    true_value: str | None = None,
     rows: tuple[int, int | None] | None = None,
 ) -> Imported:
     """Build a market from a report, a log or a table of bids or values, as its columns decide.
@@ -76,6 +78,9 @@ def import_scenario(
         keep_match_types: keep `[x]`, `"x"` and `+x` as different keywords.
         micros: whether money is in millionths. By default each column's header and size decide.
         on_progress: called now and then with the share of the file that has been read.
+        campaigns: for a keyword report or log, a campaign report that gives the budgets.
+        daily_traffic: keep the traffic of each day in the file, as the schedule of the market's
+            `drift`. By default every day is an average one.
         capacities: a file of each client's cap on impressions. With it, `path` is a table with a
             row for each impression, and a column for its value to each client.
         normalise: divide such a table's values by the largest in the file.
@@ -86,8 +91,8 @@ def import_scenario(
 
     Returns:
         The market, as `scenario`, with what was read: the table's `kind`, its `rows`,
-            `impressions`, `clicks`, `cost` and `days`, the header of each role in `columns`, and
-            `notes` on all that was skipped or assumed.
+            `impressions`, `clicks`, `cost`, `conversions`, `sales` and `days`, the header of each
+            role in `columns`, and `notes` on all that was skipped or assumed.
     """
     steps = whole_number("steps_per_cycle", steps_per_cycle)
     file = Path(path).expanduser()
@@ -106,6 +111,8 @@ def import_scenario(
         rows=rows,
         true_value=true_value,
         normalise=normalise,
+        campaigns=None if campaigns is None else Path(campaigns).expanduser(),
+        daily_traffic=daily_traffic,
     )
     if capacities is not None:
         caps = Path(capacities).expanduser()
@@ -128,30 +135,41 @@ def _import_ads(
     on_progress: OnProgress | None,
 ) -> Imported:
     """Return the import of a table whose rows name keywords and clients."""
-    days, decimal = options.days, options.decimal
     headers = {role: column.header for role, column in table.columns.items()}
-    table = data_rows(table, decimal)
-    table = separate_match_types(table) if keep_match_types else merge_match_types(table)
-    facts = FileFacts(one_currency(table), days)
-    if kind != BID_TABLE and days is None and (covered := days_covered(table, titles)):
-        facts = FileFacts(facts.currency, covered.days, covered.is_guess)
-    # Free them now, since building the market is what takes a long log the most memory.
-    table = replace(
-        table,
-        columns={
-            role: column for role, column in table.columns.items() if role not in _ROLES_USED_EARLY
-        },
-    )
+    if kind == CAMPAIGNS:
+        table = with_a_keyword_each(table)
     if kind == BID_TABLE:
-        built = MarketAndSums(from_bid_table(table, options, facts, on_progress))
-    elif kind == REPORT:
-        built = from_report(table, options, facts)
+        table = with_default_bids(table, options)
+    elif kind != LOG and "impressions" not in table.columns:
+        table = with_impressions(table, options.decimal)
+    bare_keywords = kind == BID_TABLE and options.bid is not None
+    table, unlisted = data_rows(table, options.decimal, bare_keywords)
+    table = separate_match_types(table) if keep_match_types else merge_match_types(table)
+    facts = FileFacts(one_currency(table), options.days)
+    if kind == BID_TABLE:
+        market = from_bid_table(table, options, facts, on_progress)
+        return Imported(market, kind, len(table), 0, 0, headers, tuple(table.notes))
+
+    # Where the user gives the days, the dates still say in which part of them a campaign ran.
+    span = days_covered(table if options.days is None else replace(table, notes=[]), titles)
+    if span and options.days is None:
+        facts = FileFacts(facts.currency, span.days, span.is_guess)
+    facts, row_days = facts._replace(span=span), span and days_of_rows(table, span)
+    # Free them now, since building the market is what takes a long log the most memory.
+    table = table.without_columns(*_ROLES_USED_EARLY)
+    if kind == LOG:
+        built = from_log(table, options, facts, row_days)
     else:
-        built = from_log(table, options, facts)
-    scenario, impressions, clicks, cost = built
-    rows = impressions if kind == LOG else len(table)
-    notes = tuple(table.notes)
-    return Imported(scenario, kind, rows, impressions, clicks, headers, notes, cost, facts.days)
+        unlisted = unlisted and unlisted._replace(lists_whole_campaigns=kind == CAMPAIGNS)
+        built = from_report(table, options, facts, row_days, unlisted)
+    return Imported(
+        kind=kind,
+        rows=built.impressions if kind == LOG else len(table),
+        columns=headers,
+        notes=tuple(table.notes),
+        days=facts.days,
+        **built._asdict(),
+    )
 
 
 def _padded_for_steps(imported: Imported, steps: int) -> Imported:

@@ -1,5 +1,6 @@
 """A table of bids and budgets, with the log of the queries that they compete for."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from ads_gym.scenario.generator import position_ctr
 from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import Provenance
 from ads_gym.tables.figures import read_figures
-from ads_gym.tables.names import name_key
+from ads_gym.tables.names import is_blank, name_key
 from ads_gym.tables.reader import Header, Table, read_body, read_table
 from ads_gym.tables.sources import OnProgress, sources
 
@@ -64,8 +65,8 @@ def from_bid_table(
             )
     # Usual spend, with each keyword's queries shared equally among its bidders.
     share_of_time_slots = rates[ads.keywords] / np.bincount(ads.keywords)[ads.keywords]
-    spend = length * share_of_time_slots * top_ctr * bids
-    budgets, assumed_budget = common.settle_budgets(table, ads, options, stated, spend)
+    clicks = length * share_of_time_slots * top_ctr
+    budgets, assumed_budget = common.settle_budgets(table, ads, options, stated, clicks, bids)
     assumed = {
         "cycle_length": options.cycle_length is None and log is None,
         "slots": options.slots is None,
@@ -85,6 +86,49 @@ def from_bid_table(
             assumed=[name for name in assumed if assumed[name]],
             assumed_budget=assumed_budget,
         ),
+    )
+
+
+def with_default_bids(table: Table, options: ImportOptions) -> Table:
+    """Return the table with a bid for each keyword that leaves its own to its ad group or campaign.
+
+    It is the default on the keyword's row, or else the one default that its client has, whether in
+    a column of defaults or as the bid of a row with no keyword.
+    """
+    bid, no_keyword = table.columns["bid"], table.blank("keyword")
+    lacking = bid.blank & ~no_keyword & ~table.blank("client")
+    if not lacking.any():
+        return table
+    client = table.columns["client"]
+    stated = [(bid, no_keyword & ~bid.blank)]
+    if default := table.columns.get("default_bid"):
+        stated.append((default, ~default.blank))
+    defaults: dict[str, set[str]] = {}
+    for column, rows in stated:
+        found = defaultdict(set)
+        for row in np.flatnonzero(rows).tolist():
+            found[name_key(client.text(row))].add(column.text(row))
+        defaults |= found
+    texts = {}
+    for row in np.flatnonzero(lacking).tolist():
+        of_client = defaults.get(name_key(client.text(row)), set())
+        if default and not is_blank(default.text(row)):
+            texts[row] = default.text(row)
+        elif len(of_client) == 1:
+            texts[row] = next(iter(of_client))
+    filled = np.isin(np.arange(len(table)), list(texts))
+    if options.bid is None and not (filled | (~bid.blank & ~no_keyword)).any():
+        raise InputError(
+            f"{table.source.path}: the keywords have no bids of their own and no traffic, and no "
+            "one default holds for their campaign; give a bid with --bid"
+        )
+    if not texts:
+        return table
+    table.notes.append(
+        f"assumed the default bid for keywords with none: {table.describe_rows(filled)}"
+    )
+    return table.with_column(
+        "bid", bid.with_cells(filled, list(texts.values()), np.arange(len(texts)))
     )
 
 

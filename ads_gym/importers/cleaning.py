@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ads_gym.errors import InputError
-from ads_gym.importers.roles import FIGURES, VOCABULARY
+from ads_gym.importers.roles import FIGURES, OUTCOMES, VOCABULARY
 from ads_gym.importers.totals import find_totals, labelled_totals
 from ads_gym.importers.units import Figures
+from ads_gym.importers.unlisted import Unlisted, find_unlisted, is_unlisted_row
 from ads_gym.tables.figures import read_figures
 from ads_gym.tables.names import is_blank, name_key, tidy_name
 from ads_gym.tables.reader import MISSING, Table
@@ -30,6 +31,8 @@ class _RowFilter:
         self.kept = np.ones(len(table), bool)
         # The skipped rows that only repeat the figures of others, as totals do.
         self.repeats = np.zeros(len(table), bool)
+        # Those among them that also hold figures which no other row has.
+        self.holds_more = np.zeros(len(table), bool)
         self.remarks: list[_Remark] = []
         self._figures: Figures | None = None
 
@@ -77,9 +80,10 @@ class _RowFilter:
         if "impressions" not in figures and "clicks" in self.table.columns:
             # In a log, each row with a clicks cell is one impression.
             figures = {"impressions": (~self.table.blank("clicks")).astype(np.int8)} | figures
-        shares = []
+        holds_more, shares = self.holds_more[rows].any(), []
         for role, values in figures.items():
-            part, whole = np.nansum(values[rows]), np.nansum(values[~self.repeats])
+            part = np.nan_to_num(values[rows]).max() if holds_more else np.nansum(values[rows])
+            whole = np.nansum(values[~self.repeats])
             if whole and role == "impressions":
                 shares.append(f"{part:,.0f} impressions ({_percent(part / whole)})")
             elif whole:
@@ -87,6 +91,8 @@ class _RowFilter:
         if not any(np.nansum(values[rows]) for values in figures.values()):
             return ""
         verb = "repeating" if self.repeats[rows].all() else "with"
+        if holds_more:
+            verb = "with up to"
         return f", {verb} {' and '.join(shares)}" if shares else ""
 
 
@@ -102,12 +108,18 @@ def without_rows(table: Table, unwanted: np.ndarray, what: str, decimal: str | N
     return table.select(row_filter.kept) if unwanted.any() else table
 
 
-def data_rows(table: Table, decimal: str | None) -> Table:
-    """Return the rows that hold data, each with a keyword and a client. Notes list the others."""
+def data_rows(
+    table: Table, decimal: str | None, bare_keywords: bool = False
+) -> tuple[Table, Unlisted | None]:
+    """Return the rows that hold data, and what a report's totals hold beyond its rows.
+
+    Each of the rows has a keyword and a client. Notes list the others. With `bare_keywords`, a
+    row that has both needs no figure, as in a bid table whose bids the user gives.
+    """
     row_filter = _RowFilter(table, decimal)
     table = _with_clients_filled_down(table)
-    row_filter.skip("total rows", labelled_totals(table), repeats=True)
-    _skip_footers_and_negative_keywords(table, row_filter)
+    row_filter.skip("total rows", labelled_totals(table) | is_unlisted_row(table), repeats=True)
+    _skip_footers_and_negative_keywords(table, row_filter, bare_keywords)
     table, from_search_term = _with_search_terms(table)
     if "impressions" in table.columns and row_filter.kept.any():
         _skip_sums(table, row_filter)
@@ -120,6 +132,10 @@ def data_rows(table: Table, decimal: str | None) -> Table:
         no_keyword |= table.columns["keyword"].where(_is_automatic)
     no_keyword &= kept
     row_filter.note("kept rows with no keyword, as one keyword for each client", no_keyword)
+    unlisted = None
+    if "impressions" in table.columns and kept.any():
+        unlisted = find_unlisted(table, kept, row_filter.repeats, decimal)
+        row_filter.holds_more = unlisted.rows
     row_filter.write_notes()
 
     if not kept.any():
@@ -128,12 +144,16 @@ def data_rows(table: Table, decimal: str | None) -> Table:
     table = _with_own_keywords(table, no_keyword)
     if not kept.all():
         table = _with_budgets_from(table, ~kept).select(kept)
-    table.require_saved_values()
-    return table
+    table.require_saved_values(except_in=OUTCOMES)
+    return table, unlisted
 
 
-def _skip_footers_and_negative_keywords(table: Table, row_filter: _RowFilter) -> None:
+def _skip_footers_and_negative_keywords(
+    table: Table, row_filter: _RowFilter, bare_keywords: bool
+) -> None:
     no_figures = row_filter.kept.copy()
+    if bare_keywords:
+        no_figures &= table.blank("keyword") | table.blank("client")
     for role in set(FIGURES) & set(table.columns):
         no_figures &= table.columns[role].where(lambda text: text == MISSING or not text.strip())
     row_filter.skip("rows with no figures, such as footers", no_figures)

@@ -10,9 +10,10 @@ import numpy as np
 from ads_gym._checks import number, one_of, suggestion, whole_number
 from ads_gym._limits import require_within
 from ads_gym.errors import InputError
+from ads_gym.importers.dates import Span
 from ads_gym.importers.naming import names_and_indexes
 from ads_gym.scenario.market import Scenario
-from ads_gym.tables.names import name_key
+from ads_gym.tables.names import listed, name_key
 from ads_gym.tables.reader import Table
 
 DEFAULT_CYCLE_LENGTH = 1000
@@ -37,6 +38,8 @@ class ImportOptions:
     rows: tuple[int, int | None] | None
     true_value: str | None
     normalise: bool
+    campaigns: Path | None
+    daily_traffic: bool
 
     def __post_init__(self) -> None:
         if self.slots is not None:
@@ -61,11 +64,13 @@ class ImportOptions:
 
 
 class FileFacts(NamedTuple):
-    """What holds for a file as a whole: its currency, and how many days it covers."""
+    """What holds for a file as a whole: its currency, and which days it covers."""
 
     currency: str | None
     days: float | None = None
     days_are_a_guess: bool = False
+    span: Span | None = None
+    """The first and last day, where the file's dates give them."""
 
 
 class MarketAndSums(NamedTuple):
@@ -75,6 +80,9 @@ class MarketAndSums(NamedTuple):
     impressions: int = 0
     clicks: int = 0
     cost: float | None = None
+    conversions: float | None = None
+    sales: float | None = None
+    keywords_set_apart: int = 0
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,10 @@ class Imported:
     kind: str
     """Such as "bid table", "keyword report" or "auction log"."""
     rows: int
-    """The rows of data. Like the sums, it leaves out totals and other skipped rows."""
+    """The rows of data. Like the sums, it leaves out totals and other skipped rows.
+
+    The sums do hold paused campaigns, and what totals add to the market.
+    """
     impressions: int
     clicks: int
     columns: dict[str, str]
@@ -95,6 +106,10 @@ class Imported:
     cost: float | None = None
     days: float | None = None
     """The days that the file covers, if known."""
+    conversions: float | None = None
+    sales: float | None = None
+    keywords_set_apart: int = 0
+    """How many of the market's keywords are not the file's, but a thin rival's part of one."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the record under the keys of `ads-gym import --json`."""
@@ -102,10 +117,12 @@ class Imported:
             "kind": self.kind,
             "rows": self.rows,
             "clients": self.scenario.num_clients,
-            "keywords": self.scenario.num_keywords,
+            "keywords": self.scenario.num_keywords - self.keywords_set_apart,
             "impressions": self.impressions,
             "clicks": self.clicks,
             "cost": self.cost,
+            "conversions": self.conversions,
+            "sales": self.sales,
             "currency": self.scenario.provenance.currency,
             "days": self.days,
             "slots": self.scenario.num_slots,
@@ -135,6 +152,34 @@ class Ads:
     def sum_rows(self, values: np.ndarray) -> np.ndarray:
         """Return each ad's sum of a figure that is given by row."""
         return np.bincount(self.of_row, values, len(self.keywords))
+
+    def sum_ads(self, values: np.ndarray) -> np.ndarray:
+        """Return each client's sum of a figure that is given by ad."""
+        return np.bincount(self.clients, values, len(self.client_names))
+
+    def add(self, clients: list[int], names: list[str]) -> None:
+        """Add an ad with no rows for each of `clients`, on a new keyword."""
+        self.keywords = np.append(self.keywords, self._new_keywords(names))
+        self.clients = np.append(self.clients, np.array(clients, int))
+
+    def set_apart(self, chosen: np.ndarray) -> None:
+        """Move each ad of a mask to a new keyword, named after its old one and its client."""
+        names = [
+            f"{self.keyword_names[keyword]} ({self.client_names[client]})"
+            for keyword, client in zip(self.keywords[chosen], self.clients[chosen], strict=True)
+        ]
+        self.keywords[chosen] = self._new_keywords(names)
+
+    def _new_keywords(self, names: list[str]) -> np.ndarray:
+        """Return the indexes of new keywords. A name that is taken gets a mark."""
+        first, taken = len(self.keyword_names), set(self.keyword_names)
+        for name in names:
+            unique = name
+            while unique in taken:
+                unique += "*"
+            taken.add(unique)
+            self.keyword_names.append(unique)
+        return np.arange(first, len(self.keyword_names))
 
     def scenario(self, table: Table, **arguments: Any) -> Scenario:
         """Return the market of these ads, with the other `arguments` of `Scenario.from_pairs`."""
@@ -182,12 +227,17 @@ def given_budgets(
 
 
 def settle_budgets(
-    table: Table, ads: Ads, options: ImportOptions, stated: np.ndarray | None, spend: np.ndarray
+    table: Table,
+    ads: Ads,
+    options: ImportOptions,
+    stated: np.ndarray | None,
+    clicks: np.ndarray,
+    bids: np.ndarray,
 ) -> tuple[np.ndarray, list[float]]:
     """Return each client's budget for a cycle, and a list of the assumed ones (else NaN).
 
     A budget is the user's, else the one `stated` in the file, else a share of the client's usual
-    spend, which `spend` gives for each ad.
+    spend: each ad's usual `clicks` in a cycle, at its bid.
     """
     budgets = given_budgets(options, ads.client_names, stated)
     if (unknown := np.isnan(budgets)).any():
@@ -195,8 +245,16 @@ def settle_budgets(
             f"assumed budgets of {DEFAULT_BUDGET_SHARE:.0%} of usual spend for "
             f"{unknown.sum():,} clients (--budget)"
         )
-        usual = np.bincount(ads.clients, spend, len(budgets))
-        budgets[unknown] = rounded_money(DEFAULT_BUDGET_SHARE * usual[unknown])
+        budgets[unknown] = rounded_money(DEFAULT_BUDGET_SHARE * ads.sum_ads(clicks * bids)[unknown])
+        # Under hard budgets, a smaller one could never pay for the click.
+        dearest_click = np.zeros(len(budgets))
+        np.maximum.at(dearest_click, ads.clients, bids * (clicks > 0))
+        if (too_small := unknown & (budgets < dearest_click)).any():
+            budgets[too_small] = dearest_click[too_small]
+            table.notes.append(
+                f"warning: raised the assumed budget of {listed(ads.client_names, too_small)} to "
+                "one click a cycle (--budget)"
+            )
     return budgets, np.where(unknown, budgets, np.nan).tolist()
 
 

@@ -4,9 +4,12 @@ import calendar
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ads_gym.importers.roles import VOCABULARY, fold_case_and_accents, header_key
 from ads_gym.tables.names import is_blank
@@ -76,8 +79,8 @@ _MOST_DAYS_BETWEEN_COLUMNS = 366
 class Readings(NamedTuple):
     """A written date under both conventions, which differ for 1/2/26. None where it is invalid."""
 
-    day_first: date | None
-    month_first: date | None
+    day_first: Any
+    month_first: Any
 
 
 class _DateInText(NamedTuple):
@@ -97,6 +100,18 @@ class Span(NamedTuple):
     @property
     def days(self) -> int:
         return (self.last - self.first).days + 1
+
+
+class RowDays(NamedTuple):
+    """The first and last day of each row, counted from 0 within a span of `days`."""
+
+    first: np.ndarray
+    last: np.ndarray
+    days: int
+
+    def select(self, keep: np.ndarray) -> "RowDays":
+        """Return the rows of the mask `keep`."""
+        return RowDays(self.first[keep], self.last[keep], self.days)
 
 
 def without_times(cells: list[str]) -> list[str]:
@@ -140,6 +155,39 @@ def days_covered(table: Table, titles: list[list[str]]) -> Span | None:
         f"{verb} {span.days:,} days, {span.first} to {span.last}, from {origin}{doubt} (--days)"
     )
     return span
+
+
+def days_of_rows(table: Table, span: Span) -> RowDays | None:
+    """Return the part of `span` that each row covers, or None if the rows have no dates.
+
+    A row with a blank date covers all of it.
+    """
+    if _column_span(replace(table, notes=[])) is None:
+        return None
+    roles = ("date", "date") if "date" in table.columns else _RANGE_ROLES
+    starts, ends = ([_cell_dates(text) for text in table.columns[role].texts] for role in roles)
+    readings = [each for found in (*starts, *ends) for each in found]
+    reading = _shorter_reading(readings)
+    period = "day"
+    if "date" in table.columns and all(len(found) < 2 for found in starts):
+        period = _period(table, {each[reading] for each in readings})
+
+    def by_row(role: str, days: list[date]) -> np.ndarray:
+        counted = np.clip([(day - span.first).days for day in days], 0, span.days - 1)
+        return counted.astype(np.int32)[table.columns[role].codes]
+
+    firsts = [found[0][reading] if found else span.first for found in starts]
+    lasts = [_period_end(found[-1][reading], period) if found else span.last for found in ends]
+    first, last = by_row(roles[0], firsts), by_row(roles[1], lasts)
+    return RowDays(first, np.maximum(first, last), span.days)
+
+
+def _shorter_reading(readings: list[Readings]) -> int:
+    """Return the index in `Readings` of the convention that `_span` chooses."""
+    span = _span(readings)
+    assert span is not None
+    days = [each.day_first for each in readings]
+    return 0 if all(day and span.first <= day <= span.last for day in days) else 1
 
 
 def _title_span(titles: list[list[str]]) -> Span | None:
@@ -189,20 +237,27 @@ def _column_span(table: Table) -> Span | None:
 
 def _to_end_of_last_period(table: Table, span: Span, readings: list[Readings]) -> Span:
     """Return `span` extended for a report by week or month, whose rows give the first day."""
-    period = _PERIOD_OF_HEADER.get(
-        header_key(table.columns["date"].header).removeprefix("segments"), "day"
-    )
-    if all(each.day_first and span.first <= each.day_first <= span.last for each in readings):
-        days = {each.day_first for each in readings if each.day_first}
-    else:
-        days = {each.month_first for each in readings if each.month_first}
-    if period == "month" or (len(days) > 1 and all(day.day == 1 for day in days)):
-        return span._replace(last=_month_end(span.last))
-    if period == "week" or (len(days) > 2 and len({day.weekday() for day in days}) == 1):
-        return span._replace(last=span.last + timedelta(6))
-    if 2 * len(days) < span.days:
+    reading = _shorter_reading(readings)
+    days = {each[reading] for each in readings}
+    period = _period(table, days)
+    if period == "day" and 2 * len(days) < span.days:
         table.notes.append(f"warning: only {len(days):,} of {span.days:,} days have rows (--days)")
-    return span
+    return span._replace(last=_period_end(span.last, period))
+
+
+def _period(table: Table, days: set[date]) -> str:
+    """Return "day", "week" or "month": what a row covers, by the date column's header or `days`."""
+    header = header_key(table.columns["date"].header).removeprefix("segments")
+    period = _PERIOD_OF_HEADER.get(header, "day")
+    if period == "month" or (len(days) > 1 and all(day.day == 1 for day in days)):
+        return "month"
+    if len(days) > 2 and len({day.weekday() for day in days}) == 1:
+        return "week"
+    return period
+
+
+def _period_end(first: date, period: str) -> date:
+    return _month_end(first) if period == "month" else first + timedelta(6 * (period == "week"))
 
 
 def _span(readings: list[Readings], ordered: bool = False) -> Span | None:

@@ -4,35 +4,47 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
+from statistics import mode
 
 from ads_gym._checks import suggestion
 from ads_gym.errors import InputError
 from ads_gym.importers import dates
 from ads_gym.importers.common import ImportOptions
-from ads_gym.importers.roles import AUCTION_FIGURES, CAPACITIES, NO_COLUMN, NUMERIC, column_finder
+from ads_gym.importers.roles import (
+    AUCTION_FIGURES,
+    CAPACITIES,
+    NO_COLUMN,
+    NUMERIC,
+    OUTCOMES,
+    column_finder,
+    is_header_of,
+)
 from ads_gym.tables import currencies
 from ads_gym.tables.decoding import ASSUMED_CODE_PAGE, unpacked
-from ads_gym.tables.figures import is_figure
+from ads_gym.tables.figures import NO, is_figure
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import Header, Table, find_header, header_with, read_body
 from ads_gym.tables.sources import DELIMITERS, OnProgress, Source, first_rows, sources, with_spaces
 
 BID_TABLE, REPORT, LOG = "bid table", "keyword report", "impression log"
-AUCTIONS, VALUE_TABLE = "auction log", "table of values"
+CAMPAIGNS, AUCTIONS, VALUE_TABLE = "campaign report", "auction log", "table of values"
+_OF_AN_ACCOUNT = (REPORT, CAMPAIGNS, LOG)
 _KINDS_BY_OPTION = {
     "queries": (BID_TABLE,),
-    "days": (REPORT, LOG),
-    "slots": (BID_TABLE, REPORT, LOG),
-    "bid": (BID_TABLE, REPORT, LOG),
-    "micros": (BID_TABLE, REPORT, LOG),
+    "campaigns": (REPORT, LOG),
+    "days": _OF_AN_ACCOUNT,
+    "daily_traffic": _OF_AN_ACCOUNT,
+    "slots": (BID_TABLE, *_OF_AN_ACCOUNT),
+    "bid": (BID_TABLE, *_OF_AN_ACCOUNT),
+    "micros": (BID_TABLE, *_OF_AN_ACCOUNT),
     "rows": (AUCTIONS, VALUE_TABLE),
     "true_value": (AUCTIONS,),
     "normalise": (VALUE_TABLE,),
 }
 # The figures that are summed over rows.
-_ADDITIVE = ("impressions", "clicks", "cost")
+_ADDITIVE = ("impressions", "clicks", "cost", *OUTCOMES)
 _FIRST_ROWS = 30
 _START_BYTES = 1 << 16
 # What Russian, Turkish and Japanese spreadsheets save text in.
@@ -45,16 +57,30 @@ def read_export(
     sheet: str | None,
     options: ImportOptions,
     on_progress: OnProgress | None,
+    for_budgets: bool = False,
 ) -> tuple[Table, str, list[list[str]]]:
     """Return the table, its kind, and the title rows above it.
 
-    `overrides` maps a role to the column that the user named for it.
+    `overrides` maps a role to the column that the user named for it. With `for_budgets`,
+    the table need only name campaigns and their budgets.
     """
     code_page = None if options.encoding else _code_page_by_headers(path)
     candidates = sources(path, options.encoding or code_page, sheet)
     header = header_by_numbers(candidates, overrides) or _header_by_names(candidates, overrides)
-    kind = _kind_of(header, candidates, overrides, options)
+    if _has_campaigns_as_keywords(header, overrides):
+        column_of = dict(header.column_of)
+        column_of["client"] = column_of.pop("keyword")
+        header, overrides = (
+            replace(header, column_of=column_of),
+            {**overrides, "keyword": NO_COLUMN},
+        )
     titles, sample = header.titles_and_sample()
+    if for_budgets and not {"client", "budget"} <= set(header.column_of):
+        raise InputError(
+            f"--campaigns needs a column of campaigns and one of budgets, and {path} has "
+            f"{_likely_header(candidates)[0]}; head them Campaign and Budget"
+        )
+    kind = CAMPAIGNS if for_budgets else _kind_of(header, sample, candidates, overrides, options)
     header = replace(header, column_of=_columns_checked_by_cells(header, sample, kind, overrides))
     shorten = dict.fromkeys(dates.ROLES, dates.without_times)
     table = read_body(header, on_progress, _ADDITIVE, shorten)
@@ -150,7 +176,14 @@ def header_by_numbers(candidates: list[Source], overrides: Mapping[str, str]) ->
         full_rows = [(n, cells) for n, cells in rows if _reaches_columns(cells, numbered)]
         if not full_rows or (best and source.delimiter == " "):
             continue
-        number, cells = full_rows[0]
+        if source.delimiter == " ":  # which splits a title into its words
+            usual_width = mode(sum(map(bool, cells)) for _, cells in full_rows)
+            full_rows = [row for row in full_rows if sum(map(bool, row[1])) == usual_width]
+        # A title may reach the numbered columns too, but it has no two known headers.
+        headed = (row for row in full_rows if len(find_named_columns(row[1])) > 1)
+        number, cells = next(
+            (row for row in headed if not any(map(is_figure, row[1]))), full_rows[0]
+        )
         column_numbers = [str(index) for index in range(len(cells) + 1)]
         if cells in (column_numbers[:-1], column_numbers[1:]):
             return None  # the numbers are the columns' names
@@ -179,8 +212,44 @@ def _reaches_columns(cells: list[str], numbered: dict[str, int]) -> bool:
     return len(cells) > max(numbered.values()) and sum(map(bool, cells)) >= min(len(numbered), 2)
 
 
+def _has_campaigns_as_keywords(header: Header, overrides: Mapping[str, str]) -> bool:
+    """Whether the user named a report's campaigns as its keywords, making it a campaign report."""
+    column_of = header.column_of
+    if not {"keyword", "impressions"} <= set(column_of):
+        return False
+    if "client" in overrides:
+        return column_of.get("client") == column_of["keyword"]
+    return _is_headed(header, "keyword", "client", "campaign", "campaign_id")
+
+
+def _is_headed(header: Header, role: str, like_role: str, *groups: str) -> bool:
+    """Whether the column of `role` has a header from the vocabulary's groups for `like_role`."""
+    place = header.column_of.get(role)
+    return place is not None and is_header_of(like_role, header.cells[place], *groups)
+
+
+def _counts_many_impressions(header: Header, sample: list[list[str]]) -> bool:
+    """Whether a table is a report: it gives impressions, or they follow from clicks and CTR.
+
+    A log may have a click rate too, as a prediction. That is above 0 on rows with no click.
+    """
+    column_of = header.column_of
+    if "impressions" in column_of or not {"clicks", "ctr"} <= set(column_of):
+        return "impressions" in column_of
+
+    def is_zero(text: str) -> bool:
+        return text.strip().lower() in NO or not re.search("[1-9]|^[ty]", text.lower())
+
+    clicks, ctr = column_of["clicks"], column_of["ctr"]
+    return not any(is_zero(row[clicks]) and not is_zero(row[ctr]) for row in sample)
+
+
 def _kind_of(
-    header: Header, candidates: list[Source], overrides: Mapping[str, str], options: ImportOptions
+    header: Header,
+    sample: list[list[str]],
+    candidates: list[Source],
+    overrides: Mapping[str, str],
+    options: ImportOptions,
 ) -> str:
     """Return the table's kind, or refuse a table that lacks the columns of its kind."""
     roles = set(header.column_of)
@@ -190,8 +259,12 @@ def _kind_of(
     has_budgets = "budget" in roles or options.queries or options.budgets is not None
     if _is_auction_log(header, overrides) or ("price" in roles and "keyword" not in roles):
         kind, needed = AUCTIONS, ["price", "value"]
-    elif "impressions" in roles:
-        kind, needed = REPORT, ["keyword"] if "ctr" in roles else ["keyword", "clicks"]
+    elif _counts_many_impressions(header, sample):
+        # A bid or a match type is a keyword's, so with either the keywords' header is unknown.
+        has_keywords = roles & {"keyword", "bid", "match_type"} or "keyword" in not_found
+        is_by_campaign = not has_keywords or overrides.get("keyword") == NO_COLUMN
+        kind = CAMPAIGNS if is_by_campaign and "client" in roles else REPORT
+        needed = ["keyword"] * (kind == REPORT) + ["clicks"] * ("ctr" not in roles)
     elif "clicks" in roles:
         kind, needed = LOG, ["keyword"]
     elif "bid" in roles and has_budgets:
@@ -296,7 +369,12 @@ def _columns_checked_by_cells(
         if "clicks" in column_of and "outcome" not in overrides:
             column_of = {"outcome": column_of["clicks"]} | column_of
         return {role: column_of[role] for role in AUCTION_FIGURES if role in column_of}
-    of_other_kinds = (*AUCTION_FIGURES, *CAPACITIES)
+    of_other_kinds = {*AUCTION_FIGURES, *CAPACITIES}
+    of_other_kinds |= {*OUTCOMES, "status"} if kind == BID_TABLE else {"default_bid"}
+    if kind == CAMPAIGNS:
+        of_other_kinds |= {"keyword", "search_term"}
+    elif "status" not in overrides and _is_headed(header, "status", "status", "plain"):
+        of_other_kinds.add("status")
     column_of = {role: i for role, i in header.column_of.items() if role not in of_other_kinds}
 
     def cells(place: int) -> list[str]:
@@ -318,7 +396,7 @@ def _columns_checked_by_cells(
 
 def _notes_on_unused_columns(header: Header, sample: list[list[str]], kind: str) -> list[str]:
     """Return notes that name the unused columns, and any that may be the missing cost."""
-    used = set(header.column_of.values())
+    used = {*header.column_of.values(), *chain(*header.repeats.values())}
     unused = {
         i: name.strip() for i, name in enumerate(header.cells) if i not in used and name.strip()
     }
@@ -326,7 +404,7 @@ def _notes_on_unused_columns(header: Header, sample: list[list[str]], kind: str)
         return []
     notes = [f"did not use the columns {list(unused.values())} (--column ROLE=NAME)"]
     amounts = [name for i, name in unused.items() if any(is_figure(row[i]) for row in sample)]
-    if kind in (REPORT, LOG) and amounts and not {"cost", "cpc"} & set(header.column_of):
+    if kind in _OF_AN_ACCOUNT and amounts and not {"cost", "cpc"} & set(header.column_of):
         name = amounts[0] if len(amounts) == 1 else "NAME"
         severity = "" if "bid" in header.column_of else "warning: "
         notes.append(

@@ -1,313 +1,301 @@
-"""Tables of impressions and clicks: keyword reports, and logs with one row for each impression."""
+"""Markets from impressions and clicks: reports, and logs with one row for each impression.
+
+The market must match its source. Shown where the source showed them, which is the *logged
+allocation*, each campaign's ads get the impressions, clicks and spend that it logged.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ads_gym._limits import LIMITS, require_within
 from ads_gym.errors import InputError
 from ads_gym.importers import common
+from ads_gym.importers.account import Account
 from ads_gym.importers.cleaning import without_rows
-from ads_gym.importers.common import (
-    Ads,
-    FileFacts,
-    ImportOptions,
-    MarketAndSums,
-    given_or_assumed,
-    rounded_money,
-    value_by_group,
-)
-from ads_gym.importers.roles import MONEY
-from ads_gym.importers.shrinkage import shrunk_ctr
-from ads_gym.importers.units import Figures, click_rates, daily_budgets, in_whole_units
+from ads_gym.importers.click_prices import bids_exceed_cost, ratio, settle_bids
+from ads_gym.importers.common import FileFacts, ImportOptions, MarketAndSums, given_or_assumed
+from ads_gym.importers.dates import RowDays
+from ads_gym.importers.figures import log_figures, report_figures
+from ads_gym.importers.roles import OUTCOMES
+from ads_gym.importers.shrinkage import matched_to_log, shrunk_ctr
+from ads_gym.importers.unlisted import Unlisted
+from ads_gym.scenario import Drift, Provenance
+from ads_gym.scenario.click_values import ClickValues
 from ads_gym.scenario.generator import position_ctr
-from ads_gym.scenario.market import Scenario
-from ads_gym.scenario.provenance import Provenance
-from ads_gym.tables.figures import NO, YES, read_figures
-from ads_gym.tables.reader import MISSING, Table
+from ads_gym.scenario.logged import LoggedAds
+from ads_gym.tables.figures import read_figures
+from ads_gym.tables.reader import Table
 
 _DEFAULT_DAYS = 30
 # With fewer clicks than this in a budget, results reflect the size of a click more than the budget.
 _FEW_CLICKS = 5
-# Smaller differences between the model and the file are not worth a note.
-_NOTABLE_DIFFERENCE = 0.05
+# An ad is a thin rival if another on its keyword had this many times its impressions, and it has
+# too few clicks to know its rate within a tenth.
+_THIN_RIVAL_RATIO, _THIN_RIVAL_CLICKS = 10, 100
+# How far rounding a day's queries to a whole number may move the traffic.
+_ROUNDING_ALLOWED = 0.005
 
 
-def from_report(table: Table, options: ImportOptions, facts: FileFacts) -> MarketAndSums:
-    """Return the market of a keyword report, whose rows hold counts of impressions and clicks."""
-    figures = _report_figures(table, options)
-    impressions, clicks = figures["impressions"], figures["clicks"]
-    if not impressions.any():
-        raise InputError(f"{table.source.path} has no impressions, so there is no traffic to model")
-    if (excess := clicks > impressions).any():
+class _Traffic(NamedTuple):
+    """Click rates, with queries and impressions over the whole file, as if all ran throughout."""
+
+    ctr: np.ndarray
+    queries: np.ndarray
+    """By keyword."""
+    shown: np.ndarray
+    """The logged allocation: impressions by ad and slot."""
+
+
+class _Cycle(NamedTuple):
+    length: int
+    rates: np.ndarray
+    """The chance that a time slot brings each keyword."""
+    in_file: float
+    """How many cycles the file covers."""
+    per_day: float | None
+
+
+def from_report(
+    table: Table,
+    options: ImportOptions,
+    facts: FileFacts,
+    row_days: RowDays | None,
+    unlisted: Unlisted | None,
+) -> MarketAndSums:
+    """Return the market of a report, whose rows hold counts of impressions and clicks."""
+    figures = report_figures(table, options, facts.currency)
+    if (excess := figures["clicks"] > figures["impressions"]).any():
         table.notes.append(
             f"capped clicks at impressions in {excess.sum():,} rows with more clicks than "
             f"impressions (first: row {table.row_numbers[excess][0]})"
         )
-
-    ads = Ads(table)
-    shown, clicked = ads.sum_rows(impressions), ads.sum_rows(np.minimum(clicks, impressions))
-    top_ctr = shrunk_ctr(shown[:, None], clicked[:, None], ads.clients)
+    account = Account(table, figures, options, facts, row_days, unlisted)
+    ads, impressions, clicks = account.ads, account.sums["impressions"], account.sums["clicks"]
     slots = given_or_assumed(table, options.slots, 1, "{} page slot (--slots)")
-    by_position = position_ctr(slots)
+    bids, bid_is_assumed = settle_bids(account)
+    counts = impressions[:, None], clicks[:, None], ads.clients
+    mean_ctr = matched_to_log(shrunk_ctr(*counts), *counts, bids)
+    is_eligible, keywords_set_apart = _confine_thin_rivals(account)
+
     # A query shows a client at most once, and at most `slots` ads in all.
-    queries = np.bincount(ads.keywords, shown) / slots
-    np.maximum.at(queries, ads.keywords, shown)
-    ctr = top_ctr * (by_position / by_position[0])
-    scenario, cost = _market(
-        table, ads, options, facts, figures, ctr, queries, shown * top_ctr[:, 0]
+    shown = account.running.of_ads(impressions)
+    queries = (
+        account.running.keyword_impressions(account.figures["impressions"], impressions) / slots
     )
-    return MarketAndSums(scenario, int(impressions.sum()), int(clicks.sum()), cost)
+    np.maximum.at(queries, ads.keywords, shown)
+    # Pages are taken to fill from the top, and each ad to have its share of every slot in use.
+    ads_on_a_page = np.nan_to_num(ratio(np.bincount(ads.keywords, shown), queries)).clip(1, slots)
+    slot_shares = (ads_on_a_page[:, None] - np.arange(slots)).clip(0, 1) / ads_on_a_page[:, None]
+    slot_shares, by_position = slot_shares[ads.keywords], position_ctr(slots)
+    ctr = mean_ctr * (by_position / (slot_shares @ by_position)[:, None])
+    traffic = _Traffic(
+        ctr.clip(max=1) * is_eligible[:, None], queries, shown[:, None] * slot_shares
+    )
+    built = _market(account, traffic, bids, bid_is_assumed)
+    return built._replace(keywords_set_apart=keywords_set_apart)
 
 
-def from_log(table: Table, options: ImportOptions, facts: FileFacts) -> MarketAndSums:
+def from_log(
+    table: Table, options: ImportOptions, facts: FileFacts, row_days: RowDays | None
+) -> MarketAndSums:
     """Return the market of an impression log, in which each row is one ad shown once."""
-    table, slot_of_row = _page_slots(table, options)
+    slot_of_row = _page_slots(table, options)
+    if options.slots and (below := slot_of_row >= options.slots).any():
+        if below.all():
+            raise InputError(f"{table.source.path} has no row within {options.slots} slots")
+        table = without_rows(table, below, "rows below the last slot", options.decimal)
+        slot_of_row, row_days = slot_of_row[~below], row_days and row_days.select(~below)
+    figures = log_figures(table, options, facts.currency)
+    account = Account(table, figures, options, facts, row_days)
+    ads, slot_of_row = account.ads, slot_of_row[account.kept]
     logged_slots = int(slot_of_row.max()) + 1
-    figures = read_figures(table, MONEY, (), options.decimal)
-    figures |= {"impressions": np.ones(len(table), np.int8), "clicks": _clicked(table)}
-
-    ads = Ads(table)
-    require_within("click rates", len(ads.keywords) * max(logged_slots, options.slots or 1))
+    slots = options.slots or logged_slots
+    require_within("click rates", len(ads.keywords) * slots)
     placement_of_row = ads.of_row * logged_slots + slot_of_row
-    shown, clicked = (
+    impressions, clicks = (
         np.bincount(placement_of_row, weights, len(ads.keywords) * logged_slots).reshape(
             -1, logged_slots
         )
-        for weights in (None, figures["clicks"])
+        for weights in (None, account.figures["clicks"])
     )
-    ctr = shrunk_ctr(shown, clicked, ads.clients)
+    bids, bid_is_assumed = settle_bids(account)
+    counts = impressions, clicks, ads.clients
+    ctr = matched_to_log(shrunk_ctr(*counts), *counts, bids)
+    by_position = position_ctr(slots)
+    ctr = np.hstack([ctr, ctr[:, -1:] * by_position[logged_slots:] / by_position[logged_slots - 1]])
+
     # A keyword had at least as many queries as its busiest slot had impressions.
-    queries = np.max([np.bincount(ads.keywords, column) for column in shown.T], axis=0)
-    usual_clicks = (shown * ctr).sum(axis=1)
-    if options.slots and options.slots > logged_slots:
-        by_position = position_ctr(options.slots)
-        ctr = np.hstack(
-            [ctr, ctr[:, -1:] * by_position[logged_slots:] / by_position[logged_slots - 1]]
-        )
-    scenario, cost = _market(table, ads, options, facts, figures, ctr, queries, usual_clicks)
-    return MarketAndSums(scenario, len(table), int(clicked.sum()), cost)
+    shown, running = account.running.of_ads(impressions), account.running
+    queries = np.max(
+        [
+            running.keyword_impressions(slot_of_row == slot, impressions[:, slot])
+            for slot in range(logged_slots)
+        ],
+        axis=0,
+    )
+    np.maximum.at(queries, ads.keywords, shown.max(axis=1))
+    traffic = _Traffic(ctr, queries, np.pad(shown, ((0, 0), (0, slots - logged_slots))))
+    return _market(account, traffic, bids, bid_is_assumed)
 
 
-def _report_figures(table: Table, options: ImportOptions) -> Figures:
-    """Return a report's figures. Clicks come from the click rate if they have no column."""
-    counts = ("impressions", "clicks")
-    ctr_role = () if "clicks" in table.columns else ("ctr",)
-    figures = read_figures(table, (*counts, *ctr_role, *MONEY), counts, options.decimal)
-    for role in set(figures) & {*counts, *ctr_role}:
-        column = table.columns[role]
-        table.refuse(role, column.where(MISSING.__eq__), "")
-        if empty := int(column.where(lambda text: not text.strip()).sum()):
-            table.notes.append(f"assumed 0 for {empty:,} empty cells of {column.header!r}")
-        figures[role] = np.nan_to_num(figures[role])
-    if "cost" in figures and "clicks" in figures:
-        no_cost = np.isnan(figures["cost"]) & (figures["clicks"] > 0)
-        if no_cost.any():
-            rows = table.describe_rows(no_cost)
-            table.notes.append(f"the cost leaves out rows with clicks and no cost: {rows}")
-    if ctr_role:
-        figures["ctr"] = click_rates(table, figures)
-        table.refuse("ctr", figures["ctr"] > 1, "is not a click rate from 0 to 1, or 0% to 100%")
-        figures["clicks"] = np.rint(figures["ctr"] * figures["impressions"])
-    return figures
-
-
-def _page_slots(table: Table, options: ImportOptions) -> tuple[Table, np.ndarray]:
-    """Return a log without its rows below the last slot, and each row's slot, from 0."""
+def _page_slots(table: Table, options: ImportOptions) -> np.ndarray:
+    """Return the slot of each row of a log, from 0."""
     if "position" not in table.columns:
         table.notes.append("assumed the top slot for every row (no position column)")
-        return table, np.zeros(len(table), np.int32)
+        return np.zeros(len(table), np.int32)
     positions = read_figures(table, ["position"], ["position"], options.decimal)["position"]
     table.refuse("position", np.isnan(positions), "is no position")
     slots = positions - min(positions.min(), 1)  # a log counts from 1, unless it has a 0
+    most = LIMITS["page slots"]
     if options.slots is None:
-        most = LIMITS["page slots"]
         table.refuse("position", slots >= most, f"is past the limit of {most}; see --slots")
-        return table, slots.astype(np.int32)
-    below = slots >= options.slots
-    if below.all():
-        raise InputError(f"{table.source.path} has no row within {options.slots} slots")
-    table = without_rows(table, below, "rows below the last slot", options.decimal)
-    return table, slots[~below].astype(np.int32)
+    return slots.clip(max=most).astype(np.int32)
 
 
-def _clicked(table: Table) -> np.ndarray:
-    """Return a mask of the rows of a log that were clicked."""
-    column = table.columns["clicks"]
+def _confine_thin_rivals(account: Account) -> tuple[np.ndarray, int]:
+    """Keep each thin rival to the queries that it had, by moving it to a keyword of its own.
 
-    def says(words: tuple[str, ...], digit: str) -> np.ndarray:
-        spellings = {*words, digit, *(digit + mark + "0" * n for mark in ".," for n in (1, 2))}
-        return column.where(lambda text: text.strip().lower() in spellings)
-
-    clicked = says(YES, "1")
-    cause = (
-        "is not 0 or 1, as a log's clicks are; if this is a report, name its impressions with "
-        "--column impressions=NAME"
-    )
-    table.refuse("clicks", ~clicked & ~says(NO, "0"), cause)
-    return clicked
+    Nothing shows that it could have its rival's queries, or keep its click rate on them. Returns
+    a mask of the ads that had any queries or have no rival, and the number of new keywords.
+    """
+    ads, shown = account.ads, account.running.of_ads(account.sums["impressions"])
+    most_shown = np.zeros(len(ads.keyword_names))
+    np.maximum.at(most_shown, ads.keywords, shown)
+    is_thin = most_shown[ads.keywords] > _THIN_RIVAL_RATIO * shown
+    is_thin &= account.sums["clicks"] < _THIN_RIVAL_CLICKS
+    never_shown, moved = is_thin & (shown == 0), is_thin & (shown > 0)
+    if never_shown.any():
+        account.table.notes.append(
+            f"left out {never_shown.sum():,} ads that were never shown, on keywords that rivals had"
+        )
+    if moved.any():
+        ads.set_apart(moved)
+        account.table.notes.append(
+            f"kept {moved.sum():,} ads to the few queries that they had of a rival's keyword, each "
+            f"as a keyword of its own, such as {ads.keyword_names[-1]!r}"
+        )
+    return ~never_shown, int(moved.sum())
 
 
 def _market(
-    table: Table,
-    ads: Ads,
-    options: ImportOptions,
-    facts: FileFacts,
-    figures: Figures,
-    ctr: np.ndarray,
-    queries: np.ndarray,
-    usual_clicks: np.ndarray,
-) -> tuple[Scenario, float | None]:
-    """Return the market, and the total cost in the file if it gives one.
-
-    `queries` counts each keyword's queries over the whole file. `usual_clicks` are each ad's
-    expected clicks over the file, under the allocation that it logged.
-    """
-    figures = in_whole_units(table, figures, facts.currency, options.micros)
-    if "cost" not in figures and "cpc" in figures:
-        figures["cost"] = figures["cpc"] * figures["clicks"]
-    bids, bid_is_assumed = _bids(table, ads, options, figures)
-    total_queries, days, stated_budgets = queries.sum(), facts.days, None
-    if "budget" in figures:
-        daily = daily_budgets(table, figures["budget"])
-        stated_budgets = value_by_group(table, "budget", daily, ads.client_of_row, "client")
+    account: Account, traffic: _Traffic, bids: np.ndarray, bid_is_assumed: np.ndarray
+) -> MarketAndSums:
+    """Return the market with its budgets, its values, and the record of its source."""
+    table, ads, options, facts = account.table, account.ads, account.options, account.facts
+    days = facts.days
+    if account.daily_budgets is not None:
         days = given_or_assumed(table, days, _DEFAULT_DAYS, "daily budgets over {} days (--days)")
-    if days is None:
-        # With no days to go by, the default cycle stands for a day.
-        daily_queries = common.DEFAULT_CYCLE_LENGTH
-        cycle_length = given_or_assumed(
-            table,
-            options.cycle_length,
-            daily_queries,
-            "{:,} queries a cycle (--cycle-length)",
-        )
-    else:
-        daily_queries = max(round(total_queries / days), 1)
-        cycle_length = options.cycle_length or daily_queries
-        _note_day(table, options, daily_queries, total_queries / days)
-    if stated_budgets is not None:
-        stated_budgets = stated_budgets * cycle_length / daily_queries
-    spend = usual_clicks * bids * cycle_length / total_queries
-    budgets, assumed_budget = common.settle_budgets(table, ads, options, stated_budgets, spend)
-    if facts.days is None:
-        _warn_of_small_budgets(table, ads, budgets, bids, usual_clicks)
+    cycle, drift = _cycle(account, traffic.queries, days), None
+    if options.daily_traffic:
+        cycle, drift = _with_daily_levels(account, cycle)
 
-    costs = None
-    if "cost" in figures and not np.isnan(figures["cost"]).all():
-        costs = np.bincount(ads.clients, ads.sum_rows(np.nan_to_num(figures["cost"])))
-    cycles_in_file = (
-        total_queries / cycle_length if days is None else days * daily_queries / cycle_length
-    )
+    stated = account.daily_budgets
+    if stated is not None and cycle.per_day:
+        stated = stated / cycle.per_day
+    usual_clicks = (traffic.shown * traffic.ctr).sum(axis=1) / cycle.in_file
+    budgets, assumed_budget = common.settle_budgets(table, ads, options, stated, usual_clicks, bids)
+    if facts.days is None:
+        _warn_of_small_budgets(account, budgets, bids, usual_clicks)
+
+    has_cost = "cost" in account.figures and not np.isnan(account.figures["cost"]).all()
+    cycles_run = cycle.in_file * account.running.shares
+
+    def per_cycle(role: str) -> list[float]:
+        return np.round(ads.sum_ads(account.sums[role]) / cycles_run, 6).tolist()
+
+    log, outcome = _logged_ads(account, traffic)
     assumed = {
         "days": days is not None and (facts.days is None or facts.days_are_a_guess),
         "cycle_length": days is None and options.cycle_length is None,
         "slots": options.slots is None and "position" not in table.columns,
-        "cost_per_click": costs is not None and _bids_exceed_cost(table, ads, figures, bids),
+        "cost_per_click": bids_exceed_cost(account, bids),
     }
     provenance = Provenance(
         currency=facts.currency,
-        cycles_per_day=None if days is None else daily_queries / cycle_length,
+        cycles_per_day=cycle.per_day,
         assumed=[name for name in assumed if assumed[name]],
-        logged_spend=() if costs is None else np.round(costs / cycles_in_file, 6).tolist(),
+        logged_spend=per_cycle("cost") if has_cost else (),
         assumed_budget=assumed_budget,
-        assumed_bids=[count or None for count in np.bincount(ads.clients, bid_is_assumed).tolist()],
+        assumed_bids=[count or None for count in ads.sum_ads(bid_is_assumed).tolist()],
+        logged_impressions=per_cycle("impressions"),
+        logged_cycles=cycles_run.tolist(),
+        unlisted_spend=round(account.unassigned_cost / cycle.in_file, 6) or None,
+        outcome=outcome,
+        ads=log,
     )
     scenario = ads.scenario(
         table,
-        ctr=ctr,
+        ctr=traffic.ctr,
         bids=bids,
+        values=ClickValues(log).means() if outcome else None,
         budgets=budgets,
-        cycle_length=cycle_length,
-        query_rates=queries / total_queries,
+        cycle_length=cycle.length,
+        query_rates=cycle.rates,
+        drift=drift,
         provenance=provenance,
     )
-    return scenario, None if costs is None else round(float(costs.sum()), 6)
+    sums = {role: round(amount, 6) for role, amount in account.file_sums.items()}
+    return MarketAndSums(
+        scenario,
+        impressions=int(sums["impressions"]),
+        clicks=int(sums["clicks"]),
+        cost=sums["cost"] if has_cost else None,
+        conversions=sums.get("conversions"),
+        sales=sums.get("sales"),
+    )
 
 
-def _note_day(table: Table, options: ImportOptions, day: int, exact: float) -> None:
-    """Note that a cycle is a day, and warn if rounding a day's queries distorts the spend."""
-    if options.cycle_length is None:
+def _cycle(account: Account, queries: np.ndarray, days: float | None) -> _Cycle:
+    """Return the cycle: the user's, or else a day, or else the default."""
+    table, given, total = account.table, account.options.cycle_length, queries.sum()
+    if days is None:
+        assumption = "{:,} queries a cycle (--cycle-length)"
+        length = given_or_assumed(table, given, common.DEFAULT_CYCLE_LENGTH, assumption)
+        return _Cycle(length, queries / total, total / length, None)
+    day, rates = round(total / days), queries / total
+    if abs(day * days / total - 1) > _ROUNDING_ALLOWED:  # some time slots then stay empty
+        day = math.ceil(total / days)
+        rates = queries / (day * days)
+    if given is None:
         table.notes.append(f"a cycle is a day, of {day:,} queries (--cycle-length)")
-    if abs(day / exact - 1) > _NOTABLE_DIFFERENCE:
-        table.notes.append(
-            f"warning: the file has only {exact:.2g} queries a day, and the model rounds that to "
-            f"{day}, which scales its spend by {day / exact:.2f}"
-        )
+    per_day = day / (given or day)
+    return _Cycle(given or day, rates, days * per_day, per_day)
+
+
+def _with_daily_levels(account: Account, cycle: _Cycle) -> tuple[_Cycle, Drift]:
+    """Return a cycle with time slots enough for the busiest day, and the days as a schedule."""
+    levels = account.running.daily_levels(account.figures["impressions"]).round(6)
+    if account.options.cycle_length is not None:
+        raise InputError("with --daily-traffic a cycle is a day, so leave out --cycle-length")
+    length = math.ceil(cycle.length * levels.max())
+    longer = cycle._replace(length=length, rates=cycle.rates * cycle.length / length)
+    return longer, Drift(schedule=levels.tolist())
+
+
+def _logged_ads(account: Account, traffic: _Traffic) -> tuple[LoggedAds, str | None]:
+    """Return the record of the ads, and the outcome that gives their values, if there is one."""
+    ads, sums = account.ads, account.sums
+    outcomes = {role: sums[role].round(6) for role in OUTCOMES if np.nansum(sums.get(role, 0)) > 0}
+    outcome = next((role for role in ("sales", "conversions") if role in outcomes), None)
+    if outcome:
+        other = " (--column sales=none counts conversions)" if len(outcomes) > 1 else ""
+        account.table.notes.append(f"valued each click by its {outcome}{other}")
+    shares = np.nan_to_num(ratio(traffic.shown, traffic.queries[ads.keywords, None]))
+    log = LoggedAds(
+        ads.keywords, ads.clients, shares.round(9).clip(max=1), sums["clicks"], **outcomes
+    )
+    return log, outcome
 
 
 def _warn_of_small_budgets(
-    table: Table, ads: Ads, budgets: np.ndarray, bids: np.ndarray, usual_clicks: np.ndarray
+    account: Account, budgets: np.ndarray, bids: np.ndarray, usual_clicks: np.ndarray
 ) -> None:
-    cost_per_click = _ratio(
-        np.bincount(ads.clients, usual_clicks * bids), np.bincount(ads.clients, usual_clicks)
-    )
+    ads = account.ads
+    cost_per_click = ratio(ads.sum_ads(usual_clicks * bids), ads.sum_ads(usual_clicks))
     if small := int((budgets < _FEW_CLICKS * cost_per_click).sum()):
-        table.notes.append(
+        account.table.notes.append(
             f"warning: {small:,} of {len(budgets):,} budgets buy fewer than {_FEW_CLICKS} clicks a "
             "cycle; give the days that the file covers with --days, and a cycle is a day"
         )
-
-
-def _bids_exceed_cost(table: Table, ads: Ads, figures: Figures, bids: np.ndarray) -> bool:
-    """Whether charging the whole bid, as the model does, overstates the cost. A note says so."""
-    if "bid" not in figures:
-        return False
-    charged = ads.sum_rows(np.where(np.isnan(figures["cost"]), 0, figures["clicks"])) @ bids
-    paid = np.nansum(figures["cost"])
-    if exceeds := bool(charged > paid * (1 + _NOTABLE_DIFFERENCE) > 0):
-        table.notes.append(
-            f"assumed that a click costs its whole bid, {charged / paid - 1:.0%} more than the "
-            "file's cost (--column bid=none takes the cost per click)"
-        )
-    return exceeds
-
-
-def _bids(
-    table: Table, ads: Ads, options: ImportOptions, figures: Figures
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each ad's bid, and a mask of those that came from neither the file nor the user.
-
-    A bid is the first that exists of: the stated bid, the cost per click, the user's bid, the
-    client's mean bid, the overall mean, and 1.
-    """
-    bids = _stated_bids(table, ads, figures)
-
-    def fill(values: np.ndarray, what: str) -> None:
-        if (gaps := np.isnan(bids) & (values > 0)).any():
-            bids[gaps] = values[gaps]
-            table.notes.append(f"assumed {what} as the bid of {gaps.sum():,} ads")
-
-    if "cost" in figures:
-        cost = figures["cost"]
-        paid_clicks = ads.sum_rows(np.where(np.isnan(cost), 0, figures["clicks"]))
-        per_click = _ratio(ads.sum_rows(np.nan_to_num(cost)), paid_clicks)
-        fill(rounded_money(per_click), "the cost per click")
-    if options.bid is not None:
-        fill(np.full(len(bids), options.bid), f"{options.bid:g}")
-    known, amounts = ~np.isnan(bids), np.nan_to_num(bids)
-    by_client = _ratio(np.bincount(ads.clients, amounts), np.bincount(ads.clients, known))
-    fill(rounded_money(by_client)[ads.clients], "the client's mean bid (--bid)")
-    overall = rounded_money(np.array([amounts.sum() / known.sum() if known.any() else 1.0]))[0]
-    fill(np.full(len(bids), overall), f"{overall:g} (--bid)")
-    return bids, ~known
-
-
-def _stated_bids(table: Table, ads: Ads, figures: Figures) -> np.ndarray:
-    """Return each ad's bid in the file, or NaN. Rows that differ are averaged by impressions."""
-    if "bid" not in figures:
-        return np.full(len(ads.keywords), np.nan)
-    stated, has_bid = np.nan_to_num(figures["bid"]), figures["bid"] > 0
-    highest = np.zeros(len(ads.keywords))
-    np.maximum.at(highest, ads.of_row, stated)
-    # The small addition gives a mean to an ad with no impressions.
-    weights = np.where(has_bid, figures["impressions"] + 1e-9, 0)
-    mean = _ratio(ads.sum_rows(stated * weights), ads.sum_rows(weights))
-    varies = ads.sum_rows(has_bid & (stated != highest[ads.of_row])) > 0
-    mean[varies] = rounded_money(mean[varies])
-    if varies.any():
-        table.notes.append(f"assumed the mean bid for {varies.sum():,} ads whose rows differ")
-    # Where the rows agree, `highest` is their bid with no rounding error.
-    return np.where(varies | np.isnan(mean), mean, highest)
-
-
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """Return the quotient, with NaN where the denominator is 0."""
-    return numerator / np.where(denominator > 0, denominator, np.nan)

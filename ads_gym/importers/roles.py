@@ -15,6 +15,7 @@ from ads_gym.tables.reader import FindColumns
 VOCABULARY = tomllib.loads(files(__package__).joinpath("vocabulary.toml").read_text("utf-8"))
 MONEY = ("bid", "budget", "cost", "cpc")
 FIGURES = (*MONEY, "impressions", "clicks", "ctr", "position")
+OUTCOMES = ("conversions", "sales")
 AUCTION_FIGURES = ("price", "value", "outcome")
 CAPACITIES = ("capacity", "share")
 NUMERIC = (*FIGURES, *AUCTION_FIGURES, *CAPACITIES)
@@ -105,6 +106,12 @@ def _split_unit(header: str) -> tuple[tuple[str, ...], Unit]:
     return tuple(stems), unit
 
 
+def is_header_of(role: str, header: str, *groups: str) -> bool:
+    """Whether a header is in one of the vocabulary's `groups` for a role."""
+    names = (name for group in groups for name in VOCABULARY["headers"][role][group])
+    return header_key(header) in map(header_key, names)
+
+
 def unit_of(header: str) -> Unit:
     """Return the unit that a header names."""
     _, unit = _split_unit(header)
@@ -172,7 +179,7 @@ def _columns_by_usual_name(
 ) -> list[int]:
     """Return the columns, not yet `taken`, that have the role's most preferred name."""
     forms = [spellings.as_written, spellings.without_prefix]
-    if role in (*MONEY, "ctr", "share"):  # only these have units
+    if role in (*MONEY, "ctr", "share", "sales"):  # only these have units
         forms.append(spellings.without_unit)
     for name in USUAL_NAMES[role]:
         for indexes_of in forms:

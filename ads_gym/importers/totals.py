@@ -160,10 +160,16 @@ class _TotalSearch:
         totals |= self.nameless & self._is_convincing(addends)
         totals |= self._subtotals_by_layout(suspects, addends)
         totals |= self._campaign_rows()
+        # A campaign's total may hold more than its rows. Its label then has a colon, or is a
+        # total's in another campaign.
+        covers_client = self.impressions >= self._client_impressions(ordinary)
+        has_colon = self.table.columns["keyword"].where(_LABEL_AND_COLON.match)
+        is_total_elsewhere = _any_in_group(self.by_keyword, totals & has_label)
+        totals |= has_label & covers_client & (has_colon | is_total_elsewhere)
         if not self.has_clients:
             # An account's total, such as "Total: Account", may cover more than the rows above it.
             keyword = self.table.columns["keyword"]
-            totals |= called_total & keyword.where(_LABEL_AND_COLON.match)
+            totals |= called_total & has_colon
             self.table.refuse(
                 "keyword",
                 suspects & ~totals & keyword.where(is_total_label),

@@ -8,8 +8,10 @@ import numpy as np
 from ads_gym.errors import InputError
 from ads_gym.importers.roles import MONEY, VOCABULARY, fold_case_and_accents, unit_of
 from ads_gym.tables import currencies
-from ads_gym.tables.figures import currency_of, is_percentage
-from ads_gym.tables.reader import Table
+from ads_gym.tables.figures import currency_of, is_percentage, read_figures
+from ads_gym.tables.names import NO_TOTAL
+from ads_gym.tables.reader import Column, Table
+from ads_gym.tables.workbooks import StoredNumber
 
 Figures = dict[str, np.ndarray]
 """A table's numbers by role, with an entry for each row and NaN for a blank cell."""
@@ -194,14 +196,47 @@ def daily_budgets(table: Table, budgets: np.ndarray) -> np.ndarray:
     return np.where(lifetime, np.nan, budgets / np.where(monthly, _DAYS_A_MONTH, 1))
 
 
+def with_impressions(table: Table, decimal: str | None) -> Table:
+    """Return a report of clicks and click rates alone, with the impressions that they imply."""
+    figures = read_figures(table, ("clicks", "ctr", "cost"), ["clicks"], decimal, lenient=True)
+    clicks, rates, column = figures["clicks"], click_rates(table, figures), table.columns["ctr"]
+    is_data = table.total_marks == NO_TOTAL
+    cause = "gives no impressions for this row's clicks; export the impressions too"
+    table.refuse("ctr", is_data & (clicks > 0) & ~(rates > 0), cause)
+    cause = "is above 0 with no click; if this is a log of impressions, add --column ctr=none"
+    table.refuse("ctr", is_data & (clicks == 0) & (rates > 0), cause)
+    impressions = np.rint(np.divide(clicks, rates, out=np.zeros(len(table)), where=rates > 0))
+    note = f"worked out impressions from clicks and {column.header!r}"
+    if (unclicked := clicks == 0).any():
+        note += f", and assumed none for rows with no click: {table.describe_rows(unclicked)}"
+    table.notes.append(note)
+    _warn_of_high_rates(table, np.where(column.where(is_percentage), 0, rates), impressions)
+    counts, codes = np.unique(np.nan_to_num(impressions), return_inverse=True)
+    texts = ["", *(StoredNumber(int(count)) for count in counts)]
+    implied = Column(
+        column.header, texts, np.where(np.isnan(clicks), 0, codes + 1).astype(np.int32)
+    )
+    return table.with_column("impressions", implied)
+
+
+def _warn_of_high_rates(table: Table, rates: np.ndarray, impressions: np.ndarray) -> None:
+    """Warn if the `rates` above 0, which were read as shares of 1, look more like percentages."""
+    clicks = np.sum(rates * impressions, where=rates > 0)
+    if clicks > _HIGHEST_USUAL_CTR * np.sum(impressions, where=rates > 0):
+        table.notes.append(
+            f"warning: read {table.columns['ctr'].header!r} as shares of 1, which makes click "
+            "rates very high; if it is in percent, add (%) to its header"
+        )
+
+
 def click_rates(table: Table, figures: Figures) -> np.ndarray:
     """Return the ctr column as shares of 1. Its cells, its header or its size may say percent."""
     column, rates = table.columns["ctr"], figures["ctr"]
     no_percent_sign = ~column.where(is_percentage) & (rates > 0)
     in_percent = unit_of(column.header).scale == "percent"
-    if not in_percent and "impressions" in figures and no_percent_sign.any():
-        impressions = figures["impressions"]
-        clicks = np.sum(rates * impressions, where=no_percent_sign)
+    is_report = "impressions" in figures or "clicks" in figures
+    if not in_percent and is_report and no_percent_sign.any():
+        impressions = figures.get("impressions", np.zeros(len(table)))
         if "cost" in figures and "cpc" in figures and (figures["cpc"] > 0).any():
             priced = no_percent_sign & (figures["cpc"] > 0) & (figures["cost"] > 0)
             clicks_paid_for = (figures["cost"][priced] / figures["cpc"][priced]).sum()
@@ -216,9 +251,6 @@ def click_rates(table: Table, figures: Figures) -> np.ndarray:
         )
         if in_percent:
             table.notes.append(f"assumed that {column.header!r} is in percent, by its size")
-        elif clicks > _HIGHEST_USUAL_CTR * np.sum(impressions, where=no_percent_sign):
-            table.notes.append(
-                f"warning: read {column.header!r} as shares of 1, which makes click rates very "
-                "high; if it is in percent, add (%) to its header"
-            )
+        else:
+            _warn_of_high_rates(table, np.where(no_percent_sign, rates, 0), impressions)
     return np.where(no_percent_sign & in_percent, rates / 100, rates)

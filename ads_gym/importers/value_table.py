@@ -67,6 +67,8 @@ def import_value_table(
     values = np.nan_to_num(np.column_stack([by_client[name] for name in names]))
     if not values.any():
         raise InputError(f"{path} has no value above 0")
+    if (unwanted := ~values.any(axis=1)).any():
+        table.notes.append(f"kept impressions that suit no client: {table.describe_rows(unwanted)}")
     if options.normalise:  # by the whole file's largest, so that its parts share one scale
         table.notes.append(f"divided the values by the largest, {values.max():g}")
         values /= values.max()

@@ -31,7 +31,7 @@ TOTAL_MARKS = "total marks"
 # How alike an unknown header and a missing one must be for the first to count as a misspelling.
 _MISSPELLING_SIMILARITY = 0.7
 _NAME_FIELDS = ("name", "keyword", "client")
-_LIST_FIELDS = ("rate", "ctr", "estimated_ctr")
+_LIST_FIELDS = ("rate", "ctr", "estimated_ctr", "logged_share")
 # Whether each column of a query log is required.
 _LOG_FIELDS = {"time_slot": False, "keyword": True}
 

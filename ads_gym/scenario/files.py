@@ -14,6 +14,7 @@ from ads_gym._stored import require_version
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scenario.drift import Drift
 from ads_gym.scenario.file_tables import Columns, columns_of
+from ads_gym.scenario.logged import FILE_COLUMNS, LoggedAds
 from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import BY_CLIENT, Provenance
 from ads_gym.scenario.schema import FORMAT_VERSION, ScenarioFile, validated
@@ -81,9 +82,10 @@ def _assemble(file: ScenarioFile, tables: dict[str, Columns], default_name: str)
         [kind["client"] for kind in short_term_types], clients["name"], "short_term", "client"
     )
     estimates = ads.get("estimated_ctr")
+    keyword_of_ad = _indexes(ads["keyword"], keywords["name"], "ads", "keyword")
     return Scenario.from_pairs(
         name=default_name if file.name is None else file.name,
-        keywords=_indexes(ads["keyword"], keywords["name"], "ads", "keyword"),
+        keywords=keyword_of_ad,
         clients=client_of_ad,
         ctr=_by_slot(ctr, "ctr", slots),
         bids=_without_gaps(bids, "ads", "bid"),
@@ -104,7 +106,10 @@ def _assemble(file: ScenarioFile, tables: dict[str, Columns], default_name: str)
             file.currency,
             file.cycles_per_day,
             file.assumed,
-            *(clients[field].tolist() if field in clients else () for field in BY_CLIENT),
+            **{field: clients[field].tolist() for field in BY_CLIENT if field in clients},
+            unlisted_spend=file.unlisted_spend,
+            outcome=file.outcome,
+            ads=_logged_ads(ads, keyword_of_ad, client_of_ad),
         ),
         short_term=[
             ShortTermType(**(kind | {"client": index}))
@@ -121,6 +126,15 @@ def _bids(ads: Columns, clients: Columns, client_of_ad: np.ndarray) -> np.ndarra
     if "budget" in clients or not np.isnan(bids).all():
         return bids
     return ads.get("bid")
+
+
+def _logged_ads(ads: Columns, keywords: np.ndarray, clients: np.ndarray) -> LoggedAds | None:
+    """Return what the file records of its source's ads. One that it leaves out was never shown."""
+    shares, clicks, conversions, sales = map(ads.get, FILE_COLUMNS.values())
+    if shares is None or clicks is None:
+        return None
+    shares, clicks = np.nan_to_num(shares), np.nan_to_num(clicks)
+    return LoggedAds(keywords, clients, shares, clicks, conversions, sales)
 
 
 def _indexes(used: Any, names: np.ndarray, table: str, field: str) -> np.ndarray:

@@ -8,13 +8,23 @@ import numpy as np
 
 from ads_gym._checks import brief, number, one_of
 from ads_gym.errors import InputError
+from ads_gym.scenario.logged import LoggedAds
 
 # What an importer may have to assume about a whole market.
 ASSUMABLE = ("days", "cycle_length", "slots", "ctr", "query_rates", "cost_per_click")
 # The fields of `Provenance` that have an entry for each client.
-BY_CLIENT = ("logged_spend", "assumed_budget", "assumed_bids")
+BY_CLIENT = (
+    "logged_spend",
+    "assumed_budget",
+    "assumed_bids",
+    "logged_impressions",
+    "logged_cycles",
+)
+OUTCOMES = ("conversions", "sales")
 # A change to one of these gives a cycle other traffic than the data had.
 _CYCLE_FIELDS = {"cycle_length", "queries_per_arrival"}
+# Without these, the market cannot be compared with its log.
+_NO_LOG = {"logged_impressions": (), "logged_cycles": (), "unlisted_spend": None, "ads": None}
 
 
 @dataclass(frozen=True)
@@ -26,11 +36,17 @@ class Provenance:
         cycles_per_day: 1 where a cycle is a day; None where that is unknown.
         assumed: which of "days", "cycle_length", "slots", "ctr", "query_rates" and
             "cost_per_click" (taken to be the whole bid) the source did not give.
-        logged_spend: what each client spent in a cycle, by the source. This and the next two
+        logged_spend: what each client spent in a cycle, by the source. This and the next four
             have an entry for each client, None where there is nothing to say, or are empty.
         assumed_budget: the budget that was assumed for each client. A budget that has since been
             changed no longer equals it, and so counts as given.
         assumed_bids: how many of each client's ads have a bid that the source gave no hint of.
+        logged_impressions: each client's impressions in a cycle, by the source.
+        logged_cycles: for how many cycles each client ran in the source.
+        unlisted_spend: the spend in a cycle that the source's totals assign to no client.
+        outcome: "conversions" or "sales", where `values` were estimated from an account's report.
+            Such a market is still about spend, so by default it is taken in the revenue model.
+        ads: each ad's part of the logged allocation, and its counts.
     """
 
     currency: str | None = None
@@ -39,6 +55,11 @@ class Provenance:
     logged_spend: Sequence[float | None] = ()
     assumed_budget: Sequence[float | None] = ()
     assumed_bids: Sequence[float | None] = ()
+    logged_impressions: Sequence[float | None] = ()
+    logged_cycles: Sequence[float | None] = ()
+    unlisted_spend: float | None = None
+    outcome: str | None = None
+    ads: LoggedAds | None = None
 
     def __post_init__(self) -> None:
         if self.currency is not None and not (isinstance(self.currency, str) and self.currency):
@@ -48,6 +69,10 @@ class Provenance:
         }
         if self.cycles_per_day is not None:
             checked["cycles_per_day"] = number("cycles_per_day", self.cycles_per_day, above=True)
+        if self.unlisted_spend is not None:
+            checked["unlisted_spend"] = number("unlisted_spend", self.unlisted_spend)
+        if self.outcome is not None:
+            one_of("outcome", self.outcome, OUTCOMES)
         for field in BY_CLIENT:
             entries = tuple(
                 None if each is None or each != each else number(field, each)  # NaN is None
@@ -66,11 +91,15 @@ class Provenance:
             "assumed": [each for each in self.assumed if each not in changed]
         }
         if not same_clients:
-            updates |= dict.fromkeys(BY_CLIENT, ())
+            updates |= dict.fromkeys(BY_CLIENT, ()) | _NO_LOG
+        if "keyword_names" in changed:
+            updates |= _NO_LOG
+        if "values" in changed:
+            updates["outcome"] = None
         if "bids" in changed:
             updates["assumed_bids"] = ()
         if not _CYCLE_FIELDS.isdisjoint(changed):
-            updates |= {"cycles_per_day": None, "logged_spend": ()}
+            updates |= {"cycles_per_day": None, "logged_spend": ()} | _NO_LOG
         return replace(self, **updates)
 
 

@@ -14,6 +14,7 @@ from ads_gym._stored import plain
 from ads_gym.errors import InputError
 from ads_gym.scenario.file_tables import entries_of, write_csv
 from ads_gym.scenario.loading import ScenarioLike, load_scenario
+from ads_gym.scenario.logged import FILE_COLUMNS
 from ads_gym.scenario.market import Scenario
 from ads_gym.scenario.provenance import BY_CLIENT
 from ads_gym.scenario.schema import FIRST_FORMAT
@@ -71,6 +72,8 @@ def _top_level_keys(market: Scenario) -> dict[str, Any]:
         "currency": market.provenance.currency,
         "cycles_per_day": market.provenance.cycles_per_day,
         "assumed": market.provenance.assumed,
+        "unlisted_spend": market.provenance.unlisted_spend,
+        "outcome": market.provenance.outcome,
         "drift": market.drift and asdict(market.drift),
     }
     return required | {key: value for key, value in optional.items() if value}
@@ -96,6 +99,9 @@ def _tables(market: Scenario) -> dict[str, dict[str, Any]]:
     }
     if market.query_log is None:  # a log sets the rates itself
         tables["keywords"]["rate"] = rates[0] if len(rates) == 1 else rates.T
+    if market.provenance.ads is not None:
+        log = market.provenance.ads.by_pair(pairs)
+        tables["ads"] |= {column: getattr(log, field) for field, column in FILE_COLUMNS.items()}
     for field in BY_CLIENT:
         if getattr(market.provenance, field):
             tables["clients"][field] = market.provenance.column(field, market.num_clients)

@@ -7,12 +7,14 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, Validatio
 
 from ads_gym._checks import brief, suggestion
 from ads_gym.errors import InputError
-from ads_gym.scenario.provenance import BY_CLIENT
+from ads_gym.scenario.logged import FILE_COLUMNS
 
 FORMAT_VERSION = 3
 FIRST_FORMAT = {
-    **dict.fromkeys(("currency", "cycles_per_day", "assumed", "drift", *BY_CLIENT), 2),
-    **dict.fromkeys(("value", "estimated_value"), 3),
+    **dict.fromkeys(("currency", "cycles_per_day", "assumed", "drift"), 2),
+    **dict.fromkeys(("logged_spend", "assumed_budget", "assumed_bids"), 2),
+    **dict.fromkeys(("value", "estimated_value", "outcome", "unlisted_spend"), 3),
+    **dict.fromkeys(("logged_impressions", "logged_cycles", *FILE_COLUMNS.values()), 3),
 }
 """For each key or column that format 1 lacks, the format that added it.
 
@@ -52,6 +54,8 @@ class Client(_Strict):
     logged_spend: Amount | None = None
     assumed_budget: Amount | None = None
     assumed_bids: Amount | None = None
+    logged_impressions: Amount | None = None
+    logged_cycles: Amount | None = None
 
 
 class Ad(_Strict):
@@ -62,6 +66,10 @@ class Ad(_Strict):
     estimated_ctr: Probabilities = None
     value: Amount | None = None
     estimated_value: Amount | None = None
+    logged_share: Probabilities = None
+    total_clicks: Amount | None = None
+    total_conversions: Amount | None = None
+    total_sales: Amount | None = None
 
 
 class ShortTerm(_Strict):
@@ -102,6 +110,8 @@ class ScenarioFile(_Strict):
     currency: str | None = None
     cycles_per_day: float | None = None
     assumed: list[str] = []
+    unlisted_spend: Amount | None = None
+    outcome: str | None = None
     query_log: Log = None
     keywords: Keywords
     clients: Clients

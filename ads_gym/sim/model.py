@@ -208,4 +208,6 @@ def model_for(scenario: Scenario) -> Model:
     """The model that a market is taken in when the user does not say."""
     if scenario.budgets is None:
         return IMPRESSIONS
-    return REVENUE if scenario.pairs.values is None else VALUE
+    # An imported account is about spend, also where its report happens to give conversions.
+    is_about_value = scenario.pairs.values is not None and scenario.provenance.outcome is None
+    return VALUE if is_about_value else REVENUE

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
 
 from ads_gym._text import from_csv_text
 
@@ -40,6 +42,7 @@ _TOTAL = (
 )
 _TOTAL_WORD = re.compile(rf"\b{_TOTAL}\b", re.IGNORECASE)
 _TOTAL_LABEL = re.compile(rf"\s*{_TOTAL}\s*(?:[:(：（].*|[-–—] .*)?", re.IGNORECASE)
+_MOST_NAMES_LISTED = 5
 _BLANK = re.compile(r"\s*(?:[-–—]+|n/a|\0)?\s*", re.IGNORECASE)
 
 
@@ -79,3 +82,12 @@ def tidy_name(text: str) -> str:
 def name_key(text: str) -> str:
     """Return a key that is equal for spellings that differ in case, spacing or Unicode form."""
     return tidy_name(text).casefold()
+
+
+def listed(names: Iterable[str], chosen: Iterable[Any]) -> str:
+    """Return the `chosen` names as they are listed in a sentence, or "" if there are none."""
+    quoted = [repr(name) for name, yes in zip(names, chosen, strict=True) if yes]
+    text = ", ".join(quoted[:_MOST_NAMES_LISTED])
+    if len(quoted) > _MOST_NAMES_LISTED:
+        text += f" and {len(quoted) - _MOST_NAMES_LISTED:,} more"
+    return text

@@ -136,6 +136,11 @@ class Table:
         """Return a copy in which `column` plays `role`."""
         return replace(self, columns=self.columns | {role: column})
 
+    def without_columns(self, *roles: str) -> "Table":
+        """Return a copy in which no column plays any of `roles`."""
+        kept = {role: column for role, column in self.columns.items() if role not in roles}
+        return replace(self, columns=kept)
+
     def blank(self, role: str) -> np.ndarray:
         """Return a mask of the rows with nothing for `role`: all, if no column plays it."""
         return self.columns[role].blank if role in self.columns else np.ones(len(self), bool)
@@ -158,12 +163,13 @@ class Table:
         header = self.columns[role].header
         return f"{self.source.path}, row {self.row_numbers[row]}, column {header!r}"
 
-    def require_saved_values(self) -> None:
-        """Refuse a workbook's formula whose result was never saved."""
+    def require_saved_values(self, except_in: Collection[str] = ()) -> None:
+        """Refuse a workbook's formula whose result was never saved, except in some roles."""
         if not self.source.book:
             return
         for role, column in self.columns.items():
-            self.refuse(role, column.where(lambda text: text.startswith(UNSAVED)), "")
+            if role not in except_in:
+                self.refuse(role, column.where(lambda text: text.startswith(UNSAVED)), "")
 
     def describe_rows(self, rows: np.ndarray) -> str:
         """Return a mask's count and first row numbers for a note, such as "2 (row 7, 9)"."""

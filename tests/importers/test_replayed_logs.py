@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from ads_gym import InputError, import_scenario, load_scenario
+from ads_gym import InputError, import_scenario, load_scenario, offline_optimum
 
 # Outcome, market price and prediction. The last two differ only in their outcome.
 AUCTIONS = [(0, 70, 0.002), (1, 0, 0.0031), (0, 70, 0.002), (0, 6, 0.25), (1, 6, 0.25)]
@@ -168,3 +168,12 @@ def test_the_real_auction_log_is_replayed_row_for_row(outside_data):
     assert (market.cycle_length, len(market.query_log), market.money_unit) == (1000, 157_000, 1)
     columns = np.hstack([market.values, market.bids, market.estimated_values])
     assert replayed(market, columns) == np.loadtxt(path).tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("publisher", "published"), [(1, 3544.686), (3, 1673.960)])
+def test_the_real_publishers_optima(outside_data, publisher, published):
+    values, caps = (outside_data / "adx" / f"pub{publisher}-{end}.txt" for end in ("sample", "ads"))
+    market = import_scenario(values, capacities=caps, normalise=True).scenario
+    assert market.cycle_length == 100_000
+    assert offline_optimum(market).value == pytest.approx(published, abs=5e-4)

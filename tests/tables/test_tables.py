@@ -194,7 +194,7 @@ def test_totals_in_a_report_with_no_campaigns(read):
     rows = [row[1:] for row in TABLE]
     for total in (["Total", "", *SUMS], ["Total: Account", "--", 2_000_000, 5000, 9000]):
         imported = read(text([*rows, total]))
-        assert (imported.impressions, imported.scenario.client_names) == (SUMS[0], ("account",))
+        assert (imported.impressions, imported.scenario.client_names) == (total[2], ("account",))
     with pytest.raises(InputError, match=r"row 7.*could be a keyword or a total"):
         read(text([*rows, ["Total", "", 5, 1, 1]]))
 

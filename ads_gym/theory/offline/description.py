@@ -1,7 +1,7 @@
 """An analyst's view of a market: what its budgets can buy, which bind, and what more would earn."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,16 @@ from ads_gym.errors import InputError
 from ads_gym.scenario import Provenance, Scenario, load_scenario
 from ads_gym.scenario.derived import budgets_of
 from ads_gym.scenario.loading import ScenarioLike
-from ads_gym.sim.model import IMPRESSIONS, REVENUE, Model
+from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE, Model
+from ads_gym.tables.names import listed
+from ads_gym.theory.offline import advice, fit
+from ads_gym.theory.offline.advice import Advice, Move, advise
 from ads_gym.theory.offline.ceiling import optimum_or_bound
+from ads_gym.theory.offline.fit import Fit, LogCheck
 from ads_gym.theory.offline.gains import budget_gains, contested
 from ads_gym.theory.offline.optimum import Optimum, optimum_of
+from ads_gym.theory.valuation import budget_model
 
-_MOST_NAMES_LISTED = 5
-# A platform that paces a budget seldom spends a larger share of it than this.
-_NEARLY_SPENT = 0.95
 # What to say about each entry of `Provenance.assumed`.
 _ASSUMPTIONS = {
     "days": "The number of days was assumed, and all traffic and spend a day rests on it. "
@@ -26,6 +28,11 @@ _ASSUMPTIONS = {
     "says was paid, so it overstates spend. Import with --column bid=none to charge what was paid.",
     "ctr": "Click rates were assumed: every ad in the top slot is clicked.",
     "query_rates": "Traffic was assumed: all keywords are equally common.",
+}
+_MISSED_QUERIES = "it spent its budget, and the file does not hold the queries that it missed"
+_REMEDIES = {
+    fit.UNLISTED: " Import again with --campaigns and a campaign report for the same days.",
+    advice.ASSUMED: " Import again with --campaigns or --budget.",
 }
 
 
@@ -42,6 +49,9 @@ class Campaign:
     one_more_earns: float
     one_more_earns_at_most: float
     has_rivals: bool
+    fit: Fit | None = None
+    withheld: str | None = None
+    advice: Advice | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,8 @@ class Description:
     campaigns: tuple[Campaign, ...]
     caveats: tuple[str, ...]
     notes: tuple[str, ...]
+    value: Limit = Limit()
+    moves: tuple[Move, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures under the keys of `ads-gym describe --json`."""
@@ -81,7 +93,7 @@ class Description:
             "requirements": market.requirements,
             "notes": [*self.notes, *self.caveats],
         }
-        for prefix, limit in (("", self.revenue), ("click_", self.clicks)):
+        for prefix, limit in (("", self.revenue), ("click_", self.clicks), ("value_", self.value)):
             best = limit.optimum
             figures[f"{prefix}optimum"] = None if best is None else best.value
             figures[f"{prefix}prices"] = None if best is None else best.prices
@@ -91,6 +103,9 @@ class Description:
             "cycles_per_day": provenance.cycles_per_day,
             "assumed": provenance.assumed,
             "campaigns": [asdict(campaign) for campaign in self.campaigns],
+            "outcome": provenance.outcome,
+            "unlisted_spend": (provenance.unlisted_spend or 0.0) * (provenance.cycles_per_day or 1),
+            "moves": [asdict(move) for move in self.moves],
         }
 
 
@@ -110,6 +125,11 @@ def describe_scenario(scenario: ScenarioLike) -> Description:
               returns. Where that cannot be solved for it is None, and `upper_bound` is a proven
               limit instead. Both are None without budgets, or where `notes` says why.
             - `clicks`: the same for clicks, in a market with impression requirements.
+            - `value`: the same for value, in a market with values. Unless those came from an
+              account's report, the market is described in value alone, and `revenue` is empty.
+            - `moves`: for each campaign, the best small move of its budget to another, with its
+              `source`, its `target`, the `gain` for each unit moved, and whether it `is_sure`
+              to gain. The gain has an `estimate`, and the `low` and `high` end of a 90% interval.
             - `campaigns`: one entry for each client, if the market has budgets.
             - `caveats`: sentences on findings that only reflect an assumption.
             - `notes`: sentences on an optimum that is missing, or is taken at mean traffic.
@@ -122,18 +142,55 @@ def describe_scenario(scenario: ScenarioLike) -> Description:
             - `modelled_spend`: what it spends in the offline optimum.
             - `one_more_earns`: the rise in the optimum if this budget alone rises by 1.
             - `one_more_earns_at_most`: the budget's dual price, which bounds that rise.
-            - `binds`: whether that rise is above 0; None where it was not worked out.
+            - `binds`: whether that rise is above 0; None where it was not worked out, or is
+              withheld.
             - `has_rivals`: whether another client competes for any of its keywords.
+            - `fit`: for an imported account, `logged_` and `modelled_` `impressions`, `clicks` and
+              `spend` with its ads shown where the log showed them, and whether the fit `holds`.
+            - `withheld`: why `binds` and `one_more_earns` are not given, or None.
+            - `advice`: for an account with conversions or sales, the amount `logged`, what a unit
+              of spend `average_buys` and what `one_more_buys`, both with intervals, whether that
+              `assumes_missed_queries`, and why it is `withheld` if it is None.
     """
     market = load_scenario(scenario)
     notes: list[str] = []
-    revenue = Limit() if market.budgets is None else _limit(market, REVENUE, notes)
+    model = budget_model(market)
+    in_revenue = market.budgets is not None and model is REVENUE
+    revenue = _limit(market, REVENUE, notes) if in_revenue else Limit()
+    value = Limit() if market.pairs.values is None else _limit(market, VALUE, notes)
     clicks = Limit() if market.requirements is None else _limit(market, IMPRESSIONS, notes)
     if market.drift:
         notes.append("This market's traffic moves. The optimum is at its true mean.")
-    campaigns = () if market.budgets is None else _campaigns(market, revenue.optimum)
+    best = (revenue if in_revenue else value).optimum
+    campaigns = () if market.budgets is None else _campaigns(market, model, best)
+    moves: list[Move] = []
+    if campaigns and fit.has_log(market):
+        check = LogCheck(market)
+        campaigns = _checked_against_log(campaigns, check, best)
+        if advice.has_outcomes(check):
+            by_client, moves = advise(check, value.optimum)
+            campaigns = tuple(
+                replace(c, advice=a) for c, a in zip(campaigns, by_client, strict=True)
+            )
     caveats = _caveats(market, campaigns) if campaigns else []
-    return Description(market, revenue, clicks, campaigns, tuple(caveats), tuple(notes))
+    unique_notes = tuple(dict.fromkeys(notes))
+    return Description(
+        market, revenue, clicks, campaigns, tuple(caveats), unique_notes, value, tuple(moves)
+    )
+
+
+def _checked_against_log(
+    campaigns: tuple[Campaign, ...], check: LogCheck, best: Optimum | None
+) -> tuple[Campaign, ...]:
+    """Return the campaigns with their fit, and without the findings that the log does not bear."""
+    checked = []
+    for client, (campaign, doubt) in enumerate(zip(campaigns, check.doubts(best), strict=True)):
+        reason = doubt or (_MISSED_QUERIES if _may_bind_after_all(campaign) else None)
+        unknown: dict[str, Any] = {}
+        if reason:
+            unknown = {"binds": None, "one_more_earns": np.nan, "one_more_earns_at_most": np.nan}
+        checked.append(replace(campaign, fit=check.fit(client), withheld=reason, **unknown))
+    return tuple(checked)
 
 
 def _limit(market: Scenario, model: Model, notes: list[str]) -> Limit:
@@ -149,7 +206,7 @@ def _limit(market: Scenario, model: Model, notes: list[str]) -> Limit:
     return Limit(optimum=optimum_of(market, model))
 
 
-def _campaigns(market: Scenario, best: Optimum | None) -> tuple[Campaign, ...]:
+def _campaigns(market: Scenario, model: Model, best: Optimum | None) -> tuple[Campaign, ...]:
     """Return each client's figures: by the day, or by the cycle where a day's length is unknown."""
     provenance, budgets, clients = market.provenance, budgets_of(market), market.num_clients
     cycles_per_day = provenance.cycles_per_day or 1
@@ -157,7 +214,7 @@ def _campaigns(market: Scenario, best: Optimum | None) -> tuple[Campaign, ...]:
     if best is not None:
         spend, prices = best.allocation, best.prices
         if not market.short_term:
-            gains = budget_gains(market, best, 1 / cycles_per_day)
+            gains = budget_gains(market, model, best, 1 / cycles_per_day)
     is_assumed = budgets == provenance.column("assumed_budget", clients)
     logged_spend = provenance.column("logged_spend", clients)
     pairs = market.pairs
@@ -180,13 +237,13 @@ def _campaigns(market: Scenario, best: Optimum | None) -> tuple[Campaign, ...]:
 
 def _caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list[str]:
     """Return a sentence for each finding that says more about an assumption than about the data."""
-    assumed, caveats = market.provenance.assumed, []
+    assumed, caveats = market.provenance.assumed, _withheld_caveats(market, campaigns)
     if names := _names(market, (each.budget_assumed for each in campaigns)):
         caveats.append(
-            f"The budget of {names} was assumed, and set below usual spend. Whether it binds, and "
+            f"The budget of {names} was assumed, from usual spend. Whether it binds, and "
             "what more would earn, only reflects that assumption. Import again with --budget."
         )
-    if caveat := _competition_caveat(market, campaigns):
+    if budget_model(market) is REVENUE and (caveat := _competition_caveat(market, campaigns)):
         caveats.append(caveat)
     if caveat := _assumed_bids_caveat(market):
         caveats.append(caveat)
@@ -202,6 +259,35 @@ def _caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list[str]:
     caveats += [_ASSUMPTIONS[name] for name in assumed if name in _ASSUMPTIONS]
     if any(each.binds is None and each.one_more_earns_at_most > 0 for each in campaigns):
         caveats.append("Where +1 was not worked out, the dual price is the most that it can earn.")
+    return caveats
+
+
+def _withheld_caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list[str]:
+    """Return a sentence for each reason to withhold advice, on spend or on its outcome."""
+    caveats, outcome = [], market.provenance.outcome
+    if unlisted := market.provenance.unlisted_spend:
+        share = unlisted / (
+            np.nansum(market.provenance.column("logged_spend", len(campaigns))) or 1
+        )
+        caveats.append(
+            f"The report's totals hold spend that they assign to no campaign, as much as "
+            f"{share:.1%} of the logged spend above."
+        )
+    on_spend = [each.withheld for each in campaigns]
+    on_outcome = [each.advice and each.advice.withheld for each in campaigns]
+    for reason in filter(None, dict.fromkeys(on_spend + on_outcome)):
+        spend, value = (np.array(reasons, object) == reason for reasons in (on_spend, on_outcome))
+        subjects = {
+            "": spend & value,
+            " on spend": spend & ~value,
+            f" on {outcome}": value & ~spend,
+        }
+        for subject, chosen in subjects.items():
+            if names := _names(market, chosen):
+                remedy = _REMEDIES.get(str(reason), "")
+                caveats.append(
+                    f"No advice{subject if outcome else ''} for {names}: {reason}.{remedy}"
+                )
     return caveats
 
 
@@ -242,16 +328,11 @@ def _may_bind_after_all(campaign: Campaign) -> bool:
     return (
         campaign.binds is False
         and not campaign.budget_assumed
-        and campaign.logged_spend >= _NEARLY_SPENT * campaign.budget > 0
+        and campaign.logged_spend >= fit.NEARLY_SPENT * campaign.budget > 0
     )
 
 
 def _names(market: Scenario, chosen: Iterable[Any]) -> str:
     """Return the `chosen` clients as they are listed in a sentence, or "" if there are none."""
-    names = [repr(name) for name, yes in zip(market.client_names, chosen, strict=True) if yes]
-    if len(names) == market.num_clients > 1:
-        return "every campaign"
-    listed = ", ".join(names[:_MOST_NAMES_LISTED])
-    if len(names) > _MOST_NAMES_LISTED:
-        listed += f" and {len(names) - _MOST_NAMES_LISTED:,} more"
-    return listed
+    mask = list(chosen)
+    return "every campaign" if all(mask) and len(mask) > 1 else listed(market.client_names, mask)
