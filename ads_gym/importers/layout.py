@@ -23,7 +23,7 @@ from ads_gym.importers.roles import (
 )
 from ads_gym.tables import currencies
 from ads_gym.tables.decoding import ASSUMED_CODE_PAGE, unpacked
-from ads_gym.tables.figures import NO, is_figure
+from ads_gym.tables.figures import YES, is_figure
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import Header, Table, find_header, header_with, read_body
 from ads_gym.tables.sources import DELIMITERS, OnProgress, Source, first_rows, sources, with_spaces
@@ -238,7 +238,8 @@ def _counts_many_impressions(header: Header, sample: list[list[str]]) -> bool:
         return "impressions" in column_of
 
     def is_zero(text: str) -> bool:
-        return text.strip().lower() in NO or not re.search("[1-9]|^[ty]", text.lower())
+        has_amount = any(int(digit) for digit in re.findall(r"\d", text))
+        return not has_amount and text.strip().lower() not in YES
 
     clicks, ctr = column_of["clicks"], column_of["ctr"]
     return not any(is_zero(row[clicks]) and not is_zero(row[ctr]) for row in sample)

@@ -67,6 +67,13 @@ def from_report(
     """Return the market of a report, whose rows hold counts of impressions and clicks."""
     figures = report_figures(table, options, facts.currency)
     if (excess := figures["clicks"] > figures["impressions"]).any():
+        possible_clicks = np.minimum(figures["clicks"], figures["impressions"]).sum()
+        if 0 < possible_clicks < figures["clicks"].sum() / 2:
+            cause = (
+                "is fewer than the row's clicks, and most of the file's clicks have no impression; "
+                "check the columns and the thousands marks"
+            )
+            table.refuse("impressions", excess, cause)
         table.notes.append(
             f"capped clicks at impressions in {excess.sum():,} rows with more clicks than "
             f"impressions (first: row {table.row_numbers[excess][0]})"

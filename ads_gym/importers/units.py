@@ -206,6 +206,8 @@ def with_impressions(table: Table, decimal: str | None) -> Table:
     cause = "is above 0 with no click; if this is a log of impressions, add --column ctr=none"
     table.refuse("ctr", is_data & (clicks == 0) & (rates > 0), cause)
     impressions = np.rint(np.divide(clicks, rates, out=np.zeros(len(table)), where=rates > 0))
+    # A total's rate is rounded too, so its clicks have to show that it is the sum of the rows.
+    impressions[~is_data & (clicks == np.nansum(clicks[is_data]))] = np.nansum(impressions[is_data])
     note = f"worked out impressions from clicks and {column.header!r}"
     if (unclicked := clicks == 0).any():
         note += f", and assumed none for rows with no click: {table.describe_rows(unclicked)}"

@@ -311,6 +311,7 @@ def test_impressions_follow_from_clicks_and_their_rate(read):
     for report in (
         card.replace("CTR", "CTR (%)").replace("0%", "0"),
         card.replace("%", ""),
+        card + "Total,,,US$73.00,37,8.2%\n",
         card + "Total,,,US$73.00,37,8.22%\npiano hire,Exact match,Enabled,US$0.00,0,0.00%\n",
     ):
         assert read(report).impressions == 450
@@ -318,6 +319,11 @@ def test_impressions_follow_from_clicks_and_their_rate(read):
     assert (read(log).kind, read(log).impressions) == ("impression log", 2)
     with pytest.raises(InputError, match=r"row 3, column 'CTR'.*export the impressions"):
         read(card.replace("8.00%", "0.00%"))
+
+
+def test_thousands_that_were_read_as_decimals_are_refused(read):
+    with pytest.raises(InputError, match=r"row 2.*'8,000' is fewer than the row's clicks"):
+        read('Campaign,Impr.,Clicks,Cost\nLamps,"8,000",300,"210,00"\n')
 
 
 def test_keywords_take_their_campaigns_default_bid_only_if_it_has_one(read):

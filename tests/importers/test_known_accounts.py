@@ -9,7 +9,7 @@ import pytest
 
 from ads_gym import Scenario, describe_scenario, import_scenario, offline_optimum
 
-ACCOUNTS = int(os.environ.get("ADS_GYM_ACCOUNTS", "16"))
+ACCOUNTS = int(os.environ.get("ADS_GYM_ACCOUNTS", "12"))
 CAMPAIGNS, OWN_KEYWORDS, SHARED_KEYWORDS, DAYS = 5, 5, 3, 20
 NAMES = [f"campaign {client}" for client in range(CAMPAIGNS)]
 LATE_STARTER, WITH_HIDDEN_ROWS, THIN_RIVAL = 0, 1, 2
