@@ -16,7 +16,7 @@ from ads_gym.importers.common import (
     rounded_money,
 )
 from ads_gym.importers.layout import AUCTIONS
-from ads_gym.importers.replayed import chosen_rows, logged_rows, replay_of
+from ads_gym.importers.replayed import chosen_rows, logged_rows, market_name, replay_of
 from ads_gym.importers.roles import AUCTION_FIGURES
 from ads_gym.importers.units import one_currency
 from ads_gym.scenario import Provenance, Scenario
@@ -50,7 +50,7 @@ def import_auctions(table: Table, titles: list[list[str]], options: ImportOption
             "(--budget)"
         )
     market = Scenario.from_pairs(
-        name=table.source.name,
+        name=market_name(table, options),
         keywords=np.arange(len(prices)),
         clients=np.zeros(len(prices), int),
         ctr=np.ones((len(prices), 1)),

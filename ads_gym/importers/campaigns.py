@@ -78,7 +78,8 @@ def read_campaigns(
     amounts = [np.bincount(client_of_row, each) for each in amounts_of(figures, len(report)).T]
 
     span = days_covered(replace(report, notes=[]), titles)
-    has_totals = {"impressions", "clicks"} <= set(figures)
+    # A log of impressions is taken as it is; only a report's rows are filled up to their totals.
+    has_totals = {"impressions", "clicks"} <= set(figures) and "impressions" in table.columns
     same_days = has_totals and span and facts.span and span[:2] == facts.span[:2]
     notes = [note for note in report.notes if note.startswith(("warning", "assumed", "converted"))]
     notes.append("read the budgets" + (", and the campaigns' totals" if same_days else ""))

@@ -56,6 +56,14 @@ def chosen_rows(table: Table, options: ImportOptions) -> slice:
     return slice(int(first) - 1, int(last))
 
 
+def market_name(table: Table, options: ImportOptions) -> str:
+    """Return the file's name, with the rows that were chosen, so that its parts are told apart."""
+    if options.rows is None:
+        return table.source.name
+    first, last = options.rows
+    return f"{table.source.name}, rows {first}-{last or len(table)}"
+
+
 def replay_of(table: Table, figures: np.ndarray, cycle_length: int) -> Replay:
     """Return the log that replays the rows of `figures`, with a last partial cycle filled up."""
     _, first_rows, kinds = np.unique(figures, return_index=True, return_inverse=True, axis=0)

@@ -21,7 +21,7 @@ from ads_gym.importers.layout import (
     note_how_it_was_read,
     require_options_of,
 )
-from ads_gym.importers.replayed import chosen_rows, logged_rows, replay_of
+from ads_gym.importers.replayed import chosen_rows, logged_rows, market_name, replay_of
 from ads_gym.importers.roles import CAPACITIES, column_finder, unit_of
 from ads_gym.scenario import Scenario
 from ads_gym.tables.figures import is_figure, is_percentage, read_figures
@@ -86,7 +86,7 @@ def import_value_table(
     kinds = values[replay.first_rows]
     keywords, clients = np.nonzero(kinds)
     market = Scenario.from_pairs(
-        name=table.source.name,
+        name=market_name(table, options),
         keywords=keywords,
         clients=clients,
         ctr=np.ones((len(keywords), 1)),
