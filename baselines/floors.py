@@ -8,6 +8,7 @@ import numpy as np
 
 import ads_gym
 from ads_gym import theory
+from ads_gym.evaluation.statistics import rounded_down
 
 PENALTY, COPIES = 0.01, 10
 
@@ -30,10 +31,10 @@ def side_by_side(market: ads_gym.Scenario) -> ads_gym.Scenario:
     )
 
 
-def timed(market: ads_gym.Scenario, **settings: Any) -> tuple[str, float]:
+def timed(market: ads_gym.Scenario, penalty: float = PENALTY, **settings: Any) -> tuple[str, float]:
     start = time.process_time()
-    value, name = theory.best_floor(market, PENALTY, **settings)
-    return f"{np.floor(1000 * value) / 1000:.3f}, {name}", time.process_time() - start
+    value, name = theory.best_floor(market, penalty, **settings)
+    return f"{rounded_down(value, 4)}, {name}", time.process_time() - start
 
 
 paper, daily = ads_gym.load_scenario("paper"), ads_gym.load_scenario("daily")
@@ -45,14 +46,28 @@ cases: list[tuple[str, ads_gym.Scenario, dict[str, Any]]] = [
     ("`daily`, hard budgets", daily, {"budget_rule": "hard"}),
     ("`hundred`", hundred, {}),
 ]
+# These are not copied ten times.
+others: list[tuple[str, ads_gym.Scenario, dict[str, Any]]] = [
+    ("`surge`", paper.replace(drift=ads_gym.Drift(schedule=[1.3])), {}),
+    ("`shock`", ads_gym.load_scenario("shock"), {}),
+    (
+        "`paper-impressions`, at 0.001",
+        ads_gym.load_scenario("paper-impressions"),
+        {"penalty": 0.001},
+    ),
+    *(
+        (f"`{name}`, hard budgets", ads_gym.load_scenario(name), {"budget_rule": "hard"})
+        for name in ("pacing", "bidding", "display")
+    ),
+]
 
 theory.best_floor("single", steps_per_cycle=2)  # so that no time below includes compiling
 print("| Market | Floor | CPU seconds | Floor of ten copies | Their time, as a multiple |")
 print("| --- | --- | --- | --- | --- |")
-for label, market, settings in cases[: 2 if arguments.quick else None]:
+for label, market, settings in cases[:2] if arguments.quick else cases + others:
     floor, seconds = timed(market, **settings)
     larger = ["", ""]
-    if not arguments.quick:
+    if not arguments.quick and (label, market, settings) in cases:
         larger_floor, longer = timed(side_by_side(market), **settings)
         larger = [larger_floor, f"{longer / seconds:.1f}"]
     print(f"| {label} | {floor} | {seconds:.1f} | {' | '.join(larger)} |", flush=True)

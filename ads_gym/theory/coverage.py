@@ -57,6 +57,8 @@ MISESTIMATED_GAP: Coverage = {**MAX_WEIGHT_GAP, **_any_value("estimated_ctr")}
 """For Corollary 1, which allows for wrong estimates."""
 RANDOM_TRAFFIC: Coverage = _BASIC_MARKET | _any_value("estimated_ctr")
 """For results about queues that need independent time slots and clients who always take part."""
+FLOORED_MARKET: Coverage = {**RANDOM_TRAFFIC, **_any_value("drift")}
+"""For the floors, which tell each client the hidden state of moving traffic."""
 
 EXACT_CHAIN: Coverage = {
     **RANDOM_TRAFFIC,
@@ -71,7 +73,13 @@ EXACT_CHAIN: Coverage = {
 """For an env's queues as a Markov chain."""
 BOUND: Coverage = {**EXACT_CHAIN, **_any_value("fast_queue_update", "observe_traffic")}
 """For the lower bounds on overdraft in an env."""
-FLOOR: Coverage = {**BOUND, "budget_rule": _only(OVERDRAFT.name, HARD.name)}
+FLOOR: Coverage = {
+    **BOUND,
+    **FLOORED_MARKET,
+    **_any_value("credit_penalty"),
+    "model": _only(REVENUE, VALUE, IMPRESSIONS),
+    "budget_rule": _only(OVERDRAFT.name, HARD.name),
+}
 """For the floors under regret in an env."""
 
 _WORDS = {

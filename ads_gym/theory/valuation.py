@@ -58,10 +58,12 @@ class Valuation:
         return _ratio(self.model.click_values(self.scenario), self.scenario.pairs.bids, otherwise=0)
 
     def net_values(self, prices: np.ndarray) -> np.ndarray:
-        """Return value - price x usage for each (pair, slot), under budgets.
+        """Return value - price x usage for each (pair, slot); for requirements, value + that.
 
         The difference is taken between prices, so that it is exactly 0 for a pair that breaks even.
         """
+        if self.model.owes_service:
+            return self.values + prices[self.scenario.pairs.clients, None] * self.usages
         pairs, break_even = self.scenario.pairs, self.break_even_prices
         margins = break_even - prices[pairs.clients]
         margins[abs(margins) < _ROUNDING * break_even] = 0

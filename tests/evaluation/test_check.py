@@ -14,7 +14,7 @@ from ads_gym.envs.adapter import task_of
 from ads_gym.evaluation import Estimate, check_figures, plot_frontier
 from ads_gym.evaluation.plots import frontier
 from ads_gym.evaluation.statistics import rounded_down
-from tests.markets import BOTH, IMPRESSIONS, LOGGED, make, make_vec, one_client
+from tests.markets import LOGGED, make, make_vec, one_client
 from tests.theory.test_floors import ONE_CAMPAIGN
 
 
@@ -90,7 +90,6 @@ def test_unstable_policies_are_not_judged(kind, scenario, method):
     [
         ({"budget_rule": "underdraft"}, "budget_rule='underdraft'"),
         ({"scenario": LOGGED}, "traffic='replay'"),
-        ({"scenario": BOTH, "env_id": IMPRESSIONS}, "impression contracts"),
     ],
 )
 def test_the_floor_is_shown_only_where_it_holds(arguments, note):
@@ -107,7 +106,7 @@ def test_the_floor_is_shown_only_where_it_holds(arguments, note):
         ("duo", {}, "per-cycle"),
         ("duo", {"steps_per_cycle": 5, "fast_queue_update": True}, "per-slot"),
         ("duo", {"action_mode": "assignment"}, "per-slot"),
-        (ONE_CAMPAIGN, {}, "per-slot"),
+        (ONE_CAMPAIGN, {}, "committed"),
     ],
 )
 def test_the_check_names_its_floor_and_answers_in_a_sentence(scenario, arguments, name):

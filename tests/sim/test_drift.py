@@ -101,14 +101,13 @@ def test_limits_that_assume_steady_traffic_are_not_shown():
     market = load_scenario("single").replace(drift=Drift(regimes=[1, 0.2]))
     env = make_vec(8, market, cycles=100)
     result = ads_gym.check(MaxWeight(env, 0.25), env)
-    assert (result.verdict, result.floor, result.bound) == ("not applicable", None, None)
-    assert "moving traffic" in result.reason
+    assert (result.bound, result.sharp_bound, result.least_overdraft) == (None, None, None)
     with pytest.raises(InputError, match="moving traffic"):
         evaluate_exactly(MaxWeight(env), env)
 
 
 WORST_CASE = {"queue_bound", "underdraft_thresholds", "paper_credit_limits"}
-FROM_THE_TRAFFIC = {"offline_optimum", "hindsight_optimum"}
+FROM_THE_TRAFFIC = {"offline_optimum", "hindsight_optimum", "regret_floor", "best_floor"}
 
 
 @pytest.mark.parametrize("name", sorted(set(theory.__all__) - WORST_CASE - FROM_THE_TRAFFIC))

@@ -135,10 +135,10 @@ def test_the_sharp_bound_has_the_true_slope():
     ("market", "settings", "least", "most"),
     [
         # The ceilings are the regrets of good policies.
-        ("daily", {"effort": 0.1}, 0.5, 1.1),
+        ("daily", {"effort": 0.1, "steps_per_cycle": 2}, 0.5, 1.1),
         ("paper", {"steps_per_cycle": 20}, 0.49, 0.96),
         ("daily", {"budget_rule": "hard", "effort": 0.1}, 3.5, 7.5),
-        (ONE_CAMPAIGN, {}, 7, 10.6),
+        (ONE_CAMPAIGN, {"steps_per_cycle": 2}, 7, 10.6),
     ],
 )
 def test_the_per_slot_floor_reaches_large_markets(market, settings, least, most):
@@ -205,7 +205,8 @@ def test_a_law_is_no_larger_than_its_estimate():
         ({"effort": 0}, "effort"),
         ({"penalty": -1}, "penalty"),
         ({"cut": 30, "steps_per_cycle": 2}, "per-cycle floor"),
-        ({"scenario": "paper-impressions"}, "no budgets"),
+        ({"scenario": "paper-impressions", "model": "revenue"}, "no budgets"),
+        ({"scenario": "paper-impressions", "budget_rule": "hard"}, "needs budgets"),
         ({"scenario": PAPER.replace(short_term=SHORT_TERM)}, "short_term"),
     ],
 )

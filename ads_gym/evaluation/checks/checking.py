@@ -28,6 +28,7 @@ from ads_gym.theory.work import Progress, Work, stretch
 _UNSEEN_EVENTS = 20
 # Overdraft that wanders like a random walk grows by a third between the halves of an episode.
 _UNSETTLED_SHARE = 0.1
+_MOST_OUTSIDE_LAPS = 0.5
 # What a chain's cut-off and its dropped tails can hide, as a share of a usual budget.
 _UNSEEN_BY_CHAINS = 1e-20
 # A chain that needs more than a simulation's few seconds is not worth the wait.
@@ -111,11 +112,14 @@ def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | flo
 
 def _unsettled(report: Report) -> str:
     """Why the measured cycles are not a steady state, or nothing if they may be."""
+    if _share_outside_laps(report) > _MOST_OUTSIDE_LAPS:
+        return "the measured cycles are too few to stand for the long run of the schedule"
+    queue = report.task.model.queue
     change, material = report.overdraft_growth, _UNSETTLED_SHARE * report.overdraft.mean
     least, most = change.interval(0.99)
     if least > 0 and change.mean > material:
         return (
-            "the policy is unstable, or has not settled in this many cycles: its overdraft keeps "
+            f"the policy is unstable, or has not settled in this many cycles: its {queue} keeps "
             "growing"
         )
     # Overdraft that is paid off within a few cycles hardly shows in the halves' means.
@@ -126,8 +130,10 @@ def _unsettled(report: Report) -> str:
         and carried_over.interval(0.9999)[0] > 0
         and carried_over.mean * measured > material * price
     )
+    if is_paid_off and report.task.model.owes_service:
+        return f"the policy has not settled: its {queue} grows through the measured cycles"
     if is_paid_off or (most < 0 and -change.mean > material):
-        return "the policy has not settled: its overdraft drains through the measured cycles"
+        return f"the policy has not settled: its {queue} drains through the measured cycles"
     return ""
 
 
@@ -137,12 +143,25 @@ def _unseen_gap(report: Report) -> float:
     A rare cycle may leave every budget unused. A rare click may bring overdraft that no figure
     shows. But a policy that turns such clicks away would have played just the same, with a gap
     that is larger by their value, so the limits need only hold at that larger gap.
+    The floors say nothing of cycles outside a schedule's whole laps, so each counts as one more.
     """
     task, market = report.task, report.task.scenario
     best_page = np.sort(task.model.click_values(market))[-market.num_slots :].sum()
     budgets = Valuation(market, task.model).typical_prices @ task.contracts
     most_lost = max(budgets, report.optimum or 0) + market.queries_per_arrival * best_page
-    return float(_UNSEEN_EVENTS * most_lost / (report.episodes * (report.cycles - report.warmup)))
+    unseen = _UNSEEN_EVENTS / (report.episodes * (report.cycles - report.warmup))
+    return float((unseen + _share_outside_laps(report)) * most_lost)
+
+
+def _share_outside_laps(report: Report) -> float:
+    """The share of the measured cycles that is left over from whole laps of the schedule.
+
+    Where a schedule does not repeat, those are the cycles before its last entry.
+    """
+    if (drift := report.task.scenario.drift) is None:
+        return 0.0
+    in_long_run = max(report.cycles - max(report.warmup, drift.lap.start), 0)
+    return 1 - (in_long_run - in_long_run % len(drift.lap)) / (report.cycles - report.warmup)
 
 
 def _as_estimate(name: str, given: Estimate | float) -> Estimate:

@@ -12,12 +12,12 @@ from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.paper import papers_bound
 from ads_gym.theory.bounds.sharp import sharp_bound
 from ads_gym.theory.coverage import BOUND, FLOOR, by_rates, decides_once, uncovered
-from ads_gym.theory.floors.floor import USUAL_WORK, Floor, floor_within
+from ads_gym.theory.floors.floor import Floor, usual_floor
 from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
 from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.offline.program import require_solvable
 from ads_gym.theory.valuation import Valuation
-from ads_gym.theory.work import Progress, Work, stretch
+from ads_gym.theory.work import Progress, stretch
 
 FORMAT_VERSION = 1
 CONSISTENT, VACUOUS, VIOLATED, NOT_APPLICABLE = (
@@ -100,9 +100,8 @@ def floor_of(task: Task, on_progress: Progress | None = None) -> tuple[Floor | N
         require_solvable(task.scenario)
     except TooLargeError as error:
         return None, f"the market is too large for it: {error}"
-    hard, work = task.rule.caps_spend, Work(USUAL_WORK, stretch(on_progress, 0, 1))
-    once = decides_once(task)
-    return floor_within(task.scenario, task.penalty, once, hard, work, task.model)[0], ""
+    settings = task.penalty, decides_once(task), task.rule.caps_spend
+    return usual_floor(task.scenario, task.model, *settings, on_progress=on_progress), ""
 
 
 def usual_worth(task: Task) -> float:
@@ -138,7 +137,7 @@ def judge(
     for name, figure in (("gap", gap), ("overdraft", overdraft)):
         if math.isnan(figure.stderr):
             return replace(known, reason=f"one episode gives no error for the {name}")
-    if impossible := _impossibility(task, gap, overdraft):
+    if impossible := _impossibility(task, gap, overdraft, unseen_gap):
         return replace(known, verdict=VIOLATED, reason=impossible)
 
     # Every limit falls as the gap grows, so the largest likely gap gives the policy every benefit.
@@ -146,7 +145,7 @@ def judge(
     slack = _QUOTING if method == "given" else _ROUNDING
     below_floor = regret.interval(_CONFIDENCE)[1] + unseen_gap < floor.value * (1 - slack)
     if uncovered(task, BOUND):
-        result = _without_overdraft(known, gap, floor)
+        result = _by_floor_alone(known, task, regret, floor)
     else:
         limits = OverdraftLimits(task.scenario, decides_once(task), model=task.model)
         limits.add(task.penalty, floor)
@@ -163,16 +162,17 @@ def judge(
         )
     if below_floor and result.verdict != VIOLATED:
         return replace(result, verdict=VIOLATED, reason="regret is below the floor")
-    return _with_any_excuse(result, gap if task.rule.caps_spend else overdraft)
+    return _with_any_excuse(result, regret if uncovered(task, BOUND) else overdraft)
 
 
-def _impossibility(task: Task, gap: Estimate, overdraft: Estimate) -> str:
+def _impossibility(task: Task, gap: Estimate, overdraft: Estimate, unseen_gap: float) -> str:
     """Why no policy at all could have these figures, or nothing."""
     if overdraft.interval(_CONFIDENCE)[1] < 0:
         return "overdraft is below 0"
     if task.rule.caps_spend and overdraft.mean != 0:
         return "hard budgets allow no overdraft"
-    if gap.interval(_CONFIDENCE)[0] > optimum_of(task.scenario, task.model).value * (1 + _QUOTING):
+    optimum = optimum_of(task.scenario, task.model).value
+    if gap.interval(_CONFIDENCE)[0] > optimum * (1 + _QUOTING) + unseen_gap:
         return f"the gap is above the offline optimum, so {task.model.aim} is below 0"
     return ""
 
@@ -192,14 +192,14 @@ def _with_any_excuse(result: Check, figure: Estimate) -> Check:
     return replace(result, sentence=f"{result.sentence} That is less, by no more than {excuse}.")
 
 
-def _without_overdraft(known: Check, gap: Estimate, floor: Floor) -> Check:
-    """Under hard budgets the regret is the gap, and the floor is the only limit."""
+def _by_floor_alone(known: Check, task: Task, regret: Estimate, floor: Floor) -> Check:
+    """Under hard budgets, moving traffic or requirements, the floor is the only limit."""
     if not floor.value:
         return replace(known, verdict=VACUOUS, reason="the floor rules nothing out")
-    sentence = (
-        "Under hard budgets, no policy can have a smaller gap than "
-        f"{rounded_down(floor.value, 4)}, and this one has {_brief(gap)}."
-    )
+    claim = "No policy can have less regret"
+    if task.rule.caps_spend:  # where the regret is the gap
+        claim = "Under hard budgets, no policy can have a smaller gap"
+    sentence = f"{claim} than {rounded_down(floor.value, 4)}, and this one has {_brief(regret)}."
     return replace(known, verdict=CONSISTENT, reason="regret respects the floor", sentence=sentence)
 
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -136,7 +136,7 @@ class QueueModel:
         states, most = self.states, min(max(most, 1), _MOST_IMPROVEMENTS)
         policy = np.zeros(len(states), int) if policy is None else policy
         for improvements in range(1, most + 1):
-            values, law = _values_and_law(self.chain(policy), costs[policy, states])
+            values, law = values_and_law(self.chain(policy), costs[policy, states])
             following = (self.transitions @ values).reshape(costs.shape)
             totals = costs + (following - values[self.nearest])
             best = totals[:, states].argmin(axis=0)
@@ -148,13 +148,14 @@ class QueueModel:
         return Solution(policy, law, float(totals.min()), improvements)
 
 
-def _values_and_law(chain: sparse.csr_array, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Policy evaluation: each state's relative value, and the stationary law."""
+def values_and_law(chain: Any, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state's relative value and the stationary law, for a dense or sparse `chain`."""
     # The slight discount keeps the system solvable where a queue can never fall. The value of an
     # empty queue is fixed at 0, so its column carries the mean cost instead.
     size, discount, first = len(costs), 1 - 1e-14, np.eye(1, len(costs))[0]
-    if size <= 200 or (size <= _MOST_DENSE_STATES and chain.nnz > size**2 // 100):
-        system = np.eye(size) - discount * chain.toarray()
+    is_sparse = sparse.issparse(chain)
+    if not is_sparse or size <= 200 or (size <= _MOST_DENSE_STATES and chain.nnz > size**2 // 100):
+        system = np.eye(size) - discount * (chain.toarray() if is_sparse else chain)
         system[:, 0] = 1
         factors = lu_factor(system, check_finite=False)
         values, law = lu_solve(factors, costs), lu_solve(factors, first, trans=1)

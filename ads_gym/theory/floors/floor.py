@@ -6,23 +6,30 @@ from typing import NamedTuple
 
 from ads_gym._checks import number, one_of, whole_number
 from ads_gym.errors import InputError, TooLargeError
-from ads_gym.scenario import Scenario
+from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.budget_rules import BUDGET_RULES, HARD, OVERDRAFT, BudgetRule
 from ads_gym.sim.model import REVENUE, Model
-from ads_gym.theory.coverage import FLOOR, RANDOM_TRAFFIC, by_rates, covered_market
+from ads_gym.theory.coverage import FLOOR, FLOORED_MARKET, Coverage, by_rates, covered_market
 from ads_gym.theory.exact import trade_off
+from ads_gym.theory.floors.committed_floor import committed_floor
 from ads_gym.theory.floors.cycle_floor import cycle_floor
 from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.floors.slot_floor import slot_floor
+from ads_gym.theory.floors.traffic import in_the_long_run
 from ads_gym.theory.offline.program import require_solvable
-from ads_gym.theory.valuation import ModelName, budget_model
+from ads_gym.theory.valuation import ModelName, named_model
 from ads_gym.theory.work import Progress, Work, stretch
 
-EXACT, PER_CYCLE, PER_SLOT, NEWSVENDOR = "exact", "per-cycle", "per-slot", "newsvendor"
+EXACT, PER_CYCLE, COMMITTED = "exact", "per-cycle", "committed"
+PER_SLOT, NEWSVENDOR = "per-slot", "newsvendor"
 # Enough for a hundred clients. Larger markets get more in proportion, up to the largest multiple.
 USUAL_WORK = 8e9
 _USUAL_CLIENTS, _LARGEST_MULTIPLE = 100, 4
+# Moving traffic has many kinds of cycle to solve, and impressions have long queues.
+_MULTIPLE_FOR_LARGE_STATES = 3
+# The committed floor has this much work of its own, beside the usual.
+_MULTIPLE_FOR_COMMITTED = 3
 
 
 class Floor(NamedTuple):
@@ -66,11 +73,10 @@ def regret_floor(
             "cut belongs to the per-cycle floor, which needs steps_per_cycle=1 and "
             f"budget_rule='overdraft', got {steps_per_cycle!r} and {budget_rule!r}"
         )
-    market, cut = floored_market(scenario), whole_number("cut", cut)
+    (market, chosen), cut = _market_and_model(scenario, model), whole_number("cut", cut)
     if number("penalty", penalty) < trade_off.SMALLEST_PENALTY:
         return 0.0
     work = Work(_LARGEST_MULTIPLE * USUAL_WORK * checked_effort(effort), stretch(on_progress, 0, 1))
-    chosen = budget_model(market, model)
     return cycle_floor(market, penalty * chosen.price_scale(market), work, cut, chosen)[0]
 
 
@@ -86,12 +92,12 @@ def best_floor(
 ) -> Floor:
     """Return a proven floor under every policy's long-run regret, with the name of its proof.
 
-    The name is "exact", "per-cycle", "per-slot" or "newsvendor". A market that is too large for
-    one method gets a cheaper one; only one whose offline optimum is too large is refused.
+    The name is "exact", "per-cycle", "committed", "per-slot" or "newsvendor". A market that is too
+    large for one method gets a cheaper one; only one whose offline optimum is too large is refused.
 
     Args:
-        scenario: a market with budgets, steady random traffic and no short-term clients.
-        penalty: the env's `overdraft_penalty`; it plays no part under hard budgets.
+        scenario: a market with random traffic, which may move, and no short-term clients.
+        penalty: the env's `overdraft_penalty`, or `credit_penalty`; hard budgets have none.
         steps_per_cycle: how often the policy may decide. Any number above 1 covers policies that
             assign each query, and the fast queue update.
         budget_rule: "overdraft" or "hard".
@@ -100,23 +106,50 @@ def best_floor(
         on_progress: called now and then with the share of the work that is done.
         model: as for `offline_optimum`.
     """
-    market, penalty = floored_market(scenario), number("penalty", penalty)
+    (market, chosen), penalty = _market_and_model(scenario, model), number("penalty", penalty)
     proved = [name for name in BUDGET_RULES if FLOOR["budget_rule"](name)]
     rule = BUDGET_RULES[one_of("budget_rule", budget_rule, proved)]
+    if rule.caps_spend and chosen.owes_service:
+        raise InputError("budget_rule='hard' needs budgets, and the impressions model has none")
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
     multiple = min(max(market.num_clients / _USUAL_CLIENTS, 1), _LARGEST_MULTIPLE)
-    work = Work(USUAL_WORK * multiple * checked_effort(effort), stretch(on_progress, 0, 1))
-    chosen = budget_model(market, model)
     penalty *= chosen.price_scale(market)
-    return floor_within(market, penalty, once, rule.caps_spend, work, chosen)[0]
+    settings = penalty, once, rule.caps_spend
+    return usual_floor(market, chosen, *settings, checked_effort(effort), on_progress, multiple)
 
 
-def floored_market(scenario: ScenarioLike) -> Scenario:
+def usual_floor(
+    scenario: Scenario,
+    model: Model,
+    penalty: float,
+    once: bool,
+    hard: bool,
+    effort: float = 1.0,
+    on_progress: Progress | None = None,
+    multiple: float = 1.0,
+) -> Floor:
+    """Return `floor_within` with the usual work, times `effort` and `multiple`."""
+    scenario = in_the_long_run(by_rates(scenario))
+    committed = Work(USUAL_WORK * _MULTIPLE_FOR_COMMITTED * effort, stretch(on_progress, 0, 2))
+    if scenario.drift or model.owes_service:
+        multiple = _MULTIPLE_FOR_LARGE_STATES
+    work = Work(USUAL_WORK * multiple * effort, stretch(on_progress, 1, 2))
+    return floor_within(scenario, penalty, once, hard, work, model, committed)[0]
+
+
+def floored_market(
+    scenario: ScenarioLike, model: Model, coverage: Coverage = FLOORED_MARKET
+) -> Scenario:
     """Return the market, or raise `InputError` if the floors do not hold for it or reach it."""
-    market = covered_market(scenario, RANDOM_TRAFFIC)
-    budget_model(market).contracts(market)
+    market = covered_market(scenario, coverage)
+    model.contracts(market)
     require_solvable(market)
-    return market
+    return in_the_long_run(market)
+
+
+def _market_and_model(scenario: ScenarioLike, name: ModelName) -> tuple[Scenario, Model]:
+    model = named_model(market := load_scenario(scenario), name)
+    return floored_market(market, model), model
 
 
 def checked_effort(effort: float) -> float:
@@ -125,40 +158,61 @@ def checked_effort(effort: float) -> float:
 
 
 def floor_within(
-    scenario: Scenario, penalty: float, once: bool, hard: bool, work: Work, model: Model = REVENUE
+    scenario: Scenario,
+    penalty: float,
+    once: bool,
+    hard: bool,
+    work: Work,
+    model: Model = REVENUE,
+    committed: Work | None = None,
 ) -> tuple[Floor, float]:
     """Return the best floor that `work` allows, and the operations that it takes, cached or not.
 
     `once` is whether policies decide once a cycle, and `hard` whether budgets are hard. A log is
     taken by its rates, so the caller must first have checked the env with `coverage.uncovered`.
+    The committed floor is tried only if it is given work of its own, in `committed`.
     """
-    scenario = floored_market(by_rates(scenario))
+    scenario = floored_market(by_rates(scenario), model)
     if hard:  # there is no overdraft to penalise, and only the per-slot floor holds
-        return _search(scenario, model, HARD, 0.0, False, work)
+        return _search(scenario, model, HARD, 0.0, False, work, None)
     if penalty < trade_off.SMALLEST_PENALTY * model.price_scale(scenario):
         return Floor(0.0, PER_SLOT), 0.0
-    return _search(scenario, model, OVERDRAFT, float(penalty), once, work)
+    return _search(scenario, model, OVERDRAFT, float(penalty), once, work, committed)
 
 
 @lru_cache(maxsize=512)
 def _search(
-    scenario: Scenario, model: Model, rule: BudgetRule, penalty: float, once: bool, work: Work
+    scenario: Scenario,
+    model: Model,
+    rule: BudgetRule,
+    penalty: float,
+    once: bool,
+    work: Work,
+    committed: Work | None,
 ) -> tuple[Floor, float]:
     """Try each floor that holds, the tightest first, and skip those that are too much work."""
-    floors = [Floor(0.0, PER_SLOT)]
+    floors, is_steady = [Floor(0.0, PER_SLOT)], scenario.drift is None
+    has_budgets, hopeless = not model.owes_service, 0.0
     if once:
-        floors.append(Floor(newsvendor_floor(scenario, penalty, model), NEWSVENDOR))
+        if is_steady and has_budgets:
+            floors.append(Floor(newsvendor_floor(scenario, penalty, model), NEWSVENDOR))
         with suppress(TooLargeError):
-            if scenario.num_clients == 1:
+            if scenario.num_clients == 1 and is_steady and has_budgets:
                 best = trade_off.solve(scenario, penalty, work, model)
                 return Floor(best.floor, EXACT), work.spent
             value, complete = cycle_floor(scenario, penalty, work, model=model)
             floors.append(Floor(value, PER_CYCLE))
-            # The per-slot floor relaxes this one further, unless its rents can follow the periods.
+            # The other floors relax this one further, unless their rents can follow the periods.
             if complete and len(scenario.period_rates) == 1:
                 return floors[-1], work.spent
-    with suppress(TooLargeError):
-        rival = max(floor.value for floor in floors)
-        value = slot_floor(scenario, penalty, rule.caps_spend, work, rival, model)
-        floors.append(Floor(value, PER_SLOT))
+        if is_steady and committed:
+            with suppress(TooLargeError):
+                value = committed_floor(scenario, penalty, committed, model)
+                floors.append(Floor(value, COMMITTED))
+                hopeless = value * 2 / 3
+    if has_budgets:
+        with suppress(TooLargeError):
+            hopeless = max(hopeless, *(floor.value / 3 for floor in floors))
+            value = slot_floor(scenario, penalty, rule.caps_spend, work, hopeless, model)
+            floors.append(Floor(value, PER_SLOT))
     return max(floors, key=lambda floor: floor.value), work.spent

@@ -6,7 +6,7 @@ from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.bounds.paper import papers_bound
 from ads_gym.theory.bounds.sharp import sharp_bound
-from ads_gym.theory.coverage import by_rates
+from ads_gym.theory.coverage import RANDOM_TRAFFIC, by_rates, covered_market
 from ads_gym.theory.floors.floor import (
     NEWSVENDOR,
     Floor,
@@ -44,7 +44,7 @@ class OverdraftLimits:
     def __init__(
         self, scenario: Scenario, once: bool, effort: float = 1.0, model: Model = REVENUE
     ) -> None:
-        self._scenario = scenario = floored_market(by_rates(scenario))
+        self._scenario = scenario = floored_market(by_rates(scenario), model, RANDOM_TRAFFIC)
         self._once, self._effort, self._model = once, effort, model
         valuation = Valuation(scenario, model)
         self._typical_price = valuation.typical_price
@@ -136,7 +136,7 @@ def least_overdraft(
         on_progress: called now and then with the share of the work that is done.
         model: as for `offline_optimum`.
     """
-    market, gap = floored_market(scenario), number("gap", gap)
+    market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1
     limits = OverdraftLimits(market, once, checked_effort(effort), budget_model(market, model))
     limits.explore(gap, stretch(on_progress, 0, 1))

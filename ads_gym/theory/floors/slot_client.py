@@ -3,7 +3,8 @@
 A *balance* is the queue, plus the cycle's charges so far, less the cycle's budget. The client's
 problem is an average-cost Markov decision process, which relative value iteration bounds from
 below. Time is uniformised: a time slot is an *opportunity* with the client's greatest chance of a
-click, and only opportunities are stepped through, in *blocks* of time slots.
+click, and only opportunities are stepped through, in *blocks* of time slots. Where traffic
+moves, the client is told each cycle's node and group of levels, and has a cost to go at each node.
 """
 
 import math
@@ -60,7 +61,8 @@ class SlotClient:
             scenario.queries_per_arrival,
         )
         ctr = scenario.pairs.ctr[pairs]
-        rates = np.ascontiguousarray(scenario.period_rates.T[seats.keywords[self.own]])
+        rates, self._traffic = seats.rates[seats.keywords[self.own]], seats.traffic
+        self._level_chances = seats.levels.chances
         bids = np.rint(to_units(scenario.pairs.bids[pairs], unit))
         budget = float(to_units(seats.budgets[client], unit))
         draws = np.array([math.floor(budget), math.ceil(budget)])
@@ -74,7 +76,9 @@ class SlotClient:
         self.step = step * unit
         self.zero = max(math.ceil(draws[1] / step), 1)
         """The point of the grid at which the balance is 0."""
-        spread = math.sqrt(burst * usual_bid * (budget + usual_bid))
+        by_cycle = (ctr.max(axis=1) * bids @ rates).reshape(-1, seats.periods).sum(axis=1)
+        swing = budget * by_cycle.std() / by_cycle.mean()
+        spread = math.sqrt(burst * usual_bid * (budget + usual_bid) + swing**2)
         # The longest queue on the grid. A shorter one only lowers the floor.
         relative_penalty = max(penalty / seats.valuation.typical_prices[client], 1e-12)
         reach = 1.5 * math.log1p(1 / relative_penalty) * spread + 2 * burst * usual_bid
@@ -91,13 +95,18 @@ class SlotClient:
         self._width = self.size + int(max(steps.max(), self._opening_points.max())) + 4
 
         opportunity = (1 - (1 - ctr.max(axis=1)) ** burst) @ rates * (1 + 1e-12)
-        self._block_plan = _plan_blocks(
-            opportunity, scenario.cycle_length, resolution.blocks_per_cycle
+        self._block_plans = [
+            _plan_blocks(own, kind * len(own), scenario.cycle_length, resolution.blocks_per_cycle)
+            for kind, own in enumerate(opportunity.reshape(-1, seats.periods))
+        ]
+        """One for each node and group of levels."""
+        self._rows = max(int((plan.counts + 1).sum()) for plan in self._block_plans)
+        turns = sum(float(plan.counts.sum()) for plan in self._block_plans) * (
+            len(bids) * burst + 2
         )
-        rows = int((self._block_plan.counts + 1).sum())
-        turns = float(self._block_plan.counts.sum()) * (len(bids) * burst + 2)
-        self.work = _PER_PASS + turns * (_PER_TURN + self.size * (0.5 + 0.12 * ctr.shape[1]))
-        if rows * self._width > _MOST_HISTORY:
+        self.work: float = _PER_PASS * len(self._block_plans)
+        self.work += turns * (_PER_TURN + self.size * (0.5 + 0.12 * ctr.shape[1]))
+        if self._rows * self._width > _MOST_HISTORY:
             self.work = math.inf
 
     @property
@@ -107,49 +116,80 @@ class SlotClient:
 
     def start(self) -> None:
         """Build the tables that `improve` needs."""
-        self._blocks = _blocks(self._block_plan)
+        self._blocks = [tuple(_blocks(plan)) for plan in self._block_plans]
         self._queues = np.arange(self.size - self.zero) * self.step
         # The long-run cost of opening a cycle with each queue, relative to an empty one. It is kept
         # as it would be at a price of 0, so that it is still a good start when the price moves.
         self._relative_costs: np.ndarray | None = None
-        # How often a cycle opens with each queue.
-        self._law = np.eye(1, len(self._queues))[0]
+        # How often a cycle at each node opens with each queue.
+        self._laws = np.eye(1, len(self._queues)).repeat(self._traffic.nodes, axis=0)
 
     def improve(
-        self, costs: np.ndarray, price: float, shown: np.ndarray, count_shown: bool
+        self, costs: np.ndarray, prices: np.ndarray, shown: np.ndarray, count_shown: bool
     ) -> float:
-        """Run sweeps of value iteration, and return a proven lower bound on a cycle's mean cost.
-
-        The cost is `costs` for each ad that is shown, `price` for each unit of unused budget, and
-        the penalty on overdraft. If `count_shown`, `shown` gets the impressions of a cycle.
-        """
-        ads, blocks, zero, size = tuple(self._ads), tuple(self._blocks), self.zero, self.size
-        history = np.empty((len(self._blocks.chances), self._width))
-        scratch = np.zeros((slot_passes.SCRATCH_ROWS, self._width))
+        """Run sweeps of value iteration, and return a proven lower bound. See `Renter`."""
+        traffic, chain = self._traffic, self._traffic.drift.regime_chain
+        nodes = np.arange(traffic.nodes).reshape(traffic.states.shape)
+        closing = traffic.following(prices)
         # Past the top of the grid a queue is valued at the price alone, so these are flat there.
-        relative = np.zeros_like(self._queues)
+        relative = np.zeros((traffic.nodes, len(self._queues)))
         if self._relative_costs is not None:
-            relative = self._relative_costs - price * self._queues
+            relative = self._relative_costs - prices[:, None] * self._queues
+        checked = np.arange(1 if self.hard else self.size)
+        on_grid = np.minimum(checked, len(self._queues) - 1)
         for _ in range(self.sweeps):
-            to_go = np.empty(self._width)
-            to_go[:zero] = price * self.step * np.arange(zero, 0, -1)
-            to_go[zero:size] = self.penalty * self._queues + relative
-            magnitude = np.abs(to_go[:size]).max()
-            slot_passes.backward(ads, blocks, costs, to_go, history, scratch)
-            opening = self._at_opening(to_go)
-            # Odoni's bound: the mean cost is at least the least change that a sweep makes.
-            before = relative[np.minimum(np.arange(len(opening)), len(relative) - 1)]
-            least = (opening - before).min()
-            relative = opening[: len(relative)] - opening[0]
-            if count_shown:
-                shown[:] = 0
-                law = self._opening_law()
-                slot_passes.forward(ads, blocks, costs, law, history, scratch, shown)
-                self._law = np.append(law[: zero + 1].sum(), law[zero + 1 : size])
-        self._relative_costs = relative + price * self._queues
+            counts, least, magnitude = np.zeros_like(shown) if count_shown else None, 0.0, 0.0
+            # Going back through the lap, each place is valued by the newest costs of the next.
+            for place in reversed(range(len(nodes))):
+                ahead = chain @ relative[nodes[(place + 1) % len(nodes)]]
+                for node, own in zip(nodes[place], ahead, strict=True):
+                    opening, largest = self._cycle(node, costs, closing[node], own, counts)
+                    opening += (closing[node] - prices[node]) * self.step * checked
+                    newer = opening[: len(own)] - opening[0]
+                    # Odoni's bound: the mean cost is at least the least change in a cycle. The
+                    # last place looked ahead to the first one's older costs, so those count there.
+                    least += (opening - (newer if place else relative[node])[on_grid]).min()
+                    relative[node] = newer
+                    magnitude = max(magnitude, largest + np.abs(opening).max())
+            if counts is not None:
+                shown[:], self._laws = counts, traffic.preceding(self._laws)
+        self._relative_costs = relative + prices[:, None] * self._queues
         # Every addition may have rounded up, by a few parts in 1e16 of the largest value.
-        additions = len(history) * (len(costs) * self._ads.queries_per_arrival + 10)
-        return float(least - 1e-15 * additions * (magnitude + np.abs(opening).max()))
+        additions = (self._rows + len(self._level_chances)) * (
+            len(costs) * self._ads.queries_per_arrival + 10
+        )
+        return float(least / traffic.nodes - 1e-15 * additions * magnitude)
+
+    def _cycle(
+        self,
+        node: int,
+        costs: np.ndarray,
+        price: float,
+        ahead: np.ndarray,
+        shown: np.ndarray | None,
+    ) -> tuple[np.ndarray, float]:
+        """A lower bound on the cost to go from each opening queue, and the largest closing one.
+
+        With `shown`, it adds the impressions, and moves the node's law on to the cycle's end.
+        """
+        ads, zero, size = tuple(self._ads), self.zero, self.size
+        history = np.empty((self._rows, self._width))
+        scratch = np.zeros((slot_passes.SCRATCH_ROWS, self._width))
+        closing = np.zeros(self._width)
+        closing[:zero] = price * self.step * np.arange(zero, 0, -1)
+        closing[zero:size] = self.penalty * self._queues + ahead
+        openings, laws, groups = [], [], len(self._level_chances)
+        for group, chance in enumerate(self._level_chances):
+            blocks, to_go = self._blocks[node * groups + group], closing.copy()
+            slot_passes.backward(ads, blocks, costs, to_go, history, scratch)
+            openings.append(self._at_opening(to_go))
+            if shown is not None:
+                laws.append(self._opening_law(self._laws[node] * (chance / len(self._laws))))
+                slot_passes.forward(ads, blocks, costs, laws[-1], history, scratch, shown)
+        if laws:
+            law = np.sum(laws, axis=0) * len(self._laws)
+            self._laws[node] = np.append(law[: zero + 1].sum(), law[zero + 1 : size])
+        return self._level_chances @ np.array(openings), float(np.abs(closing).max())
 
     def _at_opening(self, values: np.ndarray) -> np.ndarray:
         """A lower bound on `values` at each queue less the budget, whose draw the client sees."""
@@ -167,19 +207,19 @@ class SlotClient:
             total += chance * (below + fraction * (above - below) - sag)
         return total
 
-    def _opening_law(self) -> np.ndarray:
-        """The distribution of the balance at a cycle's start."""
+    def _opening_law(self, queues: np.ndarray) -> np.ndarray:
+        """The distribution of the balance at a cycle's start, from that of the queue."""
         law = np.zeros(self._width)
         for offset, chance in zip(self._opening_points, self._draw_chances, strict=True):
             whole, fraction = int(offset), offset % 1
-            law[whole : whole + len(self._law)] += chance * (1 - fraction) * self._law
-            law[whole + 1 : whole + 1 + len(self._law)] += chance * fraction * self._law
+            law[whole : whole + len(queues)] += chance * (1 - fraction) * queues
+            law[whole + 1 : whole + 1 + len(queues)] += chance * fraction * queues
         law[self.size - 1] += law[self.size :].sum()
         return law
 
 
 class _BlockPlan(NamedTuple):
-    """For each block: its period, time slots, chance of an opportunity and most opportunities."""
+    """For each block: its spell, time slots, chance of an opportunity and most opportunities."""
 
     period: np.ndarray
     length: np.ndarray
@@ -187,7 +227,9 @@ class _BlockPlan(NamedTuple):
     counts: np.ndarray
 
 
-def _plan_blocks(opportunity: np.ndarray, cycle_length: int, blocks: int) -> _BlockPlan:
+def _plan_blocks(
+    opportunity: np.ndarray, first_spell: int, cycle_length: int, blocks: int
+) -> _BlockPlan:
     """Blocks within the periods. Where counting saves little, every time slot is an opportunity."""
     period_length = cycle_length // len(opportunity)
     each = min(math.ceil(blocks / len(opportunity)), period_length)
@@ -199,7 +241,9 @@ def _plan_blocks(opportunity: np.ndarray, cycle_length: int, blocks: int) -> _Bl
     while (short := _excess(counts, length, chance) > _LEFT_OVER).any():
         counts = np.minimum(counts + short * (1 + np.sqrt(mean).astype(int) // 4), length)
     plain = length <= 1.25 * counts
-    return _BlockPlan(period, length, np.where(plain, 1.0, chance), np.where(plain, length, counts))
+    return _BlockPlan(
+        first_spell + period, length, np.where(plain, 1.0, chance), np.where(plain, length, counts)
+    )
 
 
 def _excess(counts: np.ndarray, length: np.ndarray, chance: np.ndarray) -> np.ndarray:

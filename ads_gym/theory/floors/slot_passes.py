@@ -36,7 +36,7 @@ class Ads(NamedTuple):
     ctr: np.ndarray
     """(ads, slots)."""
     rates: np.ndarray
-    """(ads, periods)."""
+    """(ads, spells)."""
     queries_per_arrival: int
     hard: bool
     """Whether budgets are hard, so that an ad needs a balance that can pay for its click."""
@@ -69,7 +69,7 @@ def backward(
 ) -> None:
     """Turn `values` at the cycle's end into lower bounds on those at its start.
 
-    `costs` is (ads, periods, slots). `history` gets a row for each of the blocks' chances.
+    `costs` is (ads, spells, slots). `history` gets a row for each of the blocks' chances.
     """
     ads, blocks = Ads(*ad_fields), Blocks(*block_fields)
     size, own = ads.size, scratch[OWN]
