@@ -127,19 +127,19 @@ def _built_in(name: str) -> Callable[[], Scenario]:
 
 PROBLEMS = {
     "single": _steady(_built_in("single"), 256, "exact-best", ranked=256, learning_aided=256),
-    "paper": _steady(_built_in("paper"), 1024, "pretrained", ranked=768, learning_aided=512),
+    "paper": _steady(_built_in("paper"), 1024, "pretrained", ranked=896, learning_aided=896),
     "tight": _steady(_tight, 256, ranked=384, learning_aided=320),
-    "daily": _steady(_built_in("daily"), 256, ranked=128, learning_aided=112),
-    "wrong-ctr": _steady(_wrong_ctr, 512, ranked=512, learning_aided=384),
+    "daily": _steady(_built_in("daily"), 256, ranked=144, learning_aided=144),
+    "wrong-ctr": _steady(_wrong_ctr, 512, ranked=512, learning_aided=512),
     "hundred": _steady(_hundred, 64, ranked=32, learning_aided=28),
 }
 """The problems that `leaderboard` runs by default."""
 TRACKS = {
     "steady": PROBLEMS
-    | {"duo": _steady(_built_in("duo"), 1024, "exact-best", ranked=768, learning_aided=768)},
+    | {"duo": _steady(_built_in("duo"), 1024, "exact-best", ranked=768, learning_aided=640)},
     "moving": {
-        "shock": _steady(_built_in("shock"), 1024, "pretrained", ranked=1536, learning_aided=1024),
-        "surge": _steady(_surge, 256, "pretrained", ranked=640, learning_aided=128),
+        "shock": _steady(_built_in("shock"), 1024, "pretrained", ranked=1152, learning_aided=1024),
+        "surge": _steady(_surge, 256, "pretrained", ranked=512, learning_aided=128),
     },
     "pacing": {"daily-hard": _days("daily", ranked=160), "pacing": _days("pacing", ranked=160)},
     "impressions": {

@@ -65,12 +65,14 @@ def leaderboard(
     if whole_number("runs", runs) > 1 and not (is_standard or set(agents) & set(LEARNERS)):
         no_effect("runs", f"only {', '.join(LEARNERS)} are trained; see Entry for your own runs")
     problems = list(dict.fromkeys(map(_checked_problem, scenarios)))
-    ours = {
-        name: dict.fromkeys([REFERENCE, *(ALL_PROBLEMS[name].entrants if is_standard else agents)])
-        for name in problems
-    }
-    for name in own_agents.keys() & set().union(*ours.values()):
+    for name in own_agents.keys() & {REFERENCE, *agents}:
         raise InputError(f"own_agents may not reuse the name {name!r}")
+    ours = {}
+    for name in problems:
+        wanted = dict.fromkeys(
+            [REFERENCE, *(ALL_PROBLEMS[name].entrants if is_standard else agents)]
+        )
+        ours[name] = [agent for agent in wanted if agent not in own_agents]
     folder = None if out is None else Path(out).expanduser()
 
     results: dict[tuple[str, str], Standing | LeftOut] = {}

@@ -178,8 +178,9 @@ def test_a_worker_with_several_threads_changes_no_seeded_result():
 @pytest.mark.slow
 def test_workers_and_a_cluster_give_the_rows_of_one_process(tmp_path):
     def train(env, seed):
-        time.sleep(0.05)
-        return rule(np.random.rand())  # noqa: NPY002
+        time.sleep(0.05)  # in which another thread would seed the same generator
+        slope = np.random.rand()  # noqa: NPY002
+        return lambda obs: 1 - slope * obs
 
     def board(**place):
         own = {"mine": Entry(train=train, runs=2), "misfit": lambda obs: np.ones(7)}

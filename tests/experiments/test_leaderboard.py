@@ -219,9 +219,11 @@ def test_a_users_agent_is_built_from_the_forecast_alone(cli, monkeypatch):
     small = Problem(lambda: ads_gym.load_scenario("shock"), 4, (), 5, {"cycles": 20})
     monkeypatch.setitem(ALL_PROBLEMS, "small", small)
     Path("spy.py").write_text(
-        "import pickle\n"
+        "import pickle, gymnasium, pytest\n"
         "def build(env):\n"
-        "    assert b'Drift' not in pickle.dumps(env) and not env._simulator.started\n"
+        "    assert b'Drift' not in pickle.dumps(env)\n"
+        "    with pytest.raises(gymnasium.error.ResetNeeded):\n"
+        "        env.step(env.action_space.sample())\n"
         "    return lambda obs: 1 - obs / 7\n"
     )
     assert cli("leaderboard", "--scenario", "small", "--agent", "spy.py:build")[0] == 0
