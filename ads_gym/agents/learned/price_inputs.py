@@ -40,6 +40,15 @@ _PRIOR_SHARE = 0.15  # the forecast counts as much as this share of a day's evid
 _BUSYNESS_SCALE = 4  # so that a quarter more traffic gives about 1
 
 
+def paces_value(task: Task) -> bool:
+    """Return whether `task` has hard budgets in the value model.
+
+    There the best price swings ever more widely as the cycle's end nears. So the phase is read on
+    a clock that speeds up, which is minus the log of the share of the cycle that is left.
+    """
+    return task.model.bills_value and task.rule.caps_spend
+
+
 @dataclass(frozen=True)
 class PriceInputs:
     """Turns observations into each client's inputs.
@@ -91,6 +100,8 @@ class PriceInputs:
         if "phase" in task.blocks:
             phase = observations[:, task.blocks["phase"].start]
             traffic_to_come = 1 - self._traffic_gone(phase)
+            if paces_value(task):
+                phase = -np.log(np.maximum(1 - phase, 1 / task.steps_per_cycle))
         positions = self._scaled_positions(task, observations, shift, traffic_to_come)
         levels = np.log(positions + np.sqrt(positions * positions + 1))  # np.arcsinh is far slower
 

@@ -86,7 +86,7 @@ class TemporalDifferenceLearner:
         search: float | None = setting(
             None,
             "The share of the steps that goes to the closing search. Default: 2/3 with estimated "
-            "click rates or scarce budgets, else 0.",
+            "click rates or values, or scarce budgets, else 0.",
             high=1,
         )
         search_noise: float = setting(
@@ -329,12 +329,14 @@ def _default_replicas(task: Task) -> int:
 def _default_search_share(task: Task) -> float:
     """The search runs where a client's own price is not enough to set its offer.
 
-    On wrong click rates the matching is not the best one, which the envelope theorem needs. And
-    where budgets are scarce, prices are near the stopping price, at which all of a client's ads
-    start and stop together.
+    On wrong click rates or values the matching is not the best one, which the envelope theorem
+    needs. And where budgets are scarce, prices are near the stopping price, at which all of a
+    client's ads start and stop together.
     """
     model, market = task.model, task.scenario
-    if market.pairs.estimated_ctr is not None:
+    if market.pairs.estimated_ctr is not None or (
+        model.bills_value and market.pairs.estimated_values is not None
+    ):
         return _SEARCH_SHARE
     if model.offers_are_bonuses or task.rule.caps_spend:
         return 0

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ads_gym.agents.learned.price_inputs import paces_value
 from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.sim.task import Task
 from ads_gym.theory.valuation import Valuation
@@ -23,7 +24,7 @@ _PRICES = 96  # at which a client's usage is found
 
 def lost_value(task: Task, usual_prices: np.ndarray) -> LostValue:
     """Return the losses in the believed `task`, while other clients have their `usual_prices`."""
-    if task.model.bills_value and task.rule.caps_spend:
+    if paces_value(task):
         return _from_demand(task, usual_prices)
     return lambda weights: 1 - _FREED_SLOT_SHARE * np.minimum(weights, 1)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ads_gym.agents.base import believed_task
 from ads_gym.agents.learned.features import place_holder_rule
-from ads_gym.agents.learned.price_inputs import LINEAR_RANGE, PriceInputs
+from ads_gym.agents.learned.price_inputs import LINEAR_RANGE, PriceInputs, paces_value
 from ads_gym.agents.learned.price_table import PriceTable
 from ads_gym.agents.learned.rivals import closest_rivals
 from ads_gym.agents.price_levels import PriceLevels
@@ -30,7 +30,7 @@ _ENOUGH_STEPS_PER_CYCLE = 24
 _TRIAL_REPLICAS = 2
 _FEWEST_TRIAL_CYCLES, _MOST_TRIAL_CYCLES = 20, 500
 _LEVEL_KNOTS = 14  # from level 0 up
-_PHASE_KNOTS = 3
+_PHASE_KNOTS, _VALUE_PHASE_KNOTS = 3, 5
 # The last knot's position, in spreads / √penalty. The starting rule's price has risen by 1 there.
 _LAST_KNOT = 2
 _LEAST_PENALTY = 1e-5  # a table that reached farther would be too coarse where queues are short
@@ -146,12 +146,12 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
         price_scale = PriceLevels(task).units(trial.prices)
     scaled_penalty = np.maximum(task.penalty / price_scale, _LEAST_PENALTY)
 
-    count, steps = min(rivals, market.num_clients - 1), task.steps_per_cycle
+    count = min(rivals, market.num_clients - 1)
     closest = closest_rivals(task, value_rates(model, market), trial.prices, count, _MOST_BIDDERS)
     inputs = PriceInputs(
         spread=spread,
         knots=_knots(task, spread, scaled_penalty.min()),
-        phases=np.linspace(0, 1 - 1 / steps, min(steps, _PHASE_KNOTS)),
+        phases=_phase_knots(task),
         pace=_traffic_before_each_period(task, market),
         rivals=closest.clients,
         rivalry=closest.weights,
@@ -188,6 +188,14 @@ def _knots(task: Task, spread: np.ndarray, penalty: float) -> np.ndarray:
     if task.steps_per_cycle > 1 or task.scenario.short_term or task.rule.caps_spend:
         lowest = min(lowest, _LOWEST_LEVEL)
     return spacing * np.arange(np.floor(lowest / spacing), round(highest / spacing) + 1)
+
+
+def _phase_knots(task: Task) -> np.ndarray:
+    """Evenly spaced phases, from a cycle's first step to its last."""
+    steps = task.steps_per_cycle
+    if paces_value(task):
+        return np.linspace(0, np.log(steps), min(steps, _VALUE_PHASE_KNOTS))
+    return np.linspace(0, 1 - 1 / steps, min(steps, _PHASE_KNOTS))
 
 
 def _traffic_before_each_period(task: Task, market: Scenario) -> np.ndarray:

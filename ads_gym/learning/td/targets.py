@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ads_gym.agents.learned.price_inputs import paces_value
 from ads_gym.learning.td.lost_value import LostValue
 from ads_gym.learning.td.twins import Step
 from ads_gym.sim.task import Task
@@ -70,6 +71,8 @@ class TargetMaker:
         self._steps += 1
         if task.rule.caps_spend:
             np.copyto(self._last_winning_offers, offers[:replicas], where=service > 0)
+        if paces_value(task):
+            return self._pacing_value(step, next_prices)
         if self._steps % task.steps_per_cycle:
             return self._within_cycle(twin_extra, next_prices, shifted_prices)
 
@@ -78,6 +81,25 @@ class TargetMaker:
         if task.rule.caps_spend:
             return self._at_hard_cycle_end(excess, twin_extra)
         return self._at_cycle_end(step, excess, twin_extra, next_prices, shifted_prices)
+
+    def _pacing_value(self, step: Step, next_prices: np.ndarray) -> Targets:
+        """The price to act on is the price itself, for as much of the step as the budget lasted.
+
+        The twin cannot tell what is at stake here. Where a budget runs out, a lower price buys
+        the same service, and only fills it with clicks of less value.
+        """
+        replicas, pieces = len(self._cycle_service), self._pieces
+        left = step.contracts[:replicas] - self._cycle_service
+        # Spent with under half a typical click's charge left, and unspent with a whole one.
+        is_spent = (2 - 2 * left / pieces).clip(0, 1)
+        # A budget that runs out after n clicks does so about √n clicks before the step's end.
+        root_clicks = np.sqrt(step.service[:replicas] / pieces)
+        at_stake = _by_client(pieces * (1 - is_spent / (1 + root_clicks)))
+        if self._steps % self._task.steps_per_cycle:
+            return Targets(next_prices, np.ones_like(next_prices), next_prices, at_stake)
+        self._cycle_service = np.zeros_like(self._cycle_service)
+        price = _by_client(is_spent * self._lost_value(self._last_winning_offers))
+        return Targets(price, np.zeros_like(price), price, at_stake)
 
     def _within_cycle(
         self, twin_extra: np.ndarray, next_prices: np.ndarray, shifted_prices: ShiftedPrices
