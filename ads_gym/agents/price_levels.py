@@ -23,7 +23,7 @@ class PriceLevels:
         if task.model.bills_value:
             self._resolutions = _RESOLUTION * Valuation(task.scenario, task.model).typical_prices
 
-    def moved(self, prices: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def moved(self, prices: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
         """Return `prices` raised by these `steps`. Offers can be moved in the same way."""
         if self._resolutions is None:
             return prices + steps

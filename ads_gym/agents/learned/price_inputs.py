@@ -64,7 +64,7 @@ class PriceInputs:
     knots: np.ndarray
     """The evenly spaced levels at which the hat functions peak."""
     phases: np.ndarray
-    """The evenly spaced phases at which they peak, from 0."""
+    """The evenly spaced phases at which they peak, from 0; see also `paces_value`."""
     pace: np.ndarray
     """(periods + 1, clients): the share of a client's traffic that comes before each period."""
     rivals: np.ndarray

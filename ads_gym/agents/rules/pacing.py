@@ -23,6 +23,8 @@ _MOST_SOLVES_A_CYCLE = 24
 # Each solve takes this many subgradient steps on the dual program, from the last solution. The
 # first has this size, in the logarithm of a weight or in a price's level, and later ones shrink.
 _SUBGRADIENT_STEPS, _FIRST_STEP_SIZE = 10, 1.0
+# Some ads break even at the dual prices, and rounding in the unit of value would decide those.
+_OFF_TIES = 1e-6
 
 
 class _Pacer(MemoryAgent):
@@ -215,8 +217,8 @@ class Resolve(_PricePacer):
 
     def first_memory(self) -> Memory:
         """Return the offers of the last solve, which start from the forecast's optimum."""
-        offers = self.task.model.offers(self._dual_prices)
-        return (self._lowered(offers, np.zeros_like(offers)),)
+        model = self.task.model
+        return (self._lowered(model.offers(self._dual_prices), _OFF_TIES * model.bills_value),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
         """Solve again for the replicas at a step that has a solve; return the shaded offers."""
@@ -240,7 +242,7 @@ class Resolve(_PricePacer):
             offers = self._lowered(offers, step_size * relative_overspend)
         return offers
 
-    def _lowered(self, offers: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _lowered(self, offers: np.ndarray, steps: np.ndarray | float) -> np.ndarray:
         """`offers` moved down by `steps` on a log scale, and kept to those that are of use."""
         if self.task.model.offers_are_bonuses:
             return np.minimum(self._levels.moved(offers, -steps), 0)

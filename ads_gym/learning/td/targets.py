@@ -38,7 +38,7 @@ class Targets(NamedTuple):
     decision_price: np.ndarray
     """The mean price of the service that the twin had more or less of."""
     service_difference: np.ndarray
-    """The size of that service."""
+    """The size of that service, by which the sample is weighted."""
 
 
 class TargetMaker:
