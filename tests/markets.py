@@ -89,6 +89,20 @@ def make_vec(num_envs, scenario="paper", env_id=REVENUE, **arguments):
     return gym.make_vec(env_id, num_envs, scenario=scenario, **arguments)
 
 
+def times_values(market, factor):
+    return market.replace_pairs(values=factor * market.pairs.values)
+
+
+def play(agent, env, steps):
+    """The impressions of each step, replica and client, on the traffic of seed 0."""
+    observations, state, impressions = env.reset(seed=0)[0], None, []
+    for _ in range(steps):
+        actions, state = agent.predict(observations, state)
+        observations, _, _, _, info = env.step(actions)
+        impressions.append(info["impressions"])
+    return np.array(impressions)
+
+
 def random_market(rng, *, clients=None, slots=None, most_bid=4, **changes):
     """Click rates that do not factor and never tie, with some placements forbidden."""
     keywords, clients = rng.integers(1, 4), clients or rng.integers(1, 7)

@@ -107,9 +107,10 @@ def _visited_observations(agent: OfferAgent, step_in_cycle: int) -> np.ndarray:
     task = agent.task
     env = vector_env(task, _REPLICAS)
     cycles = min(task.cycles, max(_MOST_STEPS // task.steps_per_cycle, 5))
-    observations, seen = env.reset(seed=0)[0], []
+    observations, state, seen = env.reset(seed=0)[0], None, []
     for step in range(cycles * task.steps_per_cycle):
         if step % task.steps_per_cycle == step_in_cycle:
             seen.append(observations)
-        observations = env.step(agent.act(observations))[0]
+        actions, state = agent.predict(observations, state)
+        observations = env.step(actions)[0]
     return np.concatenate(seen)

@@ -14,8 +14,8 @@ from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.offers import to_offers
 from tests.markets import (
     BOTH,
+    EVERY_OPTION,
     IMPRESSIONS,
-    OPTIONS,
     PAPER,
     REVENUE,
     SHORT_TERM,
@@ -64,9 +64,9 @@ def test_scale_free_max_weight_ignores_the_currency():
     assert in_cents < 95 * in_dollars
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", EVERY_OPTION)
 def test_every_agent_acts_within_the_space_or_is_refused(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     env, fitted = gym.make_vec(env_id, 3, **arguments), set()
     for agent_name in BASELINES:
         try:

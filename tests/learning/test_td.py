@@ -29,6 +29,7 @@ from ads_gym.learning.td.twins import Twins
 from ads_gym.learning.validation import Validation
 from ads_gym.theory.offline import program
 from tests.markets import (
+    EVERY_OPTION,
     IMPRESSIONS,
     OPTIONS,
     PAPER,
@@ -40,6 +41,7 @@ from tests.markets import (
 )
 
 SAMPLES = ROOT / "tests" / "data" / "format-2"
+VALUE_SAMPLE = ["fast", "short-term", "hard", "hard-assignment", "estimated-values", "free-clicks"]
 
 
 def taught(env, steps, epsilon=None, start="place-holder", **chosen):
@@ -162,9 +164,9 @@ def test_it_learns_the_impressions_model():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", [*OPTIONS, *(f"Value-{name}" for name in VALUE_SAMPLE)])
 def test_it_learns_and_acts_under_every_option(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     env = gym.make_vec(env_id, 3, **arguments)
     epsilon = 0.03 if env.task.budget_rule == "overdraft" else None
     agent = agent_of(taught(env, 1500, epsilon, search=0.5))

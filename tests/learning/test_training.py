@@ -19,7 +19,7 @@ from ads_gym.learning import resume, train
 from ads_gym.learning.networks.residual_env import ResidualEnv
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.learning.run_folder import read_checkpoint
-from tests.markets import OPTIONS, ROOT, assert_near, make, make_vec
+from tests.markets import EVERY_OPTION, ROOT, assert_near, make, make_vec
 
 
 @pytest.fixture(scope="module")
@@ -158,12 +158,12 @@ def test_one_network_trains_on_markets_of_different_sizes(algo, tmp_path):
     assert load_agent(tmp_path, other).predict(other.reset()[0])[0].shape == (40,)
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIONS if "charged" not in name])
+@pytest.mark.parametrize("name", [name for name in EVERY_OPTION if "charged" not in name])
 def test_the_training_signal_has_the_rewards_mean(name):
-    env_id, arguments = OPTIONS[name]
+    env_id, arguments = EVERY_OPTION[name]
     env = gym.make_vec(env_id, 64, **(arguments | {"cycles": 17 if "assignment" in name else 170}))
     task = env.task
-    profile = build_profile(task, task.penalty)
+    profile = build_profile(task, task.penalty / task.price_scale)
     residual, agent = (
         ResidualEnv(task, profile, 64),
         LearnedAgent(task, profile, [(np.zeros((20, 1), np.float32), 0)]),
@@ -172,12 +172,14 @@ def test_the_training_signal_has_the_rewards_mean(name):
     observation, difference = env.reset(seed=0)[0], 0
     for _ in range(task.episode_steps):
         observation, reward, _, _, info = env.step(agent.predict(observation)[0])
-        difference += residual.step(np.zeros((64, 10)))[1] - reward
+        difference += task.price_scale * residual.step(np.zeros((64, 10)))[1] - reward
+        if task.model.bills_value:
+            difference -= (info["value"] - info["billed_value"]).sum(axis=1)
     # What is left of the potential at the episode's end.
     queues = info["queues"]
     potential = (
         -queues @ profile.prices
-        if task.impressions
+        if not task.model.value_is_charge
         else queues.clip(0).sum(axis=1) - queues @ profile.prices
     )
     assert_near(Estimate.of(difference - potential), 0, 1e-9)

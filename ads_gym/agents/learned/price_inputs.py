@@ -38,6 +38,9 @@ _PACING_INPUTS = 3
 _USUAL_SPEND = 0.9  # the share of all budgets that is spent on a usual day
 _PRIOR_SHARE = 0.15  # the forecast counts as much as this share of a day's evidence
 _BUSYNESS_SCALE = 4  # so that a quarter more traffic gives about 1
+# A client's past scores are measured from this one, about which a binding budget's starts. The
+# result is scaled as busyness is, and kept within this limit.
+_USUAL_SCORE, _MOST_PAST_SCORE = -3.0, 3.0
 
 
 def paces_value(task: Task) -> bool:
@@ -88,12 +91,29 @@ class PriceInputs:
         if task.scenario.short_term:
             size += _MEMBER_INPUTS
         if self._has_pacing_inputs(task):
-            size += _PACING_INPUTS * len(self.phases)
+            size += (_PACING_INPUTS + self.remembers(task)) * len(self.phases)
         return size
 
-    def encode(self, task: Task, observations: np.ndarray, shift: Any = 0.0) -> np.ndarray:
+    def remembers(self, task: Task) -> bool:
+        """Return whether each client also reads its own past scores in this cycle.
+
+        Spend that is on plan tells of a dear day if it took a high price, and of a cheap one if
+        it took a low price. Only a memory can tell them apart.
+        """
+        return paces_value(task) and len(self.phases) > 1
+
+    def past_after(self, task: Task, past: Any, scores: np.ndarray) -> Any:
+        """Return the (clients, batch) `past` with a step's `scores` added; 0 if it is not read."""
+        if not self.remembers(task):
+            return 0.0
+        return past + (_USUAL_SCORE - scores) / task.steps_per_cycle
+
+    def encode(
+        self, task: Task, observations: np.ndarray, shift: Any = 0.0, past: Any = 0.0
+    ) -> np.ndarray:
         """Return the (clients, inputs, batch) inputs, with `shift` added to each position.
 
+        `past` is as `past_after` gave it, and is 0 as a cycle begins.
         The batch goes last, so that NumPy's inner loops are long.
         """
         phase, traffic_to_come = np.zeros(1), None
@@ -124,7 +144,11 @@ class PriceInputs:
         if self._has_pacing_inputs(task):
             assert traffic_to_come is not None
             busyness = self._busyness(task, observations, 1 - traffic_to_come)
-            for term in (busyness, 2 * busyness * emptiness, rivals_level):
+            terms = [busyness, 2 * busyness * emptiness, rivals_level]
+            if self.remembers(task):
+                mean_past = _BUSYNESS_SCALE * past / (1 - traffic_to_come.T + _PRIOR_SHARE)
+                terms.append(mean_past.clip(-_MOST_PAST_SCORE, _MOST_PAST_SCORE))
+            for term in terms:
                 summaries += [hat * term for hat in phase_hats]
         for index, summary in enumerate(summaries, 2 * count):
             others[:, index] = summary

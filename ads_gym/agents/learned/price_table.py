@@ -6,6 +6,7 @@ import numpy as np
 
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.learned.price_inputs import PriceInputs
+from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.rules.max_weight import waived_shares
 from ads_gym.envs.adapter import EnvLike
 
@@ -78,3 +79,19 @@ class PriceAgent(OfferAgent):
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
         """Return the share of each short-term requirement to waive. A bonus is its own price."""
         return waived_shares(self.task, observations, self.offers(observations))
+
+
+class RememberingPriceAgent(MemoryAgent, PriceAgent):
+    """Offers from a `table` whose inputs include each client's past scores in the cycle."""
+
+    def first_memory(self) -> Memory:
+        """Return each client's `past`, as `PriceInputs` reads it."""
+        return (np.zeros(self.scenario.num_clients),)
+
+    def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
+        """Return the offers, and add their scores to the memory."""
+        (past,), inputs = memory, self.table.inputs
+        past[self.step_in_cycle(observations) == 0] = 0
+        scores = self.table.scores(inputs.encode(self.task, observations, past=past.T))
+        past[:] = inputs.past_after(self.task, past.T, scores).T
+        return self.offers_for(observations, scores)

@@ -12,7 +12,7 @@ from ads_gym.agents.base import Agent
 from ads_gym.agents.learned.features import FEATURES, FIXED, Profile, build_profile
 from ads_gym.agents.learned.network import Layers, LearnedAgent
 from ads_gym.agents.learned.price_inputs import PriceInputs
-from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
+from ads_gym.agents.learned.price_table import PriceAgent, PriceTable, RememberingPriceAgent
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario import Scenario, load_scenario
@@ -172,7 +172,8 @@ def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
         )
     _require_sound_table(arrays, inputs, task)
     coefficients = arrays["coefficients"].astype(np.float32)
-    return PriceAgent(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
+    kind = RememberingPriceAgent if inputs.remembers(task) else PriceAgent
+    return kind(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
 
 
 def _require_sound_table(arrays: Arrays, inputs: PriceInputs, task: Task) -> None:

@@ -249,7 +249,7 @@ class TemporalDifferenceLearner:
         continuations = np.empty((steps, clients, replicas), np.float32)
 
         next_inputs = inputs.encode(task, twins.observations[:replicas])
-        next_outputs = models @ next_inputs
+        next_outputs, past = models @ next_inputs, 0.0
         for index in range(steps):
             encoded[index] = next_inputs
             prices, scores = next_outputs[:, PRICE], next_outputs[:, OFFER]
@@ -259,7 +259,9 @@ class TemporalDifferenceLearner:
             twins.rejoin()
 
             next_observations = twins.observations[:replicas]
-            next_inputs = inputs.encode(task, next_observations)
+            ends_cycle = (index + 1) % task.steps_per_cycle == 0
+            past = 0.0 if ends_cycle else inputs.past_after(task, past, scores)
+            next_inputs = inputs.encode(task, next_observations, past=past)
             next_outputs = models @ next_inputs
             targets = target_maker.after(
                 step,

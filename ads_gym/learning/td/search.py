@@ -33,10 +33,13 @@ def search_round(
     signs = rng.choice(np.array([-1, 1], np.float32), (clients, len(directions), replicas))
     perturbations = noise * np.concatenate([signs, -signs], axis=2)
     rewards = np.zeros(2 * replicas)
-    for _ in range(steps):
+    for index in range(steps):
+        if index % task.steps_per_cycle == 0:
+            past = 0.0
         observations = twins.observations
-        encoded = table.inputs.encode(task, observations)
+        encoded = table.inputs.encode(task, observations, past=past)
         scores = table.scores(encoded) + (directions @ encoded * perturbations).sum(axis=1)
+        past = table.inputs.past_after(task, past, scores)
         step = twins.play(agent.actions_for(observations, agent.offers_for(observations, scores)))
         rewards += step.rewards + step.unbilled_value  # which is billed in the end
 
