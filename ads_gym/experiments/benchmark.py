@@ -1,7 +1,7 @@
 """The frozen benchmark. A change to a problem is a new benchmark version; an added one is not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ class Problem:
     It is set by the paired differences, which gain far less from control variates than regrets do.
     """
     fewer_episodes: Mapping[str, int] = field(default_factory=dict)
-    """By name, for our agents that are slow to run: they play only this many of the first."""
+    """By name, for our agents that are slow or need fewer: they play this many of the first."""
     tuning: tuple[int, int] | None = None
     """The cycles and the warm-up of the trials that tune a rule, if shorter than an episode's."""
 
@@ -141,7 +141,14 @@ TRACKS = {
         "shock": _steady(_built_in("shock"), 1024, "pretrained", ranked=1152, learning_aided=1024),
         "surge": _steady(_surge, 256, "pretrained", ranked=512, learning_aided=128),
     },
-    "pacing": {"daily-hard": _days("daily", ranked=160), "pacing": _days("pacing", ranked=160)},
+    "pacing": {
+        "daily-hard": _days("daily"),
+        # Throttling is so near max-weight here that only their difference needs many episodes.
+        "pacing": replace(
+            _days("pacing", ranked=640),
+            fewer_episodes={name: 128 for name in _PACERS if name != "throttle"},
+        ),
+    },
     "impressions": {
         "paper-impressions": Problem(
             _built_in("paper-impressions"),
