@@ -8,7 +8,6 @@ import numpy as np
 
 import ads_gym
 from ads_gym import theory
-from ads_gym.evaluation.statistics import rounded_down
 
 PENALTY, COPIES = 0.01, 10
 
@@ -34,7 +33,7 @@ def side_by_side(market: ads_gym.Scenario) -> ads_gym.Scenario:
 def timed(market: ads_gym.Scenario, penalty: float = PENALTY, **settings: Any) -> tuple[str, float]:
     start = time.process_time()
     value, name = theory.best_floor(market, penalty, **settings)
-    return f"{rounded_down(value, 4)}, {name}", time.process_time() - start
+    return f"{np.floor(1000 * value) / 1000:.3f}, {name}", time.process_time() - start
 
 
 paper, daily = ads_gym.load_scenario("paper"), ads_gym.load_scenario("daily")
@@ -42,12 +41,14 @@ hundred = ads_gym.generate_scenario(keywords=100, clients=100, seed=100)
 cases: list[tuple[str, ads_gym.Scenario, dict[str, Any]]] = [
     ("`paper`", paper, {}),
     ("`paper`, 20 decisions a cycle", paper, {"steps_per_cycle": 20}),
-    ("`daily`", daily, {}),
+    ("`daily`, 20 decisions a cycle", daily, {"steps_per_cycle": 20}),
     ("`daily`, hard budgets", daily, {"budget_rule": "hard"}),
-    ("`hundred`", hundred, {}),
+    ("`hundred`, 20 decisions a cycle", hundred, {"steps_per_cycle": 20}),
 ]
 # These are not copied ten times.
 others: list[tuple[str, ads_gym.Scenario, dict[str, Any]]] = [
+    ("`daily`", daily, {}),
+    ("`hundred`", hundred, {}),
     ("`surge`", paper.replace(drift=ads_gym.Drift(schedule=[1.3])), {}),
     ("`shock`", ads_gym.load_scenario("shock"), {}),
     (

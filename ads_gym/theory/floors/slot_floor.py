@@ -43,6 +43,7 @@ _LAST_PASSES = (
 _STEADY_SEARCH_SHARE, _MOVING_SEARCH_SHARE = 0.7, 0.3
 # Under hard budgets rents are sought at this many levels, and interpolated between them.
 _SEARCHED_LEVELS = 5
+_MOST_UNSEARCHED = 4
 _GROUPS_UNDER_OVERDRAFT = (64, 32, 16, 8, 4, 2, 1)
 _FEWEST_ROUNDS, _USUAL_ROUNDS, _MOST_ROUNDS = 12, 30, 120
 # Value iteration runs alone for these shares of the rounds: before the rents first move, and after
@@ -183,9 +184,11 @@ def _hard_ceiling(mix: _Mix, model: Model, allowed: float, work: Work) -> float:
     # The last pass: the clients of the busiest search, as finely as the work that is left allows.
     typical = float(mix.chances @ mix.levels / mix.chances.sum())
     seats, resolution = seats_at(typical, typical), None
+    # A client that is too large to search with may still be small enough for this pass.
+    chosen = set(clients or seats.constrained_clients()[:_MOST_UNSEARCHED])
     for finer, count in _LAST_PASSES:
         groups = Levels.grouped(mix.levels, mix.chances, count)
-        passes = sum(SlotClient(seats, i, 0, True, finer).work + PLANNING_WORK for i in clients)
+        passes = sum(SlotClient(seats, i, 0, True, finer).work + PLANNING_WORK for i in chosen)
         if len(groups.tops) * (seats.fluid_work + passes) <= stop - work.spent:
             resolution = finer
             break
@@ -195,7 +198,7 @@ def _hard_ceiling(mix: _Mix, model: Model, allowed: float, work: Work) -> float:
         rents = np.tensordot(weights, [proof.rents for proof in proofs], 1)
         seats, last = seats_at(mean, top), {}
         if resolution:
-            wanted = [i for i in seats.constrained_clients() if i in clients]
+            wanted = [i for i in seats.constrained_clients() if i in chosen]
             last = {i: SlotClient(seats, i, 0, True, resolution) for i in wanted}
         for client in last.values():
             client.start()
