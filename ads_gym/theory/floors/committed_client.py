@@ -104,8 +104,8 @@ class CommittedClient:
         self._cut, self._size = math.ceil(reach / self._step), math.ceil(longest / self._step)
         """In steps: the cost to go is linear past the cut, and is checked up to the size."""
         # The mean usages lie closer together near the contract.
-        ends = np.arcsinh((np.array([0, most]) - self._contract) / (1.5 * spread))
-        points = np.sinh(np.arange(*ends, _USAGE_STEP / 1.5)) * 1.5 * spread + self._contract
+        low, high = np.arcsinh((np.array([0, most]) - self._contract) / (1.5 * spread))
+        points = np.sinh(np.arange(low, high, _USAGE_STEP / 1.5)) * 1.5 * spread + self._contract
         self._edges = np.unique([0, *points[1:].clip(0, most), most])
         self._most_hits = min(math.ceil(most_hits + 7 * math.sqrt(most_hits)) + 7, self._trials)
         self._to_go, self._law = np.zeros(0), np.eye(1, self._size + 1)[0]
@@ -214,8 +214,9 @@ class CommittedClient:
             margin = np.maximum(*(least.at(end) - rewarded.at(end) for end in (lows, highs)))
             margin += 1e-12 * np.abs(costs).sum()
             hits[:-1] = np.minimum(hits[:-1], (margin + extras[1:]) / reward)
-        shared = (np.tile(each, len(extras)) for each in (middles, highs - lows, least.slopes))
-        return _Cells(*shared, (least.at(middles) + extras).ravel(), hits.ravel())
+        paid = (least.at(middles) + extras).ravel()
+        middles, widths, slopes = np.tile([middles, highs - lows, least.slopes], len(extras))
+        return _Cells(middles, widths, slopes, paid, hits.ravel())
 
     def _listed(self, costs: np.ndarray, edges: np.ndarray, least: _Lines) -> _Cells:
         """As `_bounded`, but each cell is drawn tight around the plans that are in it."""

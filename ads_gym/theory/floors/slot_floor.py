@@ -97,7 +97,7 @@ def slot_floor(
 def _affordable_seats(traffic: Traffic, model: Model, penalty: float, work: Work) -> Seats:
     """The seats, with the levels in as many groups as leave work for a usual search."""
     scenario = traffic.scenario
-    least = fluid_work(scenario, traffic.nodes, np.count_nonzero(scenario.pairs.ctr))
+    least = fluid_work(scenario, traffic.nodes, scenario.pairs.ctr.size)
     work.require(_FEWEST_ROUNDS * least, "the per-slot floor")
     prices = traffic.prices(model, penalty, work)
     seats = Seats(traffic, model, traffic.levels(1), prices)
