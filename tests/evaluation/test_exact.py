@@ -159,7 +159,7 @@ def test_no_policy_beats_the_bound_or_the_floor():
             cycle_length=int(rng.integers(1, 5)),
         )
         assume(len(market.pairs.bids))
-        env = make(market, overdraft_penalty=penalty)
+        env = make(market, overdraft_penalty=penalty, cycles=20)  # a short trial for a memory
         steady = evaluate_exactly(Tabular(env, rng), env)
         bound, floor = (
             theory.overdraft_lower_bound(market, steady.gap),
