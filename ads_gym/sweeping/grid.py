@@ -12,7 +12,7 @@ from ads_gym._atomic import atomic_path
 from ads_gym._checks import number, one_of, whole_number
 from ads_gym._stored import plain, read_json, write_json
 from ads_gym.agents.learned.storage import DESCRIPTION, NUMBERS
-from ads_gym.agents.loading import agent_folder, baseline_named, settings_of
+from ads_gym.agents.loading import agent_folder, baseline_named, require_known, settings_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.tables import write_csv
 from ads_gym.experiments.options import OTHER_OPTIONS, market_of, problem_id_of
@@ -85,6 +85,7 @@ def sweep(
         if count is not None:
             whole_number(name, count)
     require_one_place(jobs, cluster)
+    require_known(agents, LEARNERS)
     with_epsilon = {agent for agent in agents if "epsilon" in settings_of(agent)}
     if len(epsilons) and not with_epsilon:
         raise InputError(f"epsilon is for the max-weight family, and the agents are {list(agents)}")

@@ -473,7 +473,11 @@ def test_a_run_is_not_passed_over_for_our_agent_of_its_name(cli):
     Path("td").symlink_to("generalist")
     with pytest.raises(InputError, match=r"give \./generalist for the run"):
         load_agent("generalist", make())
-    for line in ("evaluate --agent generalist", "leaderboard --agent td"):
+    for line in (
+        "evaluate --agent generalist",
+        "leaderboard --agent td",
+        "sweep --agent td --out s",
+    ):
         status, _, err = cli(*line.split())
         assert status == 2 and "a run in this folder" in err
     ours, run = regrets_of(cli, "pretrained", "./generalist")
