@@ -52,6 +52,7 @@ def train(settings: Settings) -> PPO:
     raw = make_sb3_env(env_id, settings.num_envs, **arguments)
     normalised = VecNormalize(raw, gamma=settings.gamma)
     # The schedule is pickled with the model, so it must not refer to this script's classes.
+    # The last rollout may pass the number of steps, which leaves a negative share remaining.
     first_rate = settings.learning_rate
     model = PPO(
         "MlpPolicy",
@@ -59,7 +60,7 @@ def train(settings: Settings) -> PPO:
         n_steps=settings.n_steps,
         batch_size=settings.batch_size,
         n_epochs=settings.n_epochs,
-        learning_rate=lambda remaining: first_rate * remaining,
+        learning_rate=lambda remaining: first_rate * max(remaining, 0),
         gamma=settings.gamma,
         gae_lambda=settings.gae_lambda,
         policy_kwargs={"log_std_init": settings.log_std_init, "net_arch": [settings.width] * 2},
