@@ -60,8 +60,11 @@ def unpacked(path: Path, file: IO[bytes] | None = None) -> Iterator[IO[bytes]]:
     with file or path.open("rb") as stored:
         is_compressed = stored.read(len(_GZIP)) == _GZIP
         stored.seek(0)
+        if not is_compressed:
+            yield stored
+            return
         try:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=stored)) if is_compressed else stored
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=stored))
         except (gzip.BadGzipFile, zlib.error, EOFError) as error:
             raise InputError(f"{path} is a damaged gzip file ({error}); export it again") from None
 
