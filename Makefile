@@ -23,7 +23,7 @@ demo: $(READY_TO_TRAIN)
 test: lint
 	$(BIN)/pytest $(TESTS)
 
-# The tests that neither train an agent nor start a process.
+# Leaves out the tests that train an agent, start a process or take over a second.
 test-quick: $(READY)
 	$(BIN)/pytest $(TESTS) -m "not slow"
 

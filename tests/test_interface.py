@@ -152,6 +152,7 @@ def test_released_leaderboard_rows_open_whole():
         assert stored.items() <= reopened.items()
 
 
+@pytest.mark.slow
 def test_a_released_leaderboard_folder_is_taken_up_again(tmp_path):
     folder = shutil.copytree(RELEASES[1] / "leaderboard-rows", tmp_path / "rows")
     board = ads_gym.leaderboard(agents=["adaptive"], scenarios=["single"], out=folder)

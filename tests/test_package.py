@@ -38,6 +38,7 @@ def python(code, **options):
     )
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     for index, layer in enumerate(LAYERS):
         for path in (ROOT / "ads_gym" / layer).rglob("*.py"):
@@ -48,6 +49,7 @@ def test_imports_point_one_way():
             assert not [module for module in modules if module.startswith(tuple(forbidden))], path
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other():
     imports = {}
     for path in (ROOT / "ads_gym").rglob("*.py"):

@@ -27,6 +27,7 @@ from tests.markets import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("epsilon", "billed", "overdraft"),
     [(0.01, 41.030, 246.6), (0.03, 40.393, 94.2), (0.035, 40.260, 82.6), (0.1, 38.910, 38.2)],
@@ -38,6 +39,7 @@ def test_max_weights_reference_rows(epsilon, billed, overdraft):
     assert_near(report.overdraft, overdraft, 0.05)
 
 
+@pytest.mark.slow
 def test_the_place_holders_reference_row():
     env = make_vec(512, cycles=2000)
     assert_near(ads_gym.evaluate(PlaceHolder(env, 0.011, 2), env, warmup=500).regret, 1.21, 0.005)
@@ -100,6 +102,7 @@ def test_max_weight_is_the_same_in_both_action_modes(env_id, arguments):
     assert weights == pytest.approx(assignments)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**32), longest=st.sampled_from([10**3, 10**5, 10**6]))
 def test_the_papers_impression_rule_is_expressible_at_any_queue_length(seed, longest):
     rng = np.random.default_rng(seed)
@@ -120,6 +123,7 @@ def test_the_papers_impression_rule_is_expressible_at_any_queue_length(seed, lon
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "figures"),
     [
@@ -141,6 +145,7 @@ def test_the_papers_simulation(arguments, figures):
     assert_near(report.clicks, 1312.5, 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["weights", "assignment"])
 @pytest.mark.parametrize("env_id", [REVENUE, IMPRESSIONS])
 def test_the_lottery_serves_the_optimum_on_average(env_id, mode):
@@ -161,6 +166,7 @@ def test_the_lottery_serves_the_optimum_on_average(env_id, mode):
     assert_near(report.reward, report.optimum)
 
 
+@pytest.mark.slow
 def test_the_lotterys_queues_wander_while_max_weights_settle():
     market = BOTH.replace(requirements=BOTH.requirements * 1.3)
     env = make_vec(256, market, IMPRESSIONS, cycles=600, action_mode="assignment")
@@ -173,6 +179,7 @@ def test_the_lotterys_queues_wander_while_max_weights_settle():
     assert_near(settled.overdraft_growth, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "epsilon"), [(REVENUE, 0.002), (IMPRESSIONS, 1e-5)])
 def test_max_weight_needs_no_hourly_rates_on_daily(env_id, epsilon):
     env = make_vec(32, "daily", env_id, cycles=3000)
@@ -181,6 +188,7 @@ def test_max_weight_needs_no_hourly_rates_on_daily(env_id, epsilon):
     assert report.overdraft_growth.mean < 0.05 * report.overdraft.mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{}, {"steps_per_cycle": 4, "fast_queue_update": True}])
 def test_the_short_term_rule_comes_within_one_percent(arguments):
     kinds = [
@@ -202,12 +210,14 @@ def test_the_short_term_rule_comes_within_one_percent(arguments):
     assert report.overdraft_growth.mean < 0.05 * report.overdraft.mean
 
 
+@pytest.mark.slow
 def test_max_weight_follows_clients_that_come_and_go():
     env = make_vec(128, PAPER.replace(short_term=SHORT_TERM), cycles=4000)
     report = ads_gym.evaluate(MaxWeight(env, 0.003), env, warmup=2000)
     assert -4 * report.gap.stderr < report.gap.mean < 0.01 * report.optimum
 
 
+@pytest.mark.slow
 def test_learning_aided_finds_the_prices_from_traffic_alone():
     env = make_vec(16, observe_traffic=True)
     blind = LearningAided(make(PAPER.replace(query_rates=[0.01] * 5), observe_traffic=True))

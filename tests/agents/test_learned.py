@@ -12,12 +12,14 @@ from ads_gym.agents.loading import agent_folder
 from tests.markets import BOTH, IMPRESSIONS, PAPER, make, make_vec, one_client
 
 
+@pytest.mark.slow
 def test_pretrained_has_a_regret_of_at_most_1_02():
     env = make_vec(1024, cycles=2000)
     regret = ads_gym.evaluate(load_agent("pretrained", env), env, warmup=300, seed=77).regret
     assert regret.stderr < 0.01 and regret.mean + 2 * regret.stderr <= 1.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("clients", "penalty"), [(4, 0.03), (12, 0.003), (40, 0.01)])
 def test_generalist_beats_tuned_max_weight_on_unseen_markets(clients, penalty):
     env = make_vec(16, generate_scenario(clients=clients, seed=900), overdraft_penalty=penalty)

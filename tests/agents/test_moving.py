@@ -17,6 +17,7 @@ HARD = {"budget_rule": "hard", "steps_per_cycle": 4}
 DAY = Scenario(query_rates=[[0.9], [0.3]], ctr=[[[1]]], bids=[1], budgets=[10], cycle_length=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "epsilon"),
     [

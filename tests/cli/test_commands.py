@@ -49,6 +49,7 @@ def test_evaluate_pairs_agents_and_writes_a_plot_and_a_table(cli):
     assert float(rows[1]["regret"]) == second["regret"]["mean"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -97,6 +98,7 @@ def test_a_mistake_gets_one_line_and_status_2(cli, line, message):
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
 
 
+@pytest.mark.slow
 def test_check_exits_with_1_on_a_violation(cli, monkeypatch):
     line = "check", "--scenario", "single", "--agent", "threshold", "--set", "threshold=8", "--json"
     status, out, _ = cli(*line, "--plot", "frontier.png")
@@ -152,6 +154,7 @@ def test_import_reports_and_never_writes_over_its_input(cli):
     assert cli("import", "r.csv", "--out", "./r.csv")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_adwords_baselines(cli, outside_data):
     folder = outside_data / "adwords"
     cli(

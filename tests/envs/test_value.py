@@ -162,6 +162,7 @@ def test_what_the_model_does_not_take_is_named(arguments, message):
         gym.make(VALUE, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "published"), [("mcpc", (14_752, 48, 307_751)), ("lin", (32_208, 71, 203_610))]
 )

@@ -265,6 +265,7 @@ def test_a_saved_model_of_any_algorithm_has_the_models_score(build, cli):
     assert json.loads(out)["regret"]["mean"] == expected
 
 
+@pytest.mark.slow
 def test_code_on_the_command_line_has_the_built_in_agents_score(cli):
     Path("my_rules").mkdir()
     Path("my_rules/slopes.py").write_text("SLOPE = 5 / 32")
@@ -333,6 +334,7 @@ def test_reports_of_different_rewards_cannot_be_paired(other, what):
         first.minus(second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [

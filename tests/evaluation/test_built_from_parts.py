@@ -166,6 +166,7 @@ def assert_scores_alike(report, expected, is_random):
     assert 0.4 < scored.std() / expected.std() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_an_agent_from_any_parts_is_scored_as_in_its_owners_loop_or_refused(seed):
     rng, outcomes = random.Random(seed), Counter()

@@ -47,6 +47,7 @@ def test_results_by_client_are_those_of_the_measured_cycles(build):
     assert results.over_budget == pytest.approx(np.greater(charged, budgets).mean(axis=0))
 
 
+@pytest.mark.slow
 def test_the_command_shows_clients_and_draws_both_plots(cli):
     drift = Drift(schedule=[1, 0.5], lasts=4)
     save_scenario(SURE.replace(client_names=AWKWARD_NAMES[1:3], drift=drift), "m.toml")
@@ -78,6 +79,7 @@ def test_recovery_is_lined_up_on_each_episodes_own_changes():
     assert (np.diff(paths["overdraft"], axis=0)[states[1:] == 1] <= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", ["Caltech36", "Reed98"])
 def test_the_docs_ranking_has_its_published_ratio(graph, outside_data):
     page = (ROOT / "docs" / "libraries.md").read_text(encoding="utf-8")

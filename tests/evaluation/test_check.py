@@ -18,13 +18,15 @@ from tests.markets import LOGGED, make, make_vec, one_client
 from tests.theory.test_floors import ONE_CAMPAIGN
 
 
+@pytest.mark.slow
 def test_a_ledger_that_loses_overdraft_is_a_violation(monkeypatch):
     env, honest = make("single", cycles=5000), adapter.info_of
     assert check(Threshold(env, 6), env).verdict == "consistent"
     monkeypatch.setattr(
         adapter, "info_of", lambda *a: honest(*a) | {"cost": honest(*a)["cost"] / 100}
     )
-    result = check(Threshold(env, 6), gym.Wrapper(env))
+    replicas = gym.vector.VectorWrapper(make_vec(10, "single", cycles=5000))
+    result = check(Threshold(env, 6), replicas)
     assert (result.method, result.verdict, result.reason) == (
         "simulated",
         "violated",
@@ -32,6 +34,7 @@ def test_a_ledger_that_loses_overdraft_is_a_violation(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_gap_too_rare_to_be_simulated_is_no_violation():
     env = make("single", overdraft_penalty=1e-9)
     result = check(Threshold(env, 20), gym.Wrapper(env))
@@ -61,6 +64,7 @@ def test_verdicts(scenario, gap, overdraft, verdict, reason):
     assert result.verdict == verdict and reason in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", [0, 1e-9])
 def test_the_counterexample_to_theorem_3_is_no_violation(dropped):
     market = Scenario(
@@ -99,6 +103,7 @@ def test_the_floor_is_shown_only_where_it_holds(arguments, note):
     assert (result.least_overdraft, result.sentence) == (None, "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "arguments", "name"),
     [
@@ -123,6 +128,7 @@ def test_the_check_names_its_floor_and_answers_in_a_sentence(scenario, arguments
     assert shares == sorted(shares) and 0 <= shares[0] <= shares[-1] <= 1
 
 
+@pytest.mark.slow
 def test_choosing_among_keywords_escapes_the_floor_for_weights():
     market = one_client(
         query_rates=[0.5, 0.5], ctr=[[[1]], [[1]]], bids=[[1], [9]], budgets=[0.5], cycle_length=1
@@ -161,6 +167,7 @@ def test_limits_are_rounded_against_the_claim(limit, text):
     assert rounded_down(limit, 3) == text
 
 
+@pytest.mark.slow
 def test_the_frontier_of_duo_shades_what_is_forbidden():
     axes = Figure().subplots()
     env = make("duo", steps_per_cycle=5, fast_queue_update=True, cycles=100)
@@ -175,6 +182,7 @@ def test_the_frontier_leaves_out_a_gap_within_its_own_error():
     assert len(frontier._points([replace(each, verdict="consistent") for each in checks])) == 1
 
 
+@pytest.mark.slow
 def test_the_frontier_of_single_has_the_known_slope(tmp_path):
     env = make("single")
     checks = [check(Threshold(env, threshold), env) for threshold in (10, 14, 18)]

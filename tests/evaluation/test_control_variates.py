@@ -36,6 +36,7 @@ def test_the_mean_is_the_plain_one_under_every_rule(name):
         assert_same_mean(*both_ways(load_agent(agent, env), env, warmup=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
@@ -73,6 +74,7 @@ def test_every_kind_of_env_gives_the_same_estimate():
     assert evaluate(agent, envs[1], episodes=5).regret != first.regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "epsilon"), [("single", 0.25), ("duo", 0.1)])
 def test_intervals_cover_the_exact_regret_as_often_as_they_say(scenario, epsilon):
     groups, size = 400, 16
@@ -88,6 +90,7 @@ def test_intervals_cover_the_exact_regret_as_often_as_they_say(scenario, epsilon
     assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / groups)
 
 
+@pytest.mark.slow
 def test_an_honest_agent_loses_nothing_to_the_rule_on_queues():
     """With few episodes the queues often change in its favour by chance."""
     env = make_vec(8, "duo", cycles=60)
@@ -124,6 +127,7 @@ def hoarder(env, warmup):
     return ByTheClock(honest, max(warmup - 300, 0), warmup - 3, 2.0 * second - 1, second)
 
 
+@pytest.mark.slow
 def test_overdraft_from_the_warm_up_earns_nothing():
     env, floor = make_vec(256, "duo", cycles=300), regret_floor("duo")
     agent = Entry(hoarder(env, 200), batches=True)
@@ -135,6 +139,7 @@ def test_overdraft_from_the_warm_up_earns_nothing():
         assert result.regret.mean > floor - 4 * result.regret.stderr
 
 
+@pytest.mark.slow
 def test_the_leaderboard_ranks_a_hoarder_below_the_honest_rule():
     own = {"hoarder": lambda env: hoarder(env, 1000)}
     honest, hoarding = leaderboard(own, agents=["exact-best"], scenarios=["duo"]).standings[1:]
@@ -156,6 +161,7 @@ def test_credit_from_the_warm_up_earns_nothing():
     assert plain.regret.interval()[1] < 0 < ranked.regret.mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["single", "duo", "paper"])
 def test_no_policy_that_reads_the_clock_is_ranked_below_the_floor(scenario):
     """A seeded search that keeps what gains, over hoarding, draining and sprints at the end."""
@@ -182,6 +188,7 @@ def test_no_policy_that_reads_the_clock_is_ranked_below_the_floor(scenario):
         assert any(score(plan, 0, False).interval(0.999)[1] < floor for plan in plans)
 
 
+@pytest.mark.slow
 def test_a_rare_click_that_was_never_seen_is_no_violation():
     market = Scenario(
         query_rates=[0.7, 1e-5],

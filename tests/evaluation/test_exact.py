@@ -45,6 +45,7 @@ def test_a_tiny_gap_keeps_its_digits():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "arguments", "build"),
     [
@@ -77,6 +78,7 @@ def test_simulation_agrees_with_the_chain(market, arguments, build):
     assert_near(report.overdraft, steady.overdraft)
 
 
+@pytest.mark.slow
 def test_one_client_with_many_keywords_and_bids_in_cents():
     env = make_vec(256, generate_scenario(clients=1, keywords=30, tight_share=1))
     agent = MaxWeight(env, 0.3)
@@ -98,6 +100,7 @@ def test_a_far_threshold_is_not_taken_for_instability():
     assert evaluate_exactly(MaxWeight(env, 1e-4), env).overdraft == pytest.approx(10_000 - 1.25)
 
 
+@pytest.mark.slow
 def test_large_chains_and_unknown_randomness_are_refused():
     class Coin:
         def predict(self, observation, **_):
@@ -138,6 +141,7 @@ class Tabular(OfferAgent):
         return np.where(queues < self.thresholds, self.table[rows], -1)
 
 
+@pytest.mark.slow
 def test_no_policy_beats_the_bound_or_the_floor():
     biting = []
 

@@ -83,6 +83,7 @@ def test_hindsight_bounds_hard_budget_revenue():
     assert 0.5 < report.ratio.mean < 1
 
 
+@pytest.mark.slow
 def test_the_tuner_follows_the_penalty():
     tuned = ads_gym.tune_epsilon(make())
     assert 0.025 <= tuned <= 0.04

@@ -17,6 +17,7 @@ from ads_gym.sim.simulator import Simulator
 from tests.markets import ROOT, make, make_vec
 
 
+@pytest.mark.slow
 def test_tuning_never_meets_the_traffic_that_is_reported(monkeypatch):
     met, reset = [], Simulator.reset
 
@@ -36,6 +37,7 @@ def test_tuning_never_meets_the_traffic_that_is_reported(monkeypatch):
     ) == [8, 256]
 
 
+@pytest.mark.slow
 def test_a_user_can_join_the_leaderboard():
     board = leaderboard(
         {"mine": lambda env: Threshold(env, 8)}, agents=["msvv", "exact-best"], scenarios=["single"]
@@ -87,6 +89,7 @@ def test_every_problem_is_frozen_in_every_field():
         }
 
 
+@pytest.mark.slow
 def test_the_benchmarks_protocol_is_frozen():
     episodes = {"single": 256, "paper": 1024, "tight": 256, "daily": 256, "wrong-ctr": 512}
     assert {name: PROBLEMS[name].episodes for name in [*episodes, "hundred"]} == episodes | {
@@ -107,6 +110,7 @@ class Module(torch.nn.Module):
         return 1 - queues / 4
 
 
+@pytest.mark.slow
 def test_any_agent_can_enter_and_a_misfit_is_shown_with_its_reason():
     def broken(env):
         raise RuntimeError("no | luck\ntoday")
@@ -129,6 +133,7 @@ def test_any_agent_can_enter_and_a_misfit_is_shown_with_its_reason():
     assert "other observations" in lines["elsewhere"] and "trained on" in lines["pretrained"]
 
 
+@pytest.mark.slow
 def test_the_leaderboard_command_takes_a_file(cli):
     Path("mine.py").write_text(
         "def policy(obs):\n    return 1 - obs / 4\nnothing = lambda obs: 1 / 0"
@@ -141,6 +146,7 @@ def test_the_leaderboard_command_takes_a_file(cli):
     assert status == 2 and "left out: ZeroDivisionError" in out
 
 
+@pytest.mark.slow
 def test_tuning_finds_what_a_full_scan_finds():
     env = make_vec(64, overdraft_penalty=0.003, cycles=150)
     tuned, settings = tuned_agent("place-holder", env)

@@ -45,16 +45,17 @@ def test_an_ids_env_is_the_leaderboards_own_step_for_step(name):
             np.testing.assert_allclose(paid, rewards[: len(paid)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_leaderboard_plays_in_the_env_of_the_id(monkeypatch):
     def policy(observation):
         return np.full((*observation.shape[:-1], 12), 0.7)
 
-    frozen = ALL_PROBLEMS["pacing"]
+    frozen = ALL_PROBLEMS["daily-hard"]
     monkeypatch.setitem(
-        ALL_PROBLEMS, "pacing", Problem(frozen.market, 2, (), frozen.warmup, frozen.settings)
+        ALL_PROBLEMS, "daily-hard", Problem(frozen.market, 2, (), frozen.warmup, frozen.settings)
     )
-    row = leaderboard({"mine": policy}, agents=[], scenarios=["ads_gym/pacing-v0"]).standings[1]
-    env = gym.make_vec("ads_gym/pacing-v0", 2)
+    row = leaderboard({"mine": policy}, agents=[], scenarios=["ads_gym/daily-hard-v0"]).standings[1]
+    env = gym.make_vec("ads_gym/daily-hard-v0", 2)
     assert row.regret == evaluate(policy, env, warmup=7, seed=2012, control_variates=True).regret
 
 
@@ -69,6 +70,7 @@ def test_an_id_takes_arguments_and_its_spec_makes_it_again():
         make_sb3_env("CartPole-v1")
 
 
+@pytest.mark.slow
 def test_a_command_takes_a_problem_and_a_markets_name_keeps_its_meaning(cli):
     def result(*flags):
         status, out, err = cli("evaluate", "--agent", "greedy", "--episodes", 2, "--json", *flags)

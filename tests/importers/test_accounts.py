@@ -152,6 +152,7 @@ CAMPAIGN_REPORT = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "label", ["Total: Other search terms,,,2000,100,110", "Total,,,31000,1450,1360"]
 )
@@ -387,6 +388,7 @@ def scaled(market, field, client, factor):
     return market.replace_pairs(**{field: column})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -482,6 +484,7 @@ def test_a_market_that_is_about_value_is_described_in_value(cli):
     assert "Offline optimum: value of 113.43" in cli("describe", "--scenario", "display")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 2])
 def test_with_ample_data_the_gain_is_the_value_optimums_dual_price(read, slots):
     """The draws' reduced programs against the whole one, with own keywords and shared ones."""

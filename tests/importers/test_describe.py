@@ -59,6 +59,7 @@ def test_one_more_unit_a_day_is_the_rise_in_the_optimum(described, bidders):
     assert any(each["binds"] for each in campaigns)
 
 
+@pytest.mark.slow
 def test_a_market_too_large_to_solve_again_gets_a_bound(described):
     keywords = 16_000
     market = one_keyword([2, 1], [8, 20]).replace(

@@ -139,6 +139,7 @@ def test_the_four_sample_reports_agree(outside_data):
         ]
 
 
+@pytest.mark.slow
 def test_max_weight_comes_within_two_percent_on_the_adwords_market(outside_data):
     folder = outside_data / "adwords"
     market = import_scenario(

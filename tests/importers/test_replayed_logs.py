@@ -162,6 +162,7 @@ def test_a_bad_table_of_values_is_refused_with_its_place(read_values, values, ca
         read_values(values, capacities)
 
 
+@pytest.mark.slow
 def test_the_real_auction_log_is_replayed_row_for_row(outside_data):
     path = outside_data / "ipinyou" / "2997.test.theta.txt"
     market = import_scenario(path, columns=BY_NUMBER, budgets=1969, true_value="outcome").scenario

@@ -36,6 +36,7 @@ def test_saving_and_loading_keeps_everything(market, tmp_path):
     assert (loaded, loaded.name) == (market, market.name)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.text(min_size=1).filter(str.strip), max_size=5), st.booleans())
 def test_any_name_stays_text(tmp_path_factory, names, large):

@@ -50,6 +50,7 @@ def test_every_option_follows_the_reference(name):
     follow_reference(gym.make(env_id, **arguments), 7, 60)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**64),
@@ -106,6 +107,7 @@ def test_luck_is_the_same_on_any_threads_and_survives_pickling(rule, monkeypatch
     assert env._simulator.luck is None
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     seed=st.integers(0, 2**64),

@@ -76,6 +76,7 @@ def test_fair_requirements_and_their_optimum(seed):
             offline_optimum(market.replace(requirements=shares * 1.001), "impressions")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_floor(seed):
     market, rng = seeded_market(seed)

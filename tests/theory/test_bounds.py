@@ -29,6 +29,7 @@ def test_the_queue_passes_the_printed_bound_and_not_the_corrected_one():
     assert printed < highest_queues(MaxWeight(env, 0.02), env)[0] <= corrected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "arguments"),
     [
@@ -78,6 +79,7 @@ def test_theorem_1(market, epsilon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unfavourable", [False, True])
 @pytest.mark.parametrize("error", [0.1, 0.3, 0.5])
 def test_revenue_stays_above_corollary_1s_line(error, unfavourable):

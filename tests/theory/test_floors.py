@@ -90,6 +90,7 @@ def claims(seed):
     return (floors, best.regret), (limits, best.overdraft)
 
 
+@pytest.mark.slow
 def test_no_floor_or_bound_is_above_the_exact_optimum():
     closest = defaultdict(list)
     for seed in range(CASES):
@@ -103,6 +104,7 @@ def test_no_floor_or_bound_is_above_the_exact_optimum():
         assert sorted(closest[name])[-3] > share, name
 
 
+@pytest.mark.slow
 def test_a_certificate_that_rounds_the_wrong_way_is_caught(monkeypatch):
     monkeypatch.setattr(slot_client, "rounding_allowance", lambda fraction: 0 * fraction)
     assert any(per_slot(seed) > case(seed)[-1].regret + 1e-9 for seed in range(CASES))
@@ -131,6 +133,7 @@ def test_the_sharp_bound_has_the_true_slope():
     assert (far - near) / np.log(1e50) == pytest.approx(1 / np.log(7 / 3), rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "settings", "least", "most"),
     [
@@ -150,6 +153,7 @@ def test_the_per_slot_floor_reaches_large_markets(market, settings, least, most)
     assert len(shares) > 10 and shares == sorted(shares) and 0 <= shares[0] < shares[-1] <= 1
 
 
+@pytest.mark.slow
 def test_less_work_gives_a_cheaper_floor_and_keeps_to_its_limit():
     market = generate_scenario(keywords=100, clients=100, seed=100)
     found = [floor.floor_within(market, 0.01, True, False, Work(limit)) for limit in (1e6, 1.2e9)]

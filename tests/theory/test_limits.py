@@ -40,6 +40,7 @@ def test_the_papers_floors(penalty, floor):
     assert theory.regret_floor("paper", penalty) == pytest.approx(floor, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [1, 3, 10, 30])
 def test_a_short_cut_only_lowers_the_floor(cut):
     assert theory.regret_floor("paper", 0.01, cut=cut) < 0.684
@@ -69,6 +70,7 @@ def test_the_best_policy_with_no_budget_or_a_slack_one(budget):
     assert (best.regret, best.shows[0]) == (0, budget > 0)
 
 
+@pytest.mark.slow
 def test_duo_is_solved_exactly():
     env, best = make("duo"), theory.best_trade_off("duo", 0.01)
     steady = evaluate_exactly(ExactBest(env), env)

@@ -59,6 +59,7 @@ def least_regret(market, penalty, steps, hard=False):
     return best_policy(market, penalty, steps, hard, room, market.values).regret
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(DRIFTS)))
 def test_floors_under_moving_traffic_are_just_below_the_exact_optimum(seed, name):
     market, penalty = small_market(seed, drift=DRIFTS[name]), 0.1
@@ -74,6 +75,7 @@ def test_floors_under_moving_traffic_are_just_below_the_exact_optimum(seed, name
         assert 0.9 * truth < claim <= truth + 1e-9, settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "name"), [(0, "quick regimes"), (3, "for good")])
 def test_floors_under_moving_traffic_hold_where_clients_compete(seed, name):
     market, penalty = small_market(seed, 2, drift=DRIFTS[name]), 0.3
@@ -113,6 +115,7 @@ def test_no_price_is_expected_to_fall_by_more_than_the_penalty():
         assert prices.min() >= 0 and 0.009 < (prices - traffic.following(prices)).max() <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "name"), [(0, None), (1, None), (2, None), (4, "quick regimes")])
 def test_floors_for_impressions_are_below_the_exact_optimum(seed, name):
     market = small_market(seed, 2, owed=True, drift=DRIFTS.get(name))
@@ -151,6 +154,7 @@ def committed_shares():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_listed", [1, committed_client._MOST_LISTED])
 def test_the_committed_floor_is_below_the_best_of_all_plans(most_listed, monkeypatch):
     monkeypatch.setattr(committed_client, "_MOST_LISTED", most_listed)
@@ -163,6 +167,7 @@ def test_hits_that_are_rounded_the_wrong_way_are_caught(monkeypatch):
     assert any(share > 1 for share in committed_shares())
 
 
+@pytest.mark.slow
 def test_deciding_once_raises_the_floor_of_a_market_too_large_to_list():
     value, name = theory.best_floor("daily", effort=0.08)
     # The per-slot floor is 0.575, and a good policy has a regret of 1.066.
@@ -195,6 +200,7 @@ def test_part_of_a_lap_is_not_held_to_the_floor_of_the_whole():
     assert check(Greedy(long), long).verdict == "consistent"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("owed", [False, True])
 def test_the_check_holds_regret_to_these_floors(owed):
     market = small_market(0, 2, owed, DRIFTS["quick regimes"])

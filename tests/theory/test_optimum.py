@@ -42,6 +42,7 @@ def test_the_papers_market():
     )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32))
 def test_marginals_match_the_papers_program_over_matchings(seed):
     rng = np.random.default_rng(seed)
@@ -212,6 +213,7 @@ def test_one_unfulfilled_rate_for_all_counts_is_not_the_best():
     assert offline_optimum(market, "impressions").value > one_rate + 1e-3
 
 
+@pytest.mark.slow
 def test_past_its_limit_evaluation_goes_on_with_an_upper_bound():
     market = ads_gym.generate_scenario(
         keywords=4000, clients=100, bidders=20, slots=4, cycle_length=50

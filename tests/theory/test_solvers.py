@@ -59,6 +59,7 @@ def wide_market(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", [0, 50])
 def test_the_optimum_over_many_orders_of_magnitude(first_seed):
     for seed in range(first_seed, first_seed + 50):

@@ -44,6 +44,7 @@ def test_scaling_the_values_scales_the_optimum_and_its_prices():
     np.testing.assert_allclose(stopping_queues(valued(PAPER, 1000), VALUE, 30), 1 / 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["single", "duo"])
 def test_scaling_the_values_and_the_penalty_scales_every_floor(name):
     def figures(model, scale):
@@ -107,6 +108,7 @@ def small_market(seed):
     return market.replace(values=values), values, VALUE
 
 
+@pytest.mark.slow
 def test_no_floor_or_bound_is_above_the_exact_optimum_with_unequal_values():
     shares = {}
     for seed in range(8):
@@ -154,6 +156,7 @@ def test_no_prices_give_a_plan_that_the_exact_best_has_not_tried(seed):
         assert chooser.best_pages(prices).tobytes() in known
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"steps_per_cycle": 5}, {"budget_rule": "hard"}])
 @pytest.mark.parametrize("name", ["single", "duo"])
 def test_the_penalty_is_the_envs_setting_and_the_model_can_be_named(name, settings):
@@ -170,6 +173,7 @@ class PriceByQueue(OfferAgent):
         return self.task.model.offers(0.23 * self.task.price_scale * queues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "bids"), [(0, False), (1, True), (2, True), (3, False)])
 def test_simulation_agrees_with_the_chain_and_the_check_holds(seed, bids):
     env = make_vec(256, small_market(seed)[0], VALUE.env_id, bid_actions=bids)
@@ -204,6 +208,7 @@ def test_max_weights_bounds_follow_what_the_ranking_believes():
     np.testing.assert_array_equal(limits, theory.paper_credit_limits(PAPER, 0.1))
 
 
+@pytest.mark.slow
 def test_one_bidders_floor_is_within_a_hundredth_of_its_dynamic_program():
     market = load_scenario("bidding").replace(drift=None, cycle_length=144, budgets=[200])
     best = best_value(market)
