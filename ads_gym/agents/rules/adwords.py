@@ -1,5 +1,6 @@
 """The classic AdWords rules, which spread each cycle's spend across the budgets."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,7 +49,7 @@ class MSVV(OfferAgent):
         unspent_share = np.maximum(unspent_budget(self.task, observations), 0) / budget
         if not self.task.model.bills_value:
             return -np.expm1(-unspent_share)
-        first_share = self._least_worth / (np.e * self._most_worth)
+        first_share = self._least_worth / (math.e * self._most_worth)
         return self.task.model.offers(self._most_worth * first_share**unspent_share)
 
 
