@@ -117,19 +117,17 @@ class LearningAided(MemoryAgent, _BacklogAgent):
         traffic_seen += np.where(steps[:, None] > 0, observations[:, task.blocks["queries"]], 0)
         cycles, step_in_cycle = np.divmod(steps, task.steps_per_cycle)
         is_power_of_two = (cycles > 0) & (cycles & (cycles - 1) == 0)
-        for row in np.flatnonzero((step_in_cycle == 0) & is_power_of_two):
+        if (is_due := (step_in_cycle == 0) & is_power_of_two).any():
             # Traffic is observed as a share of the most queries that a step can bring.
-            cycle_queries = traffic_seen[row] * task.queries_per_step / cycles[row]
-            dual_prices[row] = _solve_dual_prices(self.scenario, task.model, tuple(cycle_queries))
+            cycle_queries = traffic_seen[is_due] * task.queries_per_step / cycles[is_due, None]
+            dual_prices[is_due] = _dual_prices(self.scenario, task.model, cycle_queries.tobytes())
         return task.model.offers(self._prices(task.read(observations, "queues"), dual_prices))
 
 
-@lru_cache(maxsize=4096)  # tuning replays the same traffic many times
-def _solve_dual_prices(
-    market: Scenario, model: Model, cycle_queries: tuple[float, ...]
-) -> np.ndarray:
-    """The offline optimum's prices, if a cycle brought these mean queries for each keyword."""
-    from ads_gym.theory.offline.optimum import solve
+@lru_cache(maxsize=32)  # tuning replays the same traffic many times
+def _dual_prices(market: Scenario, model: Model, cycle_queries: bytes) -> np.ndarray:
+    """The offline optimum's prices for each row of mean queries, which come as an array's bytes."""
+    from ads_gym.theory.offline.repeated import prices_for_each
 
-    contracts = model.contracts(market) * market.mean_counts
-    return solve(market, model, np.array(cycle_queries), contracts).prices
+    queries = np.frombuffer(cycle_queries).reshape(-1, market.num_keywords)
+    return prices_for_each(market, model, queries)
