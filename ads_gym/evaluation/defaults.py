@@ -1,5 +1,7 @@
 """How many episodes to run, and how long to warm up, when the user does not say."""
 
+from dataclasses import replace
+
 from ads_gym.sim.task import Task
 
 # In queries and array entries that the simulator handles: a second or two of its time.
@@ -9,13 +11,28 @@ _FEWEST_EPISODES, _MOST_EPISODES = 4, 512
 
 def affordable_episodes(task: Task) -> int:
     """Return how many episodes take a second or two to simulate."""
+    episodes = int(_AFFORDABLE_WORK / _episode_work(task))
+    return min(max(episodes, _FEWEST_EPISODES), _MOST_EPISODES)
+
+
+def with_affordable_cycles(task: Task) -> Task:
+    """Return `task` with shorter episodes, if even the fewest take too long and nothing is lost.
+
+    Under hard budgets nothing carries over. So unless traffic moves, one cycle, or one pass over a
+    log, is as good a sample as any.
+    """
+    is_costly = _FEWEST_EPISODES * _episode_work(task) > _AFFORDABLE_WORK
+    if not (is_costly and task.rule.caps_spend) or task.scenario.drift or task.scenario.short_term:
+        return task
+    return replace(task, cycles=min(task.cycles, task.replayed_cycles or 1))
+
+
+def _episode_work(task: Task) -> float:
     scenario = task.scenario
     # Only the keywords that come up in a step are matched, each of them once.
     share_matched = min(task.queries_per_step, scenario.num_keywords) / scenario.num_keywords
     matching_work = share_matched * scenario.pairs.ctr.size
-    work_per_step = task.queries_per_step + task.observation_size + matching_work
-    episodes = int(_AFFORDABLE_WORK / (task.episode_steps * work_per_step))
-    return min(max(episodes, _FEWEST_EPISODES), _MOST_EPISODES)
+    return task.episode_steps * (task.queries_per_step + task.observation_size + matching_work)
 
 
 def default_warmup(task: Task) -> int:

@@ -26,8 +26,8 @@ from ads_gym.experiments.entries import entrants_of, seeded_global_generators, u
 from ads_gym.experiments.options import env_needs
 from ads_gym.experiments.runners import Outcome
 from ads_gym.experiments.standings import FORMAT_VERSION, REFERENCE, Standing
-from ads_gym.learning import train
 from ads_gym.learning.registry import LEARNERS
+from ads_gym.learning.training import learn, plan_of
 
 _SHIPPED_TOLD = {"pretrained": "trained on paper", "generalist": "trained on other markets"}
 _TRUE_SIMULATOR = "on the true simulator"
@@ -119,7 +119,7 @@ class ProblemJob:
         env, runs, seconds = _env_for(self.problem, learner), [], 0.0
         for seed in range(self.runs):
             with TemporaryDirectory(prefix="ads-gym-") as folder:
-                training = train(env, folder, algo=learner, seed=seed)
+                _, _, training = learn(plan_of(env, learner, seed=seed), Path(folder))
                 runs.append(as_entrant(build_agent(folder, env), env))
             seconds += training.seconds / self.runs
         told = f"trained here: {training.steps:,} steps, {seconds:.0f} s; {_TRUE_SIMULATOR}"

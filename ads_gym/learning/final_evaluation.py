@@ -10,7 +10,7 @@ from ads_gym.agents.base import Agent, OfferAgent
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import vector_env
 from ads_gym.evaluation.checks.checking import Check, check_exactly, check_report
-from ads_gym.evaluation.defaults import affordable_episodes, default_warmup
+from ads_gym.evaluation.defaults import affordable_episodes, default_warmup, with_affordable_cycles
 from ads_gym.evaluation.plots.reports import plot_reports
 from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.rollout import evaluate
@@ -40,7 +40,7 @@ class FinalEvaluation:
 def evaluate_run(
     agent: Agent, untrained: Agent | None, plan: Plan, progress: Progress, folder: Path
 ) -> FinalEvaluation:
-    task = plan.tasks[0]  # the agent's own has only the forecast
+    task = with_affordable_cycles(plan.tasks[0])  # the agent's own has only the forecast
     env, warmup = vector_env(task, affordable_episodes(task)), default_warmup(task)
     reference = MaxWeight(env, progress.epsilons[0])
     agents = {"max-weight": reference, "untrained": untrained, "learned": agent}

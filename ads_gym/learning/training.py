@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,16 @@ from typing import Any, Literal, get_args
 from threadpoolctl import threadpool_limits
 
 from ads_gym._checks import one_of, whole_number
-from ads_gym.agents.learned.storage import save_agent, shared_settings
+from ads_gym.agents.learned.storage import Arrays, save_agent, shared_settings
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
+from ads_gym.evaluation.defaults import with_affordable_cycles
 from ads_gym.evaluation.statistics import Estimate
 from ads_gym.evaluation.tuning import tune
 from ads_gym.learning import run_folder
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
+from ads_gym.learning.forecast import Forecast
 from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
 from ads_gym.learning.tensorboard_log import metrics_log
@@ -73,27 +75,39 @@ def train(
         on_progress: called after each round with the steps done, those planned, and the metrics.
         hyperparameters: changes to the learner's; a wrong name gets the list of them.
     """
+    plan = plan_of(env, algo, steps, seed, start, hyperparameters)
+    folder = Path(out).expanduser()
+    run_folder.require_unused(folder)
+    run_folder.write_plan(folder, plan)
+    return _run(plan, folder, on_progress)
+
+
+def plan_of(
+    env: EnvLike | Sequence[EnvLike],
+    algo: str,
+    steps: int | None = None,
+    seed: int = 0,
+    start: Start | None = None,
+    hyperparameters: Mapping[str, Any] = {},
+) -> Plan:
+    """Return the plan for these arguments of `train`, checked, and with the defaults filled in."""
     tasks = [task_of(each) for each in (env if isinstance(env, Sequence) else [env])]
     learner_class = learner_named(algo)
-    hyperparameters = asdict(hyperparameters_of(algo, hyperparameters))
+    checked = asdict(hyperparameters_of(algo, hyperparameters))
     if not tasks or any(shared_settings(task) != shared_settings(tasks[0]) for task in tasks):
         raise InputError("env must be one env, or a list of envs with the same rules and steps")
     defaults = learner_class.defaults(tasks)
     starting_rule = one_of("start", start or defaults.start, get_args(Start))
     if len(tasks) > 1 and starting_rule != "place-holder":
         raise InputError(f"several markets need start='place-holder', got {start!r}")
-    plan = Plan(
+    return Plan(
         tasks=tasks,
         algo=algo,
         steps=whole_number("steps", defaults.steps if steps is None else steps),
         seed=whole_number("seed", seed, 0),
         start=starting_rule,
-        hyperparameters=hyperparameters,
+        hyperparameters=checked,
     )
-    folder = Path(out).expanduser()
-    run_folder.require_unused(folder)
-    run_folder.write_plan(folder, plan)
-    return _run(plan, folder, on_progress)
 
 
 def resume(
@@ -112,12 +126,26 @@ def resume(
 
 
 def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
-    """Train from the folder's checkpoint, or from the start if it has none, and then evaluate."""
+    learner, best, progress = learn(plan, folder, on_progress)
+    conclusion = None
+    if len(plan.tasks) == 1:
+        learned = learner.agent(best, 0)
+        conclusion = evaluate_run(learned, learner.untrained(), plan, progress, folder)
+    return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
+
+
+def learn(
+    plan: Plan, folder: Path, on_progress: OnProgress | None = None
+) -> tuple[Learner, Arrays, Progress]:
+    """Train from the folder's checkpoint, or from the start if it has none, and save the agent.
+
+    It returns the learner, the parameters of the policy that was kept, and how far the run came.
+    """
     hyperparameters = hyperparameters_of(plan.algo, plan.hyperparameters)
     checkpoint = run_folder.read_checkpoint(folder)
     progress = checkpoint.progress if checkpoint else Progress()
     start_time = time.monotonic() - progress.seconds
-    validation_tasks = plan.tasks[:_MOST_VALIDATION_MARKETS]
+    validation_tasks = list(map(with_affordable_cycles, plan.tasks[:_MOST_VALIDATION_MARKETS]))
     if not checkpoint:
         progress.epsilons = [
             tune(MaxWeight, task, seed=plan.seed).get("epsilon") for task in validation_tasks
@@ -125,6 +153,7 @@ def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
     learner = learner_named(plan.algo)(plan, progress, hyperparameters)
     validation = Validation(validation_tasks, progress.epsilons, plan.seed, learner)
     validation_interval = _validation_interval(plan, learner)
+    forecast = Forecast(plan.steps, validation_interval)
 
     with (
         metrics_log(folder / "tensorboard", repr(hyperparameters)) as log,
@@ -143,7 +172,8 @@ def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
             if validating:
                 next_validation = (progress.steps // validation_interval + 1) * validation_interval
                 parameters = learner.parameters()
-                score = validation.score(partial(learner.agent, parameters), metrics)
+                with forecast.validating():
+                    score = validation.score(partial(learner.agent, parameters), metrics)
                 if _is_worth_keeping(score, progress.best_score, learner.leeway):
                     best, progress.best_step = parameters, progress.steps
                     progress.best_score = max(progress.best_score, score.mean)
@@ -162,12 +192,8 @@ def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
                 break
             metrics = {}
             progress.steps += learner.learn(progress.steps / plan.steps, metrics)
-
-    conclusion = None
-    if len(plan.tasks) == 1:
-        learned = learner.agent(best, 0)
-        conclusion = evaluate_run(learned, learner.untrained(), plan, progress, folder)
-    return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
+            forecast.after_round(progress.steps)
+    return learner, best, progress
 
 
 def _validation_interval(plan: Plan, learner: Learner) -> int:

@@ -103,6 +103,14 @@ class Task:
         return scenario.cycle_length * scenario.queries_per_arrival // self.steps_per_cycle
 
     @property
+    def replayed_cycles(self) -> int:
+        """The number of cycles in the log that is replayed, rounded up; 0 if none is."""
+        log = self.scenario.query_log
+        if log is None or self.traffic != "replay":
+            return 0
+        return math.ceil(len(log) / self.scenario.cycle_length)
+
+    @property
     def contracts(self) -> np.ndarray:
         """Each client's budget or requirement, per member and cycle."""
         return self.model.contracts(self.scenario)

@@ -24,7 +24,8 @@ from ads_gym.learning.price_plot import price_curves
 from ads_gym.learning.registry import hyperparameters_of
 from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.learning.td.learner import TemporalDifferenceLearner
-from ads_gym.learning.td.start import Trial, build_start, training_task
+from ads_gym.learning.td.practice import practice_task
+from ads_gym.learning.td.start import Trial, build_start
 from ads_gym.learning.td.twins import Twins
 from ads_gym.learning.validation import Validation
 from ads_gym.theory.offline import program
@@ -309,7 +310,7 @@ def test_the_plot_holds_the_agents_own_prices(run):
 
 def test_fine_steps_are_trained_more_coarsely():
     task = make("daily", action_mode="assignment").unwrapped.task
-    assert (training_task(task).steps_per_cycle, training_task(task).assigns) == (24, False)
+    assert (practice_task(task).steps_per_cycle, practice_task(task).assigns) == (24, False)
 
 
 def test_a_crowded_keyword_gives_its_strongest_bidders_as_rivals():

@@ -34,6 +34,9 @@ _MEMBER_INPUTS = 2  # how many clients a short-term type stands for, and the mea
 # Under hard budgets, for each phase knot: how busy the day has been, the same for a client with
 # money to spare, and its rivals' level. They tell a busy day from one client's luck.
 _PACING_INPUTS = 3
+# In the value model there are two more: its past scores, and how scarce its budget has become.
+_VALUE_PACING_INPUTS = 2
+_MOST_SCARCITY = 3.0
 # These three define how busy a day has been.
 _USUAL_SPEND = 0.9  # the share of all budgets that is spent on a usual day
 _PRIOR_SHARE = 0.15  # the forecast counts as much as this share of a day's evidence
@@ -91,7 +94,9 @@ class PriceInputs:
         if task.scenario.short_term:
             size += _MEMBER_INPUTS
         if self._has_pacing_inputs(task):
-            size += (_PACING_INPUTS + self.remembers(task)) * len(self.phases)
+            size += (_PACING_INPUTS + _VALUE_PACING_INPUTS * self.remembers(task)) * len(
+                self.phases
+            )
         return size
 
     def remembers(self, task: Task) -> bool:
@@ -148,6 +153,7 @@ class PriceInputs:
             if self.remembers(task):
                 mean_past = _BUSYNESS_SCALE * past / (1 - traffic_to_come.T + _PRIOR_SHARE)
                 terms.append(mean_past.clip(-_MOST_PAST_SCORE, _MOST_PAST_SCORE))
+                terms.append(self._scarcity(task, observations, traffic_to_come))
             for term in terms:
                 summaries += [hat * term for hat in phase_hats]
         for index, summary in enumerate(summaries, 2 * count):
@@ -201,6 +207,20 @@ class PriceInputs:
         planned = traffic_gone @ budgets / total_budget
         spent = task.read(observations, "spend").sum(axis=1) / total_budget
         return _BUSYNESS_SCALE * (spent - _USUAL_SPEND * planned) / (planned + _PRIOR_SHARE)
+
+    def _scarcity(
+        self, task: Task, observations: np.ndarray, traffic_to_come: np.ndarray
+    ) -> np.ndarray:
+        """(clients, batch): the log of the budget that should be left, over the one that is.
+
+        Where demand falls as a power of the price, the log of the best price is linear in this. So
+        it goes on guiding a client that is past the last knot.
+        """
+        budgets = np.maximum(cycle_budget(task, observations), task.unit)
+        left = np.maximum(budgets - task.read(observations, "spend"), 0)
+        piece = self.spread**2 / budgets
+        ratios = (traffic_to_come * budgets + piece) / (left + piece)
+        return np.log(ratios.T).clip(-_MOST_SCARCITY, _MOST_SCARCITY)
 
     def _traffic_gone(self, phase: np.ndarray) -> np.ndarray:
         """(batch, clients): the share of each client's forecast traffic that is before `phase`."""

@@ -11,6 +11,7 @@ from ads_gym.agents.rules.max_weight import waived_shares
 from ads_gym.envs.adapter import EnvLike
 
 _LARGEST_SCORE = 20  # far past any useful offer, and far short of overflow
+_LARGEST_DRIFT = 3  # a factor of 20, so that a long quiet spell is soon recovered from
 # A hard budget cannot be overdrawn, so a weight stays above 0: the client may always take a slot
 # that nobody else wants.
 _LEAST_HARD_WEIGHT = 1e-4
@@ -22,8 +23,6 @@ class PriceTable:
 
     The linear part is called the *score*. Where budgets bind, weights are near 0, and only their
     signs and ratios matter; the sinh puts them on a log scale that passes through 0.
-
-    Offers and prices are in units of the task's price scale.
 
     The fields' names are the arrays' names in a saved agent.
     """
@@ -38,10 +37,22 @@ class PriceTable:
     """
     slope: np.ndarray
     """How fast each client's price goes on rising with its queue, past the last knot."""
+    price_scale: float = 1.0
+    """The price that counts as 1: the price scale of the market that it was trained on."""
+    following_rate: float = 0.0
+    """How far the `drifts` move after a cycle, as a share of how dear it was; 0 if they stay 0."""
 
     def scores(self, encoded: np.ndarray) -> np.ndarray:
         """Return the (clients, batch) scores, for inputs `encoded` by `inputs.encode`."""
         return (self.coefficients[:, None] @ encoded)[:, 0]
+
+    def drifts_after(self, drifts: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """Return the `drifts` for the next cycle, given the `past` scores of a whole one.
+
+        A client's *drift* is the logarithm of a factor on all of its prices. It rises after a cycle
+        whose prices were above the usual, so the table goes on working where it was trained.
+        """
+        return (drifts + self.following_rate * past).clip(-_LARGEST_DRIFT, _LARGEST_DRIFT)
 
 
 class PriceAgent(OfferAgent):
@@ -73,7 +84,7 @@ class PriceAgent(OfferAgent):
         elif not task.model.offers_are_bonuses:
             offers = np.maximum(offers, _LEAST_HARD_WEIGHT)
         if task.model.bills_value:  # in double precision, so that the unit of value rounds nothing
-            return task.price_scale * np.minimum(offers, 0, dtype=np.float64)
+            return table.price_scale * np.minimum(offers, 0, dtype=np.float64)
         return offers
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
@@ -85,13 +96,14 @@ class RememberingPriceAgent(MemoryAgent, PriceAgent):
     """Offers from a `table` whose inputs include each client's past scores in the cycle."""
 
     def first_memory(self) -> Memory:
-        """Return each client's `past`, as `PriceInputs` reads it."""
-        return (np.zeros(self.scenario.num_clients),)
+        """Return each client's `past`, as `PriceInputs` reads it, and its drift."""
+        return np.zeros(self.scenario.num_clients), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
         """Return the offers, and add their scores to the memory."""
-        (past,), inputs = memory, self.table.inputs
-        past[self.step_in_cycle(observations) == 0] = 0
-        scores = self.table.scores(inputs.encode(self.task, observations, past=past.T))
-        past[:] = inputs.past_after(self.task, past.T, scores).T
-        return self.offers_for(observations, scores)
+        (past, drifts), table = memory, self.table
+        begins = self.step_in_cycle(observations) == 0
+        drifts[begins], past[begins] = table.drifts_after(drifts[begins], past[begins]), 0
+        scores = table.scores(table.inputs.encode(self.task, observations, past=past.T))
+        past[:] = table.inputs.past_after(self.task, past.T, scores).T
+        return self.offers_for(observations, scores) * np.exp(drifts)

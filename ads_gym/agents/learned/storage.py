@@ -29,6 +29,7 @@ MARKETS = "run-markets"
 """The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
 TRANSFER = "transfer."
 """A table fits one set of clients. Arrays with this prefix are a network for other markets."""
+_VALUE_TABLE_NUMBERS = ("price_scale", "following_rate")  # which format 2 lacks
 Arrays = dict[str, np.ndarray]
 """The content of an .npz file, by name."""
 
@@ -154,9 +155,8 @@ def pack_prices(rule: PriceTable | float | None) -> Arrays:
     """
     if not isinstance(rule, PriceTable):
         return {"max_weight": np.array([] if rule is None else [rule])}
-    table_arrays = asdict(rule)
-    input_arrays = table_arrays.pop("inputs")
-    return input_arrays | table_arrays
+    parts = asdict(rule)
+    return parts.pop("inputs") | {name: np.asarray(part) for name, part in parts.items()}
 
 
 def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
@@ -173,7 +173,9 @@ def unpack_prices(arrays: Arrays, task: Task) -> PriceAgent | MaxWeight:
     _require_sound_table(arrays, inputs, task)
     coefficients = arrays["coefficients"].astype(np.float32)
     kind = RememberingPriceAgent if inputs.remembers(task) else PriceAgent
-    return kind(task, PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"]))
+    numbers = {name: float(arrays[name]) for name in _VALUE_TABLE_NUMBERS if name in arrays}
+    table = PriceTable(inputs, coefficients, arrays["resolution"], arrays["slope"], **numbers)
+    return kind(task, table)
 
 
 def _require_sound_table(arrays: Arrays, inputs: PriceInputs, task: Task) -> None:
@@ -191,6 +193,8 @@ def _require_sound_table(arrays: Arrays, inputs: PriceInputs, task: Task) -> Non
         "resolution": (clients,) if task.model.bills_value else (),
         "slope": (clients,),
     }
+    if task.model.bills_value:
+        shapes |= dict.fromkeys(_VALUE_TABLE_NUMBERS, ())
     for name, shape in shapes.items():
         if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} is misshapen for this env, or not finite")

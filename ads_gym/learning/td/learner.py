@@ -17,11 +17,13 @@ run ends with rounds of `search`, which works on the reward directly.
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ads_gym._settings import setting
 from ads_gym.agents.base import Agent, believed_task
+from ads_gym.agents.learned.price_inputs import paces_value
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
 from ads_gym.agents.learned.storage import Arrays, pack_prices, unpack_prices
 from ads_gym.errors import InputError
@@ -30,10 +32,12 @@ from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.registry import Metrics, RunDefaults
 from ads_gym.learning.run_folder import Plan, Progress
+from ads_gym.learning.td.drifts import Drifts
 from ads_gym.learning.td.lost_value import lost_value
+from ads_gym.learning.td.practice import practice_task, resampled
 from ads_gym.learning.td.regression import OFFER, PRICE, Regression, Samples, make_nondecreasing
 from ads_gym.learning.td.search import search_round
-from ads_gym.learning.td.start import build_start, training_task, try_max_weight
+from ads_gym.learning.td.start import build_start, try_max_weight
 from ads_gym.learning.td.targets import TargetMaker
 from ads_gym.learning.td.twins import Twins
 from ads_gym.sim.task import Task
@@ -45,6 +49,13 @@ _FEWEST_REPLICAS, _MOST_REPLICAS = 4, 256
 _MOST_INPUTS_IN_A_ROUND = 100_000_000  # 400 MB
 # A default run has as many replicas as let it play this many rounds for the cost of one evaluation.
 _ROUNDS_PER_EVALUATION = 94
+
+# A default run has fewer rounds where they would take more than this many steps of one client in
+# one replica, which is a few minutes' work; but no fewer than this.
+_MOST_CLIENT_STEPS, _FEWEST_ROUNDS = 64_000_000, 40
+
+# A value budget's last price is all or nothing, so there the model's own forecast counts for more.
+_TD_LAMBDA, _VALUE_PACING_TD_LAMBDA = 0.8, 0.02
 
 _SEARCH_SHARE = 2 / 3  # of a run's steps, where there is a search
 _SEARCH_ROUND_LENGTH = 12  # in rounds of regression
@@ -77,7 +88,14 @@ class TemporalDifferenceLearner:
     class Hyperparameters:
         price_rate: float = setting(0.5, "The learning rate of the prices, per round.", high=1)
         offer_rate: float = setting(0.3, "The learning rate of the offers, per round.", high=1)
-        td_lambda: float = setting(0.8, "The λ of TD(λ), for each cycle.", high=1)
+        td_lambda: float | None = setting(
+            None,
+            "The λ of TD(λ), for each cycle. Default: 0.8, or 0.02 for values under hard budgets.",
+            high=1,
+        )
+        following_rate: float = setting(
+            0.3, "For values under hard budgets: how fast prices follow a log's drift.", high=1
+        )
         twin_noise: float = setting(
             0.035, "Exploration: about the share by which a twin's offers differ.", high=1
         )
@@ -102,8 +120,10 @@ class TemporalDifferenceLearner:
             raise InputError(
                 f"td learns the prices of one market, got {len(tasks)}; use cem for several"
             )
-        task = training_task(tasks[0])
-        regression_steps = _ROUNDS * _round_steps(task) * 2 * _default_replicas(task)
+        task = practice_task(tasks[0])
+        replica_steps = _round_steps(task) * _default_replicas(task)
+        affordable_rounds = _MOST_CLIENT_STEPS // (replica_steps * task.scenario.num_clients)
+        regression_steps = min(max(affordable_rounds, _FEWEST_ROUNDS), _ROUNDS) * 2 * replica_steps
         steps = round(regression_steps / (1 - _default_search_share(task)))
         return RunDefaults(steps, start="place-holder")
 
@@ -115,7 +135,8 @@ class TemporalDifferenceLearner:
         self._hyperparameters = hyperparameters
         self._env_task, epsilon = plan.tasks[0], progress.epsilons[0]
         self._tuned_epsilon = epsilon and epsilon / self._env_task.price_scale
-        task = self._task = training_task(self._env_task)
+        traffic_rng = np.random.default_rng(spread_seed(plan.seed, "resampling"))
+        task = self._task = resampled(practice_task(self._env_task), traffic_rng)
 
         trial_rng = np.random.default_rng(spread_seed(plan.seed, "calibration"))
         trial = try_max_weight(task, self._tuned_epsilon, trial_rng)
@@ -124,7 +145,9 @@ class TemporalDifferenceLearner:
         self._lost_value = lost_value(believed_task(task), trial.prices)
 
         self._price_model = self._start.price_model.copy()
-        self._table = self._start.table
+        follows_drift = task.replayed_cycles and self._start.table.inputs.remembers(task)
+        following_rate = hyperparameters.following_rate if follows_drift else 0.0
+        self._table = replace(self._start.table, following_rate=following_rate)
         """Holds the current offer model, which is the one that plays in rounds of regression."""
         self._mean_offer_model = self._table.coefficients.copy()
         self._search_shift = np.zeros_like(self._price_model)
@@ -134,10 +157,15 @@ class TemporalDifferenceLearner:
 
         search = hyperparameters.search
         self._search_share = _default_search_share(task) if search is None else search
+        td_lambda = hyperparameters.td_lambda
+        if td_lambda is None:
+            td_lambda = _VALUE_PACING_TD_LAMBDA if paces_value(task) else _TD_LAMBDA
+        self._trace_decay = td_lambda ** (1 / task.steps_per_cycle)
         self._round_steps = _round_steps(task)
         self._replicas = hyperparameters.replicas or self._replicas_for(plan.steps)
         self._rng = np.random.default_rng(spread_seed(plan.seed, f"training {progress.steps}"))
         self._twins = self._new_twins(queues=None)
+        self._drifts = Drifts(self._table, self._replicas, self._rng)
 
     def learn(self, progress: float, metrics: Metrics) -> int:
         regression_share = 1 - self._search_share
@@ -148,8 +176,13 @@ class TemporalDifferenceLearner:
         return 2 * self._replicas * steps  # the twins' steps count too
 
     def parameters(self) -> Arrays:
-        has_learned = self._rounds or self._search_shift.any()
-        return pack_prices(self._learned_table() if has_learned else self._tuned_epsilon)
+        if not (self._rounds or self._search_shift.any()):
+            return pack_prices(self._tuned_epsilon)
+        table = replace(self._learned_table(), price_scale=self._env_task.price_scale)
+        if table.following_rate:  # an agent's drifts start at 0, which is to stand for their mean
+            mean_factors = np.exp(self._drifts.values.mean(axis=0))
+            table = replace(table, resolution=table.resolution * mean_factors)
+        return pack_prices(table)
 
     def agent(self, parameters: Arrays, market: int) -> Agent:
         return unpack_prices(parameters, self._env_task)
@@ -167,6 +200,7 @@ class TemporalDifferenceLearner:
             "found": self._search_shift,
             "rounds": np.array(self._rounds),
             "queues": self._twins.queues,
+            "drifts": self._drifts.values,
         }
 
     def restore(self, state: Arrays) -> None:
@@ -179,6 +213,7 @@ class TemporalDifferenceLearner:
         self._rounds = int(state["rounds"])
         # A run that is extended may have more replicas than were saved.
         self._twins = self._new_twins(np.resize(state["queues"], self._twins.queues.shape))
+        self._drifts.values = np.resize(state.get("drifts", 0.0), self._drifts.values.shape)
 
     def _replicas_for(self, run_steps: int) -> int:
         """As many as give a run of this length its rounds, within the limit on memory."""
@@ -188,7 +223,10 @@ class TemporalDifferenceLearner:
 
     def _new_twins(self, queues: np.ndarray | None) -> Twins:
         seeds = self._rng.integers(2**62, size=self._replicas).tolist()
-        return Twins(self._task, seeds, queues)
+        twins = Twins(self._task, seeds, queues)
+        if cycles := self._task.replayed_cycles:
+            twins.skip_to(self._rng.integers(cycles, size=self._replicas))
+        return twins
 
     def _learned_table(self) -> PriceTable:
         return replace(self._table, coefficients=self._mean_offer_model + self._search_shift)
@@ -198,7 +236,9 @@ class TemporalDifferenceLearner:
         noise, peak_rate = self._hyperparameters.search_noise, self._hyperparameters.search_rate
         agent = PriceAgent(self._task, self._learned_table())
         steps = _SEARCH_ROUND_LENGTH * self._round_steps
-        direction = search_round(agent, self._price_model, self._twins, steps, noise, self._rng)
+        direction = search_round(
+            agent, self._price_model, self._twins, self._drifts, steps, noise, self._rng
+        )
         self._search_shift += peak_rate * (1 - progress) / self._search_share * direction
         metrics["train/search_shift"] = _mean_largest(self._search_shift)
         return steps
@@ -242,26 +282,28 @@ class TemporalDifferenceLearner:
         steps, replicas = self._round_steps, self._replicas
         clients, size = self._price_model.shape
         agent = PriceAgent(task, self._table)
-        target_maker = TargetMaker(task, twins.queues, self._start.pieces, self._lost_value)
+        lost_value = self._drifts.taken_out_of(self._lost_value)
+        target_maker = TargetMaker(task, twins.queues, self._start.pieces, lost_value)
         encoded = np.empty((steps, clients, size, replicas), np.float32)
         errors = np.empty((steps, clients, 2, replicas), np.float32)
         service_differences = np.empty((steps, clients, replicas), np.float32)
         continuations = np.empty((steps, clients, replicas), np.float32)
 
         next_inputs = inputs.encode(task, twins.observations[:replicas])
-        next_outputs, past = models @ next_inputs, 0.0
+        next_outputs = models @ next_inputs
+        past: Any = 0.0
         for index in range(steps):
             encoded[index] = next_inputs
             prices, scores = next_outputs[:, PRICE], next_outputs[:, OFFER]
             observations = twins.observations
             offers = agent.offers_for(observations, np.hstack([scores, self._perturbed(scores)]))
-            step = twins.play(agent.actions_for(observations, offers))
+            step = twins.play(agent.actions_for(observations, self._drifts.applied_to(offers)))
             twins.rejoin()
 
             next_observations = twins.observations[:replicas]
             ends_cycle = (index + 1) % task.steps_per_cycle == 0
-            past = 0.0 if ends_cycle else inputs.past_after(task, past, scores)
-            next_inputs = inputs.encode(task, next_observations, past=past)
+            past = inputs.past_after(task, past, scores)
+            next_inputs = inputs.encode(task, next_observations, past=0.0 if ends_cycle else past)
             next_outputs = models @ next_inputs
             targets = target_maker.after(
                 step,
@@ -273,12 +315,16 @@ class TemporalDifferenceLearner:
             errors[index, :, OFFER] = self._score_errors(offers[:replicas], targets.decision_price)
             service_differences[index] = targets.service_difference
             continuations[index] = targets.continuation
+            if ends_cycle:
+                self._drifts.end_cycle(past)
+                past = 0.0
 
         # Turn the one-step errors of the prices into those of TD(λ), from the last step back.
-        trace_decay = self._hyperparameters.td_lambda ** (1 / task.steps_per_cycle)
         price_errors = errors[:, :, PRICE]
         for index in reversed(range(steps - 1)):
-            price_errors[index] += trace_decay * continuations[index] * price_errors[index + 1]
+            price_errors[index] += (
+                self._trace_decay * continuations[index] * price_errors[index + 1]
+            )
         offer_weights = self._to_offer_weights(service_differences)
         errors[:, :, OFFER] *= offer_weights
         return Samples(encoded, errors, offer_weights)

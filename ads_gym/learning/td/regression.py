@@ -17,6 +17,7 @@ _HAT_RIDGE, _OTHER_RIDGE = 1e-5, 1e-3
 # Weight decay on the coefficients for other clients. Left to wander, they misprice rare states.
 _WEIGHT_DECAY = 1e-4
 _CLIENTS_AT_ONCE = 256  # bounds the memory
+_FEW_REPLICAS = 64  # with fewer, one product over all steps is quicker than one for each
 _EVERY_FOURTH_STEP, _EVERY_STEP = slice(None, None, 4), slice(None)
 
 
@@ -93,5 +94,7 @@ def _roughness(inputs: PriceInputs) -> np.ndarray:
 
 def _mean_outer_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(clients, m, n), from (steps, clients, m, replicas) and (steps, clients, n, replicas)."""
-    replicas = right.shape[-1]
-    return (left @ right.swapaxes(2, 3)).mean(axis=0) / replicas
+    steps, _, _, replicas = right.shape
+    if replicas < _FEW_REPLICAS:
+        left, right = (np.concatenate(list(each), axis=2)[None] for each in (left, right))
+    return (left @ right.swapaxes(2, 3)).sum(axis=0) / (steps * replicas)

@@ -5,10 +5,13 @@ perturbations of the table, from the same queues and on the same traffic. The le
 the queues that each is left with.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ads_gym.agents.learned.price_inputs import PriceInputs
 from ads_gym.agents.learned.price_table import PriceAgent
+from ads_gym.learning.td.drifts import Drifts
 from ads_gym.learning.td.twins import Twins
 
 _LARGEST_Z_SCORE = 3
@@ -18,6 +21,7 @@ def search_round(
     agent: PriceAgent,
     price_model: np.ndarray,
     twins: Twins,
+    drifts: Drifts,
     steps: int,
     noise: float,
     rng: np.random.Generator,
@@ -33,15 +37,18 @@ def search_round(
     signs = rng.choice(np.array([-1, 1], np.float32), (clients, len(directions), replicas))
     perturbations = noise * np.concatenate([signs, -signs], axis=2)
     rewards = np.zeros(2 * replicas)
+    past: Any = 0.0
     for index in range(steps):
-        if index % task.steps_per_cycle == 0:
-            past = 0.0
         observations = twins.observations
         encoded = table.inputs.encode(task, observations, past=past)
         scores = table.scores(encoded) + (directions @ encoded * perturbations).sum(axis=1)
         past = table.inputs.past_after(task, past, scores)
-        step = twins.play(agent.actions_for(observations, agent.offers_for(observations, scores)))
+        offers = drifts.applied_to(agent.offers_for(observations, scores))
+        step = twins.play(agent.actions_for(observations, offers))
         rewards += step.rewards + step.unbilled_value  # which is billed in the end
+        if (index + 1) % task.steps_per_cycle == 0:
+            drifts.end_cycle(past)
+            past = 0.0
 
     # Each replica's gain over its twin, less the future cost of the extra queue that it ends with.
     extra_queues = step.queues[:replicas] - step.queues[replicas:]

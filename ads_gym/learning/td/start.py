@@ -25,8 +25,6 @@ from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import as_believed, traffic_shares
 from ads_gym.sim.task import Task
 
-# Training needs no more steps in a cycle. The agent interpolates where the env has more.
-_ENOUGH_STEPS_PER_CYCLE = 24
 _TRIAL_REPLICAS = 2
 _FEWEST_TRIAL_CYCLES, _MOST_TRIAL_CYCLES = 20, 500
 _LEVEL_KNOTS = 14  # from level 0 up
@@ -62,40 +60,6 @@ class Start:
     """The typical size of one piece of each client's service: a click's charge, or 1 impression."""
     price_scale: np.ndarray
     """(clients, 1): the typical value of a unit of service, which a price is set against."""
-
-
-def training_task(task: Task) -> Task:
-    """Return `task` with weights for actions, and no more steps in a cycle than learning needs.
-
-    Values are put in units of the price scale, as a table's prices are.
-    """
-    length = task.scenario.cycle_length
-    most = min(task.steps_per_cycle, length)
-    candidates = range(min(most, _ENOUGH_STEPS_PER_CYCLE), most + 1)
-    steps = next(steps for steps in candidates if length % steps == 0)
-    return replace(
-        task,
-        action_mode="weights",
-        steps_per_cycle=steps,
-        fast_queue_update=task.fast_queue_update and steps > 1,
-        observe_traffic=False,
-        bid_actions=False,
-        scenario=_rescaled(task.scenario, task.price_scale)
-        if task.model.bills_value
-        else task.scenario,
-    )
-
-
-def _rescaled(market: Scenario, unit: float) -> Scenario:
-    """`market` with values in this `unit`, rounded so that their old unit leaves no trace."""
-    given = {"values": market.pairs.values, "estimated_values": market.pairs.estimated_values}
-    return market.replace_pairs(
-        **{
-            name: (values / unit).astype(np.float32).astype(np.float64)
-            for name, values in given.items()
-            if values is not None
-        }
-    )
 
 
 def try_max_weight(task: Task, epsilon: float | None, rng: np.random.Generator) -> Trial:

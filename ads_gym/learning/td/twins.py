@@ -39,6 +39,10 @@ class Twins(Simulator):
         """(pairs, clients): the replicas' queues, without the twins'."""
         return self._ledgers["queue"][: self.pairs] / self.task.units_per_money
 
+    def skip_to(self, cycles: np.ndarray) -> None:
+        """Move each pair to the start of its own entry of `cycles`, and so along a log."""
+        self.steps[:] = np.tile(cycles, 2) * self.task.steps_per_cycle
+
     def play(self, actions: np.ndarray) -> Step:
         """Take the replicas' `actions` and then the twins', and return the step's results."""
         self.observations, amounts, tallies, totals = self.step(actions, actions.shape)
