@@ -1,6 +1,5 @@
 site_name: ads-gym
 site_description: Gymnasium environments for online ad allocation
-use_directory_urls: false # so the site also opens from a folder, with no server
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
@@ -12,6 +11,8 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette: { primary: blue grey }
 extra_css: [style.css]
+extra:
+  polyfills: [assets/iframe-worker-stand-in.js] # written by docs/hooks.py
 
 markdown_extensions:
   - pymdownx.highlight
@@ -20,6 +21,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # so the site and its search work from a folder, with no server
   - mkdocstrings:
       handlers:
         python:
@@ -56,9 +58,12 @@ nav:
       - Moving traffic and pacing: traffic.md
       - Training: training.md
       - Sweeps: sweeps.md
+      - Your own variant: variants.md
       - Theory: theory.md
   - Reference:
       - Glossary: glossary.md
       - API: api.md
+      - Proofs: proofs.md
+      - The plain simulator: reference.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -1,7 +1,8 @@
-"""The site's pages that are not files in docs/: the README, the contributors' guide and the API."""
+"""The site's files that are not in docs/: pages from elsewhere, the API, and the search's shim."""
 
 import importlib
 import inspect
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,48 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("ads_gym", *(f"ads_gym.{n}" for n in ("agents", "evaluation", "learning", "theory")))
+REFERENCE = "tests/reference.py"
+# mkdocs.yml lists this as a polyfill. Unless one has "iframe-worker" in its name, Material's
+# offline plugin adds a script from the network.
+SEARCH_SHIM = "assets/iframe-worker-stand-in.js"
 
 
 def on_files(files: Any, config: Any) -> Any:
     pages = {"index.md": _moved("README.md"), "contributing.md": _moved("CONTRIBUTING.md")}
-    for name, text in (pages | {"api.md": _api()}).items():
+    for name, text in (pages | {"api.md": _api(), "reference.md": _reference()}).items():
         files.append(File.generated(config, name, content=text))
     for name in ("LICENSE", "CITATION.cff"):
         files.append(File.generated(config, f"{name}.txt", abs_src_path=str(ROOT / name)))
+    files.append(File.generated(config, SEARCH_SHIM, content=_search_shim(files)))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace(f"](../{REFERENCE})", "](reference.md)")
+
+
+def _reference() -> str:
+    source = (ROOT / REFERENCE).read_text(encoding="utf-8")
+    guide = "[Make your own variant](variants.md#the-model-in-ten-minutes) is a guide to it."
+    return f"# The plain simulator\n\nThis is `{REFERENCE}`. {guide}\n\n```python\n{source}```"
+
+
+def _search_shim(files: Any) -> str:
+    """A script that starts the theme's search worker from its text.
+
+    A page that was opened from a file may not start a worker from another file.
+    """
+    (worker,) = (f for f in files if re.search(r"/workers/search\.\w+\.min\.js$", f.src_uri))
+    return f"""if (location.protocol === "file:") {{
+  const source = new Blob([{json.dumps(worker.content_string)}], {{ type: "text/javascript" }});
+  window.Worker = class extends Worker {{
+    constructor(url, options) {{
+      const isSearch = String(url).endsWith("{worker.src_uri}");
+      super(isSearch ? URL.createObjectURL(source) : url, options);
+    }}
+  }};
+}}
+"""
 
 
 def _moved(name: str) -> str:
