@@ -129,7 +129,12 @@ PROBLEMS = {
     "single": _steady(_built_in("single"), 256, "exact-best", ranked=256, learning_aided=256),
     "paper": _steady(_built_in("paper"), 1024, "pretrained", ranked=896, learning_aided=896),
     "tight": _steady(_tight, 256, ranked=384, learning_aided=320),
-    "daily": _steady(_built_in("daily"), 256, ranked=144, learning_aided=144),
+    # Short trials would tune `learning-aided` here to a noisier rule. It alone needs many episodes.
+    "daily": replace(
+        _steady(_built_in("daily"), 256, ranked=320, learning_aided=320),
+        fewer_episodes={name: 144 for name in _STEADY if name != "learning-aided"},
+        tuning=None,
+    ),
     "wrong-ctr": _steady(_wrong_ctr, 512, ranked=512, learning_aided=512),
     "hundred": _steady(_hundred, 64, ranked=32, learning_aided=28),
 }

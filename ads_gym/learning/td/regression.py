@@ -56,13 +56,15 @@ class Regression:
         for first in range(0, clients, _CLIENTS_AT_ONCE):
             chunk = slice(first, first + _CLIENTS_AT_ONCE)
             moments = self._moments[chunk]
-            sampled = samples.inputs[self._moment_steps, chunk]
-            weighted = sampled * samples.offer_weights[self._moment_steps, chunk, None]
+            sampled = inputs = _pooled(samples.inputs[:, chunk])
+            if self._moment_steps != _EVERY_STEP:
+                sampled = _pooled(samples.inputs[self._moment_steps, chunk])
+            weighted = sampled * _pooled(samples.offer_weights[self._moment_steps, chunk, None])
             for model, left in ((PRICE, sampled), (OFFER, weighted)):
                 latest = _mean_outer_products(left, sampled)
                 moments[:, model] = decay * moments[:, model] + (1 - decay) * latest
             # The right-hand sides of the normal equations.
-            sides = _mean_outer_products(samples.errors[:, chunk], samples.inputs[:, chunk])
+            sides = _mean_outer_products(_pooled(samples.errors[:, chunk]), inputs)
             sides -= self._weight_decay * models[chunk]
             changes[chunk] = np.linalg.solve(moments + self._penalties, sides[..., None])[..., 0]
         return changes
@@ -94,7 +96,12 @@ def _roughness(inputs: PriceInputs) -> np.ndarray:
 
 def _mean_outer_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(clients, m, n), from (steps, clients, m, replicas) and (steps, clients, n, replicas)."""
-    steps, _, _, replicas = right.shape
-    if replicas < _FEW_REPLICAS:
-        left, right = (np.concatenate(list(each), axis=2)[None] for each in (left, right))
-    return (left @ right.swapaxes(2, 3)).sum(axis=0) / (steps * replicas)
+    replicas = right.shape[-1]
+    return (left @ right.swapaxes(2, 3)).mean(axis=0) / replicas
+
+
+def _pooled(samples: np.ndarray) -> np.ndarray:
+    """(steps, clients, m, replicas) `samples`; where replicas are few, as one step of many."""
+    if samples.shape[-1] >= _FEW_REPLICAS:
+        return samples
+    return np.moveaxis(samples, 0, 2).reshape(1, *samples.shape[1:3], -1)
