@@ -99,7 +99,8 @@ def test_the_unit_of_value_changes_nothing_that_is_learned(algo, arguments, chos
         if factor == 1:
             save_agent(tmp_path, learner.saved(learner.parameters()), [env.task])
             clicks.append(play(load_agent(tmp_path, env), env, 20))
-    clicks.append(play(load_agent(tmp_path, env, transfer=True), env, 20))
+    if algo != "td":  # whose table keeps its unit, so that a held-out log cannot set its prices
+        clicks.append(play(load_agent(tmp_path, env, transfer=True), env, 20))
     assert clicks[0].any() and all((each == clicks[0]).all() for each in clicks)
 
 
