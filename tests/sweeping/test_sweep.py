@@ -15,14 +15,36 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from ads_gym import InputError, save_scenario, sweep
 from ads_gym.agents import load_agent
 from ads_gym.agents.loading import agent_folder
+from ads_gym.cli import main
 from ads_gym.experiments import runners
 from tests.markets import PAPER, make
 
-SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2, "jobs": 1}
-LONG = (
-    "sweep --agent max-weight --agent pretrained --epsilon 0.02,0.05 --seed 0,1,2,3 --episodes 256"
-)
-LONG_CELLS = 12
+SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+SIX_CELLS = [
+    *("sweep", "--agent", "max-weight", "--agent", "pretrained", "--epsilon", "0.02,0.05"),
+    *("--seed", "0,1", "--cycles", "50", "--episodes", "8"),
+]
+# A cell begins by making its scratch folder. All but the first three wait there for the gate.
+WAIT_AT_THE_GATE = """
+import os, sys, time
+from pathlib import Path
+
+def wait(event, arguments):
+    if event != "tempfile.mkdtemp" or not Path(arguments[0]).name.startswith("ads-gym-"):
+        return
+    gate = Path(__file__).parent
+    for ticket in range(3):
+        try:
+            return (gate / f"ticket-{ticket}").mkdir()
+        except FileExistsError:
+            pass
+    (gate / f"waiting.{os.getpid()}").touch()
+    while not (gate / "open").exists():
+        time.sleep(0.02)
+
+sys.addaudithook(wait)
+"""
 
 
 def start(*arguments, **options):
@@ -51,30 +73,61 @@ def finished(folder):
     return list(folder.glob("cells/[!.]*.json"))
 
 
+class Gate:
+    """Holds workers in mid-sweep, so that a kill comes at the same point on any machine."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.environment = os.environ | environment_that_runs(WAIT_AT_THE_GATE, folder)
+
+    def waiting_worker(self, out):
+        """The id of a worker that is held in a cell, once the first three cells are in `out`."""
+        wait_for(lambda: len(finished(out)) == 3)
+        return int(wait_for(lambda: list(self.folder.glob("waiting.*")))[0].suffix[1:])
+
+    def open(self):
+        (self.folder / "open").touch()
+
+
+@pytest.fixture
+def gate(tmp_path):
+    yield (gate := Gate(tmp_path / "gate"))
+    gate.open()
+
+
 @pytest.fixture(scope="module")
 def local_table(tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
-    assert start("ads_gym", *LONG.split(), "--out", folder).wait() == 0
+    assert main([*SIX_CELLS, "--jobs", "1", "--out", str(folder)]) == 0
     return (folder / "results.csv").read_text()
 
 
+@pytest.fixture
+def small_here():
+    """`SMALL`, on a worker in this process: a new one takes seconds to start, in each sweep."""
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", **LOOPBACK
+    ) as cluster:
+        yield SMALL | {"cluster": cluster.scheduler_address}
+
+
 @pytest.mark.slow
-def test_a_rerun_does_only_what_is_missing(tmp_path):
-    first = sweep(tmp_path, seeds=[0, 1], **SMALL)
+def test_a_rerun_does_only_what_is_missing(tmp_path, small_here):
+    first = sweep(tmp_path, seeds=[0, 1], **small_here)
     assert (first.computed, first.reused) == (2, 0) and (tmp_path / "results.png").exists()
     finished(tmp_path)[0].write_text('{"format_')
-    again = sweep(tmp_path, seeds=[0, 1, 2], **SMALL)
+    again = sweep(tmp_path, seeds=[0, 1, 2], **small_here)
     assert (again.computed, again.reused, again.rows[:2]) == (2, 1, first.rows)
 
 
 @pytest.mark.slow
-def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path):
+def test_a_changed_setting_is_never_answered_from_an_old_cell(tmp_path, small_here):
     market, agent = (
         tmp_path / "m.toml",
         shutil.copytree(agent_folder("pretrained"), tmp_path / "mine"),
     )
     save_scenario(PAPER, market)
-    grid = SMALL | {"scenarios": [market], "agents": ["max-weight", str(agent)]}
+    grid = small_here | {"scenarios": [market], "agents": ["max-weight", str(agent)]}
     assert sweep(tmp_path, **grid).computed == 2
     shutil.copytree(agent_folder("generalist"), agent, dirs_exist_ok=True)
     assert sweep(tmp_path, **grid).computed == 1
@@ -96,7 +149,7 @@ def test_another_version_of_the_code_shares_no_cell(tmp_path, monkeypatch):
     assert start("ads_gym", *line, env=os.environ | other_version).wait() == 0
     # Now only the workers are of that version.
     monkeypatch.setenv("PYTHONPATH", other_version["PYTHONPATH"])
-    stale = sweep(tmp_path, **SMALL)
+    stale = sweep(tmp_path, jobs=1, **SMALL)
     assert stale.reused == 0 and "another version" in stale.rows[0]["error"]
 
 
@@ -112,6 +165,8 @@ def test_one_failing_cell_loses_no_other(cli):
         20,
         "--penalty",
         "0.01,0.1",
+        "--jobs",
+        1,
     )
     assert status == 1 and out.count("failed") == 2 and "for scenario 'single'" in err
     assert len(finished(Path("results"))) == 2
@@ -126,34 +181,36 @@ def test_training_cells_bring_their_runs_back(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_killed_sweep_ends_its_workers_and_is_completed_by_a_rerun(tmp_path, local_table):
+def test_a_killed_sweep_ends_its_workers_and_is_completed_by_a_rerun(
+    tmp_path, local_table, gate, cli
+):
     # As on Windows, where an orphan keeps its parent's id.
-    fixed_parent = "import os; os.getppid = lambda parent=os.getppid(): parent"
-    environment = os.environ | environment_that_runs(fixed_parent, tmp_path / "site")
-    process = start("ads_gym", *LONG.split(), "--out", tmp_path, env=environment)
-    wait_for(lambda: len(finished(tmp_path)) >= 2)
+    with (gate.folder / "sitecustomize.py").open("a") as code:
+        code.write("os.getppid = lambda parent=os.getppid(): parent")
+    process = start("ads_gym", *SIX_CELLS, "--jobs", 2, "--out", tmp_path, env=gate.environment)
+    waiting = gate.waiting_worker(tmp_path)
     workers = psutil.Process(process.pid).children()
     process.kill()
     process.wait()
-    assert len(finished(tmp_path)) < LONG_CELLS
+    assert len(finished(tmp_path)) == 3 and waiting in [worker.pid for worker in workers]
     wait_for(
         lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers)
     )
-    assert start("ads_gym", *LONG.split(), "--out", tmp_path).wait() == 0
+    assert cli(*SIX_CELLS, "--jobs", 1, "--out", tmp_path)[0] == 0
     assert (tmp_path / "results.csv").read_text() == local_table
 
 
 @pytest.mark.slow
-def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table):
-    process = start("ads_gym", *LONG.split(), "--out", tmp_path)
-    wait_for(lambda: len(finished(tmp_path)) >= LONG_CELLS - 4)
-    max(psutil.Process(process.pid).children(), key=lambda child: child.cpu_times().user).kill()
+def test_a_local_worker_that_dies_loses_nothing(tmp_path, local_table, gate):
+    process = start("ads_gym", *SIX_CELLS, "--jobs", 2, "--out", tmp_path, env=gate.environment)
+    os.kill(gate.waiting_worker(tmp_path), signal.SIGKILL)
+    gate.open()
     assert process.wait() == 0
     assert (tmp_path / "results.csv").read_text() == local_table
 
 
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_table):
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_table, gate):
     contact, out, elsewhere = tmp_path / "scheduler.json", tmp_path / "out", tmp_path / "elsewhere"
     elsewhere.mkdir()
     loopback = (
@@ -165,7 +222,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_t
         "--scheduler-file",
         contact,
     )
-    quiet = {"stderr": subprocess.DEVNULL, "cwd": elsewhere}
+    quiet = {"stderr": subprocess.DEVNULL, "cwd": elsewhere, "env": gate.environment}
     processes = [start("distributed.cli.dask_scheduler", *loopback, "--port", 0, **quiet)]
     try:
         wait_for(contact.exists)
@@ -176,12 +233,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, local_t
         processes += workers
         with Client(scheduler_file=contact, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
-            processes.append(
-                start("ads_gym", *LONG.split(), "--out", out, "--cluster", client.scheduler.address)
-            )
-            wait_for(lambda: len(finished(out)) >= 2 and all(client.processing().values()))
-        os.kill(workers[0].pid, signal.SIGKILL)
-        assert len(finished(out)) < LONG_CELLS
+            address = client.scheduler.address
+        processes.append(start("ads_gym", *SIX_CELLS, "--out", out, "--cluster", address))
+        os.kill(gate.waiting_worker(out), signal.SIGKILL)
+        gate.open()
         assert processes[-1].wait(240) == 0
     finally:
         for process in processes:
@@ -203,11 +258,10 @@ def test_a_cell_that_kills_its_workers_fails_no_other(tmp_path):
                 time.sleep(0.02)
             raise InputError("ran to its end")
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     errors, stand_ins = {}, [StandIn(key=str(index)) for index in range(4)]
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
     ):
         cluster.scheduler.add_plugin(MarkLostWorkers(tmp_path / "failed"))
         for key, outcome in runners.run_on_cluster(stand_ins, cluster.scheduler_address):
