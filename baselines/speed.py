@@ -120,7 +120,7 @@ def max_weight_job(
 
 
 def vector() -> None:
-    for time_slots, steps, target in ((20, 200, 400), (1440, 10, 1000)):
+    for time_slots, steps, target in ((20, size(200), 400), (1440, size(10), 1000)):
         market = PAPER.replace(cycle_length=time_slots, budgets=BUDGETS * time_slots / 20)
         jobs = [max_weight_job(market, 1024, steps, threads) for threads in (1, 2)]
         plain, one, two = quickest(partial(plain_loop, size(1000)), *jobs, rounds=15)
@@ -305,7 +305,8 @@ def training() -> None:
         return patch.object(owner, method, timed)
 
     with timing(VecEnv, "step"), timing(PPO, "learn"), tempfile.TemporaryDirectory() as folder:
-        train(gym.make("AdAllocation-v0", cycles=size(1000)), folder, steps=size(600_000))
+        market, steps = ("single", 100) if ARGUMENTS.quick else ("paper", 600_000)
+        train(gym.make("AdAllocation-v0", scenario=market, cycles=size(1000)), folder, steps=steps)
     share = spent["step"] / spent["learn"]
     show("Env, features and adapter: share of PPO's time", f"{share:.1%}", "under 10%")
 

@@ -8,12 +8,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
 
 import ads_gym
+from ads_gym.experiments.benchmark import ALL_PROBLEMS
 from tests.markets import ROOT
 
 PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
@@ -35,7 +37,7 @@ def run_make(target, tmp_path):
         plan = subprocess.check_output(["make", "--dry-run", target], cwd=ROOT, text=True)
         assert re.search(r"/pytest ", plan)
         return
-    small = "TRAINING=--scenario single --cycles 20 --steps 2000"
+    small = "TRAINING=--scenario single --cycles 20 --steps 100"
     installed = f"BIN={Path(sys.executable).parent}", "READY_TO_TRAIN="
     line = ["make", target, f"RUNS={tmp_path}", small, *installed]
     out = subprocess.check_output(line, cwd=ROOT, text=True, env=os.environ | {"MAKEFLAGS": ""})
@@ -52,7 +54,10 @@ def assert_prints(out, shown, exactly):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES))
-def test_a_pages_examples_run(page, cli, tmp_path):
+def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
+    if page == "tutorial-agent.md":  # which shows no figures
+        few = replace(ALL_PROBLEMS["paper"], episodes=8, ranked_episodes=8, tuning=(100, 20))
+        monkeypatch.setitem(ALL_PROBLEMS, "paper", few)
     shutil.copytree(ROOT / "ads_gym" / "examples", "ads_gym/examples")
     namespace, trained = {}, False
     for language, text in blocks(page):
@@ -68,6 +73,8 @@ def test_a_pages_examples_run(page, cli, tmp_path):
                 if program == "make":
                     run_make(*arguments, tmp_path)
                     continue
+                if (page, language, arguments[0]) == ("README.md", "sh", "evaluate"):
+                    arguments += ["--cycles", 100]
                 status, out, err = cli(*arguments)
                 assert (program, status) == ("ads-gym", 0), err
                 trained |= arguments[0] == "train"

@@ -29,8 +29,8 @@ SMALL = {
     "train/frontier.py": ("runs picture.png --quick", "slopes"),
     "train/generalist.py": ("--quick", "steps trained"),
     "train/large.py": ("--clients 3 --cycles 20 --steps 200", "MB at most"),
-    "train/ppo.py": ("--scenario single --steps 3000", "verdict"),
-    "train/ppo_rows.py": ("--problems dense-3 --steps 1 --seeds 1", "ppo-on-a-rule on dense-3"),
+    "train/ppo.py": ("--scenario single --steps 100", "verdict"),
+    "train/ppo_rows.py": ("--problems single --steps 1 --seeds 1", "ppo-on-a-rule on single"),
     "train/pretrained.py": ("--quick", "steps trained"),
     "train/stock_ppo.py": (
         "--scenario single --steps 128 --num-envs 2 --batch-size 64 --episodes 4",

@@ -11,7 +11,7 @@ MARKETS, STEPS, SEED = 256, 60_000_000, 0
 FIRST_MARKET_SEED = 10_000
 
 
-def training_env(index: int) -> gym.Env:
+def training_env(index: int, cycles: int = 1000) -> gym.Env:
     """Return a random small market, since those train fastest.
 
     Long cycles and few bidders for each keyword make its clients resemble a large market's.
@@ -30,10 +30,11 @@ def training_env(index: int) -> gym.Env:
     if index % 3 == 0:  # more queries than the budgets can pay for, so that most prices are 1
         market = market.replace(budgets=np.asarray(market.budgets) * rng.uniform(0.3, 0.8))
     penalty = float(np.exp(rng.uniform(np.log(0.001), np.log(0.1))))
-    return gym.make("AdAllocation-v0", scenario=market, overdraft_penalty=penalty)
+    return gym.make("AdAllocation-v0", scenario=market, overdraft_penalty=penalty, cycles=cycles)
 
 
 if __name__ == "__main__":
     arguments = parse_arguments("generalist", __doc__)
-    envs = [training_env(index) for index in range(2 if arguments.quick else MARKETS)]
+    markets, cycles = (2, 20) if arguments.quick else (MARKETS, 1000)
+    envs = [training_env(index, cycles) for index in range(markets)]
     train_and_ship(arguments, envs, algo="cem", steps=STEPS, seed=SEED)

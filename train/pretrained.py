@@ -7,6 +7,7 @@ import gymnasium as gym
 from common.shipping import parse_arguments, train_and_ship
 
 if __name__ == "__main__":
-    arguments, env = parse_arguments("pretrained", __doc__), gym.make("ads_gym:AdAllocation-v0")
+    arguments = parse_arguments("pretrained", __doc__)
+    env = gym.make("ads_gym:AdAllocation-v0", cycles=50 if arguments.quick else 1000)
     network = {"algo": "cem", "steps": 100_000_000, "seed": 1}
     train_and_ship(arguments, env, transfer=network, algo="td", seed=1)

@@ -69,6 +69,7 @@ def train(settings: Settings) -> PPO:
     )
     normalised.seed(settings.seed << 32)  # replica i gets seed + i, so near seeds would overlap
     model.learn(settings.steps)
+    Path(settings.out).mkdir(parents=True, exist_ok=True)
     model.save(Path(settings.out, "model.zip"))
     normalised.save(str(Path(settings.out, "vecnormalize.pkl")))
     return model

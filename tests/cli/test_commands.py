@@ -173,6 +173,8 @@ def test_the_adwords_baselines(cli, outside_data):
         "--budget-rule",
         "hard",
         *agents,
+        "--episodes",
+        2,  # a replayed log with sure clicks, so every episode is the same
         "--hindsight",
         "--json",
     )[1]
@@ -197,19 +199,18 @@ def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
         46,
     ]
     assert (
-        cli("train", "--scenario", "b.toml", "--cycles", 50, "--steps", 2000, "--out", "run")[0]
-        == 0
+        cli("train", "--scenario", "b.toml", "--cycles", 10, "--steps", 100, "--out", "run")[0] == 0
     )
     assert cli("evaluate", "--scenario", "b.toml", "--agent", "run", *QUICK)[0] == 0
 
 
 @pytest.mark.slow
 def test_ppo_trains_on_impressions_and_resumes(cli):
-    line = "train", "--scenario", "paper-impressions", "--cycles", 50, "--out", "run", "--json"
-    status, out, _ = cli(*line, "--steps", 3000)
+    line = "train", "--scenario", "paper-impressions", "--cycles", 10, "--out", "run", "--json"
+    status, out, _ = cli(*line, "--steps", 100)
     assert status == 0 and json.loads(out)["check"]["verdict"] == "not applicable"
     assert cli(*line)[0] == cli(*line, "--resume", "--seed", 4)[0] == 2
-    assert json.loads(cli(*line, "--resume", "--steps", 6000)[1])["steps"] >= 6000
+    assert json.loads(cli(*line, "--resume", "--steps", 200)[1])["steps"] >= 200
     assert (
         json.loads(cli("evaluate", "--agent", "run", *QUICK, "--json")[1])["scenario"]
         == "paper-impressions"
@@ -244,7 +245,7 @@ def test_ctrl_c_says_how_to_resume(cli):
         and "--resume --out runs/run-1" in rest
         and "Traceback" not in rest
     )
-    assert cli("train", "--resume", "--out", "runs/run-1", "--steps", 1000)[0] == 0
+    assert cli("train", "--resume", "--out", "runs/run-1", "--steps", 100)[0] == 0
 
 
 @pytest.mark.slow

@@ -535,7 +535,7 @@ def test_an_action_that_is_not_a_number_is_named_in_other_processes_too():
 
 @pytest.mark.slow
 def test_no_entrant_is_shown_the_true_click_rates(small_problem, cli):
-    market = ads_gym.misestimate_ctr(PAPER, 0.3)
+    market = ads_gym.misestimate_ctr(ads_gym.load_scenario("duo"), 0.3)
     truth, shown = market.pairs.ctr.tobytes(), []
     assert truth in pickle.dumps(make_vec(2, market))
 

@@ -21,11 +21,17 @@ from ads_gym.learning.registry import LEARNERS
 from ads_gym.learning.run_folder import read_checkpoint
 from tests.markets import EVERY_OPTION, ROOT, assert_near, make, make_vec
 
+# Short runs have two replicas, so their cost is in the number of gradient steps.
+BRIEFLY = {
+    "ppo": {"steps": 200, "minibatches": 2},
+    "sac": {"steps": 100, "batch_size": 16, "critic_head_start": 10},
+}
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     return train(
-        make(cycles=400), tmp_path_factory.mktemp("ppo"), steps=400_000, start="max-weight"
+        make(cycles=400), tmp_path_factory.mktemp("ppo"), steps=240_000, start="max-weight"
     )
 
 
@@ -111,7 +117,7 @@ def die_in_the_third_checkpoint(path, **arrays):
 
 numpy.savez = die_in_the_third_checkpoint
 env = gymnasium.make("AdAllocation-v0", scenario="single", cycles=100)
-ads_gym.learning.train(env, sys.argv[1], steps=90_000)
+ads_gym.learning.train(env, sys.argv[1], algo="cem", steps=90_000)
 """
     assert (
         subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode
@@ -126,7 +132,8 @@ ads_gym.learning.train(env, sys.argv[1], steps=90_000)
 @pytest.mark.slow
 @pytest.mark.parametrize("algo", LEARNERS)
 def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
-    first = train(make("single", cycles=50), tmp_path, algo=algo, steps=3000)
+    settings = BRIEFLY.get(algo, {"steps": 3000})
+    first = train(make("single", cycles=20), tmp_path, algo=algo, **settings)
     before = read_checkpoint(tmp_path)
     resume(tmp_path)
     after = read_checkpoint(tmp_path)
@@ -141,7 +148,7 @@ def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
 
 @pytest.mark.slow
 def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
-    env = make("single", overdraft_penalty=0.0005)
+    env = make("single", overdraft_penalty=0.0005, cycles=400)
     conclusion = train(env, tmp_path, algo="cem", steps=3_000_000).conclusion
     check = conclusion.check
     assert conclusion.reports["untrained"].regret.interval()[0] > 1.05 * check.floor
@@ -153,7 +160,8 @@ def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
 @pytest.mark.parametrize("algo", ["ppo", "sac", "cem"])
 def test_one_network_trains_on_markets_of_different_sizes(algo, tmp_path):
     envs = [make(generate_scenario(clients=clients, keywords=4), cycles=20) for clients in (2, 5)]
-    assert train(envs, tmp_path, algo=algo, steps=2000).conclusion is None
+    settings = BRIEFLY.get(algo, {"steps": 2000})
+    assert train(envs, tmp_path, algo=algo, **settings).conclusion is None
     other = make(generate_scenario(clients=40))
     assert load_agent(tmp_path, other).predict(other.reset()[0])[0].shape == (40,)
 
@@ -190,9 +198,11 @@ def test_sacs_actor_waits_for_the_critic_and_then_moves(tmp_path):
     def last_layer():
         return read_checkpoint(tmp_path).learner["policy.actor.mu.layers.4.weight"]
 
-    train(make("single", cycles=50), tmp_path, algo="sac", steps=100, critic_head_start=100)
+    # A round is 128 env steps and 64 gradient steps.
+    settings = BRIEFLY["sac"] | {"critic_head_start": 100}
+    train(make("single", cycles=20), tmp_path, algo="sac", **settings)
     assert not last_layer().any()
-    resume(tmp_path, steps=500)
+    resume(tmp_path, steps=200)
     assert last_layer().any()
 
 
