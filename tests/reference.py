@@ -5,6 +5,7 @@ It shares nothing with the compiled core but the random numbers and the list of 
 
 import copy
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -22,6 +23,9 @@ def splitmix(key, counter):
 class Reference:
     def __init__(self, task, seed, keywords):
         self.task, self.market, self.keywords = task, task.scenario, keywords
+        # A market builds its full tables on each use.
+        self.ctr, self.estimated_ctr = self.market.ctr, self.market.estimated_ctr
+        self.bids, self.values = self.market.bids, self.market.values
         seed_key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
         self.key = splitmix(seed_key, NEXT_EPISODE)
         self.unit = 1 if task.impressions else self.market.money_unit
@@ -56,20 +60,22 @@ class Reference:
         self.pool = self.unbilled.copy()
         return self.market.cycle_length * unhappiness
 
+    @cached_property
     def believed_values(self):
         estimates = self.market.estimated_values
         return self.market.values if estimates is None else estimates
 
+    @cached_property
     def price_scale(self):
         market = self.market
         believed = market.ctr if market.estimated_ctr is None else market.estimated_ctr
         clicks = market.query_rates[:, None] * believed.max(axis=2)
-        value, charge = (clicks * self.believed_values()).sum(), (clicks * market.bids).sum()
+        value, charge = (clicks * self.believed_values).sum(), (clicks * market.bids).sum()
         return value / charge if value and charge else 1
 
     def page(self, keyword, action, bids):
         """The (client, slot) placements for one query."""
-        task, ctr = self.task, self.market.ctr[keyword]
+        task, ctr = self.task, self.ctr[keyword]
         allowed = ctr > 0
         for i in self.clients:
             broke = task.budget_rule == "hard" and self.used[i] + bids[i] > self.allowance[i]
@@ -81,17 +87,16 @@ class Reference:
                 if client in self.clients and allowed[client, slot] and client not in placed:
                     placed[client] = slot
             return placed.items()
-        estimates = self.market.estimated_ctr
-        believed = ctr if estimates is None else estimates[keyword]
+        believed = ctr if self.estimated_ctr is None else self.estimated_ctr[keyword]
         offers = np.clip(action[: len(self.clients)], -1, 1)[:, None]
         if task.impressions:
             reach = len(self.clients) * (self.market.num_slots + 1)
             gains = believed + np.sinh(np.arcsinh(reach) * offers)
         elif self.is_value:
             offers = np.maximum(offers, -1 + 1e-12)
-            prices = self.price_scale() * ((1 - offers) / (1 + offers)) ** 2
-            charges = self.market.bids[keyword, :, None]
-            gains = believed * (self.believed_values()[keyword, :, None] - prices * charges)
+            prices = self.price_scale * ((1 - offers) / (1 + offers)) ** 2
+            charges = self.bids[keyword, :, None]
+            gains = believed * (self.believed_values[keyword, :, None] - prices * charges)
         else:
             gains = believed * np.array(bids)[:, None] * offers
         gains = np.maximum(gains, 0) * allowed
@@ -119,14 +124,14 @@ class Reference:
             if keyword == self.market.num_keywords:
                 continue
             self.asked.append(keyword)
-            bids = [round(bid / self.unit) for bid in self.market.bids[keyword]]
+            bids = [round(bid / self.unit) for bid in self.bids[keyword]]
             for i, slot in self.page(keyword, action, bids):
-                click = self.clicked(query, slot, self.market.ctr[keyword, i, slot])
-                self.ads.append((keyword, i, self.market.ctr[keyword, i, slot], click))
+                click = self.clicked(query, slot, self.ctr[keyword, i, slot])
+                self.ads.append((keyword, i, self.ctr[keyword, i, slot], click))
                 shown[i] += 1
                 clicks[i] += click
                 charged[i] += click * bids[i]
-                value[i] += click * self.market.values[keyword, i] if self.is_value else 0
+                value[i] += click * self.values[keyword, i] if self.is_value else 0
                 self.used[i] += 1 if task.impressions else click * bids[i]
         self.steps += 1
 
@@ -161,7 +166,7 @@ class Reference:
                 "value": value,
             }
             info["billed_value"] = value - self.unbilled + unbilled_before
-            penalty = task.overdraft_penalty * self.price_scale()
+            penalty = task.overdraft_penalty * self.price_scale
             return info["billed_value"].sum() - penalty * cost, info
         billed = (charged - overdraft + np.maximum(before, 0)) * self.unit
         info |= {"budget": allowance, "charged": np.multiply(charged, self.unit), "billed": billed}
@@ -178,7 +183,7 @@ class Reference:
             if task.impressions and task.fast_queue_update:
                 queues = np.add(queues, coming.allowance)
         contracts = market.requirements if task.impressions else market.budgets
-        scale = max(contracts.mean(), 1 if task.impressions else max(market.bids.max(), self.unit))
+        scale = max(contracts.mean(), 1 if task.impressions else max(self.bids.max(), self.unit))
         money = self.unit / scale
         blocks = [np.multiply(queues, money)]
         if task.steps_per_cycle > 1:

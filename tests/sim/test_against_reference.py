@@ -1,4 +1,5 @@
 import pickle
+from collections import defaultdict
 
 import gymnasium as gym
 import numpy as np
@@ -22,10 +23,12 @@ def follow_reference(env, seed, steps):
     keywords = simulator.keywords(0, 0, steps * task.queries_per_step + 1)
     reference = Reference(task, seed, keywords)
     env.action_space.seed(seed)
+    # Compared after the last step, a row for each: a comparison costs more than a step.
+    observations, infos = [], defaultdict(list)
     for step in range(steps):
         if step == steps // 2:
             simulator.measure_luck(by_keyword, by_click[pairs.keywords, pairs.clients])
-        np.testing.assert_allclose(observation, reference.observe(), rtol=1e-6, atol=1e-9)
+        observations.append((observation.copy(), reference.observe()))
         action, before = env.action_space.sample(), info["queues"]
         if not task.assigns:
             action = action + 0.4  # mostly positive, and sometimes outside the box
@@ -36,12 +39,15 @@ def follow_reference(env, seed, steps):
             luck = reference.luck(by_keyword, by_click)
             assert simulator.luck[0] == pytest.approx(luck, abs=1e-11)
         for key, value in expected.items():
-            np.testing.assert_allclose(info[key], value, rtol=0, atol=1e-9, err_msg=key)
+            infos[key].append((np.copy(info[key]), np.copy(value)))
         if "billed" in info:
             amounts = info["charged"], info["billed"], info["queues"].clip(0), before.clip(0)
             charged, billed, overdraft, earlier = (task.to_units(each) for each in amounts)
             assert (charged == billed + overdraft - earlier).all()
             assert (charged % 1 == 0).all()
+    np.testing.assert_allclose(*zip(*observations, strict=True), rtol=1e-6, atol=1e-9)
+    for key, rows in infos.items():
+        np.testing.assert_allclose(*zip(*rows, strict=True), rtol=0, atol=1e-9, err_msg=key)
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
