@@ -89,6 +89,11 @@ def make_vec(num_envs, scenario="paper", env_id=REVENUE, **arguments):
     return gym.make_vec(env_id, num_envs, scenario=scenario, **arguments)
 
 
+def normalised():
+    """It is here so that a spawned worker need not import a test file, and torch with it."""
+    return gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(make(cycles=24)))
+
+
 def times_values(market, factor):
     return market.replace_pairs(values=factor * market.pairs.values)
 

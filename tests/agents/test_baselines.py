@@ -96,8 +96,9 @@ def test_max_weight_is_the_same_in_both_action_modes(env_id, arguments):
         make_vec(4, market, env_id, cycles=40, action_mode=mode, **arguments)
         for mode in ("weights", "assignment")
     ]
+    epsilon = None if arguments.get("budget_rule") == "hard" else 0.03
     weights, assignments = (
-        ads_gym.evaluate(MaxWeight(env, 0.03), env).reward.samples for env in envs
+        ads_gym.evaluate(MaxWeight(env, epsilon), env).reward.samples for env in envs
     )
     assert weights == pytest.approx(assignments)
 

@@ -98,7 +98,7 @@ def test_unstable_policies_are_not_judged(kind, scenario, method):
 )
 def test_the_floor_is_shown_only_where_it_holds(arguments, note):
     env = make_vec(32, cycles=500, **arguments)
-    result = check(MaxWeight(env, 0.1), env)
+    result = check(MaxWeight(env, None if "budget_rule" in arguments else 0.1), env)
     assert (result.floor, result.verdict) == (None, "not applicable") and note in result.floor_note
     assert (result.least_overdraft, result.sentence) == (None, "")
 

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 from ads_gym import InputError, check, evaluate
 from ads_gym.agents import Greedy, MaxWeight
 from ads_gym.learning import make_sb3_env
-from tests.markets import PAPER, make, make_vec
+from tests.markets import PAPER, make, make_vec, normalised
 
 SHORT = {"cycles": 24}
 AGENT = MaxWeight(make(), 0.03)
@@ -76,6 +76,8 @@ def assert_expected(agent, env):
         if name not in NEED_ANOTHER_ENV_OR_LIBRARY
     ],
 )
+# Gymnasium's DtypeObservation compares float32 bounds with float64's limits.
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast::gymnasium.spaces.box")
 def test_every_standard_wrapper_gives_the_same_score_or_is_refused(place, name):
     def wrapped():
         mode = "rgb_array" if name in DRAW else "ansi" if name == "RenderCollection" else None
@@ -133,10 +135,6 @@ def test_a_wrapper_that_drops_the_seed_or_sets_queues_is_named():
     with pytest.raises(InputError, match="Unseeded changes the seed"):
         evaluate(AGENT, Unseeded(make(**SHORT)))
     assert "first queues" in evaluate(AGENT, HeadStart(make(**SHORT))).notes[0]
-
-
-def normalised():
-    return wrappers.NormalizeReward(wrappers.NormalizeObservation(make(**SHORT)))
 
 
 @pytest.mark.parametrize(
