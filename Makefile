@@ -4,9 +4,9 @@ SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BIN := .venv/$(SCRIPTS)
 READY := .venv/installed
 READY_TO_TRAIN := .venv/installed-train
-TESTS := -q --numprocesses 2 --dist loadfile --continue-on-collection-errors
+TESTS := -q --numprocesses 2 --dist loadfile --no-loadscope-reorder --continue-on-collection-errors
 
-.PHONY: demo docs test test-quick test-oldest test-newest lint install ecosystem
+.PHONY: demo docs test pytest compiled test-quick test-oldest test-newest lint install ecosystem
 
 # The demo's folder, and more flags for both of its runs.
 RUNS ?= runs
@@ -20,11 +20,17 @@ demo: $(READY_TO_TRAIN)
 	"$$ads_gym" evaluate --agent max-weight --agent ppo --agent td --plot comparison.png && \
 	echo "The plot is $$PWD/comparison.png"
 
-test: lint
+test: lint pytest
+
+pytest: compiled
 	$(BIN)/pytest $(TESTS)
 
+# Or each test process would compile the simulator for itself. A failure is the tests' to explain.
+compiled: $(READY)
+	-$(BIN)/ads-gym evaluate --epsilon 0.03 --cycles 5 --episodes 2 >/dev/null
+
 # Leaves out the tests that train an agent, start a process or take over a second.
-test-quick: $(READY)
+test-quick: compiled
 	$(BIN)/pytest $(TESTS) -m "not slow"
 
 # These use Gymnasium's array wrappers, which refuse NumPy below 2.1.

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 # Tests run in several processes at once, where spinning BLAS threads only get in the way.
@@ -17,6 +18,13 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.pluginmanager.register(SlowGuard())
+
+
+def pytest_collection_modifyitems(config, items):
+    """Hand out the files with the most slow tests first, so that the workers end together."""
+    if hasattr(config, "workerinput"):
+        slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+        items.sort(key=lambda item: -slow[item.path])
 
 
 @pytest.fixture(scope="session")
