@@ -58,6 +58,8 @@ def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     if page == "tutorial-agent.md":  # which shows no figures
         few = replace(ALL_PROBLEMS["paper"], episodes=8, ranked_episodes=8, tuning=(100, 20))
         monkeypatch.setitem(ALL_PROBLEMS, "paper", few)
+    if page == "tutorial-bounds.md":  # whose chains are solved exactly, at any episode length
+        monkeypatch.setitem(gym.spec("AdAllocation-v0").kwargs, "cycles", 100)
     shutil.copytree(ROOT / "ads_gym" / "examples", "ads_gym/examples")
     namespace, trained = {}, False
     for language, text in blocks(page):

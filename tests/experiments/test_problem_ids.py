@@ -97,9 +97,9 @@ def test_sweeps_and_training_take_a_problem(cli, tmp_path):
         ("ads_gym/pacing-v0", False),
         ("pacing", True),
     ]
-    line = "train", "--scenario", "dense-3", "--cycles", 20, "--algo", "td", "--steps", 100
+    line = "train", "--scenario", "tight", "--cycles", 20, "--algo", "td", "--steps", 100
     assert cli(*line, "--out", "run")[0] == 0
-    assert "dense-3" in Path("run/run-markets/0.toml").read_text(encoding="utf-8")
+    assert 'name = "tight"' in Path("run/run-markets/0.toml").read_text(encoding="utf-8")
 
 
 def test_no_unseen_market_comes_from_the_public_generator():
