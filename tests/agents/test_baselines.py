@@ -67,6 +67,7 @@ def test_scale_free_max_weight_ignores_the_currency():
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_every_agent_acts_within_the_space_or_is_refused(name):
     env_id, arguments = EVERY_OPTION[name]
     env, fitted = gym.make_vec(env_id, 3, **arguments), set()

@@ -73,6 +73,7 @@ def regrets(agent, env, episodes=3):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_a_policy_has_the_same_score(form):
     expected = evaluate(MaxWeight(make(), 1 / 32), make_vec(3, cycles=30)).regret.samples
     envs = make(cycles=30), make_vec(2, cycles=30), make_vec(10, cycles=30)

@@ -59,6 +59,7 @@ def test_a_gap_too_rare_to_be_simulated_is_no_violation():
         ("paper", Estimate(0.3, 0.1), Estimate(30, 1), "consistent", "respects the floor"),
     ],
 )
+@pytest.mark.slow
 def test_verdicts(scenario, gap, overdraft, verdict, reason):
     result = check_figures(make(scenario), gap, overdraft)
     assert result.verdict == verdict and reason in result.reason

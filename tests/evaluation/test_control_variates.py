@@ -28,6 +28,7 @@ def assert_same_mean(plain, sharp):
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_the_mean_is_the_plain_one_under_every_rule(name):
     env_id, arguments = EVERY_OPTION[name]
     cycles = 6 if arguments.get("action_mode") else 40

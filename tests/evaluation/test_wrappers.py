@@ -78,6 +78,7 @@ def assert_expected(agent, env):
 )
 # Gymnasium's DtypeObservation compares float32 bounds with float64's limits.
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast::gymnasium.spaces.box")
+@pytest.mark.slow
 def test_every_standard_wrapper_gives_the_same_score_or_is_refused(place, name):
     def wrapped():
         mode = "rgb_array" if name in DRAW else "ansi" if name == "RenderCollection" else None

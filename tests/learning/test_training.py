@@ -167,6 +167,7 @@ def test_one_network_trains_on_markets_of_different_sizes(algo, tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in EVERY_OPTION if "charged" not in name])
+@pytest.mark.slow
 def test_the_training_signal_has_the_rewards_mean(name):
     env_id, arguments = EVERY_OPTION[name]
     env = gym.make_vec(env_id, 64, **(arguments | {"cycles": 17 if "assignment" in name else 170}))
