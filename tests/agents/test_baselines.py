@@ -67,6 +67,7 @@ def test_scale_free_max_weight_ignores_the_currency():
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_every_agent_acts_within_the_space_or_is_refused(name):
     env_id, arguments = EVERY_OPTION[name]
     env, fitted = gym.make_vec(env_id, 3, **arguments), set()
@@ -96,8 +97,9 @@ def test_max_weight_is_the_same_in_both_action_modes(env_id, arguments):
         make_vec(4, market, env_id, cycles=40, action_mode=mode, **arguments)
         for mode in ("weights", "assignment")
     ]
+    epsilon = None if arguments.get("budget_rule") == "hard" else 0.03
     weights, assignments = (
-        ads_gym.evaluate(MaxWeight(env, 0.03), env).reward.samples for env in envs
+        ads_gym.evaluate(MaxWeight(env, epsilon), env).reward.samples for env in envs
     )
     assert weights == pytest.approx(assignments)
 
