@@ -151,7 +151,7 @@ def learn(
             tune(MaxWeight, task, seed=plan.seed).get("epsilon") for task in validation_tasks
         ]
     learner = learner_named(plan.algo)(plan, progress, hyperparameters)
-    validation = Validation(validation_tasks, progress.epsilons, plan.seed, learner)
+    validation = Validation(validation_tasks, progress.epsilons, plan, learner)
     validation_interval = _validation_interval(plan, learner)
     forecast = Forecast(plan.steps, validation_interval)
 

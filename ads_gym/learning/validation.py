@@ -12,15 +12,22 @@ from ads_gym.evaluation.report import Report
 from ads_gym.evaluation.rollout import evaluate
 from ads_gym.evaluation.statistics import Estimate, spread_seed
 from ads_gym.learning.registry import Learner, Metrics
+from ads_gym.learning.run_folder import Plan
 from ads_gym.sim.task import Task
+
+_MOST_STEPS_PER_TRAINING_STEP = 3  # in one validation, so that a very short run stays short
 
 
 class Validation:
     def __init__(
-        self, tasks: list[Task], epsilons: list[float | None], seed: int, learner: Learner
+        self, tasks: list[Task], epsilons: list[float | None], plan: Plan, learner: Learner
     ) -> None:
-        self._seed = spread_seed(seed, "validation")
-        shares = [learner.validation_episodes(task) // len(tasks) for task in tasks]
+        self._seed = spread_seed(plan.seed, "validation")
+        most_steps = _MOST_STEPS_PER_TRAINING_STEP * plan.steps
+        shares = [
+            min(learner.validation_episodes(task), most_steps // task.episode_steps) // len(tasks)
+            for task in tasks
+        ]
         self._envs = list(map(vector_env, tasks, np.clip(shares, 4, 1024).tolist()))
         self._references = [
             self._report(MaxWeight(env, epsilon), index)

@@ -102,7 +102,7 @@ class SharedActorCritic(ActorCriticPolicy):
         self._build_mlp_extractor()
         self.actor = ClientNetwork()
         self.action_net = nn.Sequential(self.actor, nn.Tanh())
-        self.value_net = _TotalValue()  # type: ignore[assignment]
+        self.value_net = _TotalValue()
         self.log_std = nn.Parameter(torch.tensor([self.log_std_init]))
         self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5)
 
