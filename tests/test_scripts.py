@@ -14,7 +14,12 @@ SCRIPTS = sorted(
     for folder in ("baselines", "train")
     for path in (ROOT / folder).glob("*.py")
 )
-IMPORTED_BY_SCRIPTS = ["train/common/shipping.py"]
+IMPORTED_BY_SCRIPTS = sorted(
+    path.relative_to(ROOT).as_posix()
+    for folder in ("baselines", "train")
+    for path in (ROOT / folder).glob("*/*.py")
+)
+NEED_DATA = ["baselines/published.py"]  # which test_published.py runs
 PUBLIC = [
     "ads_gym",
     *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
@@ -59,7 +64,7 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize("script", [each for each in SCRIPTS if each not in NEED_DATA])
 def test_a_script_runs_small(script, run):
     line, expected = SMALL[script]
     assert expected and expected in run(script, line)
