@@ -202,7 +202,7 @@ def test_the_command_resumes_trains_and_says_what_each_agent_was_told(cli, monke
         lambda: ads_gym.load_scenario("shock"), 4, ("adaptive", "cem", "td"), 5, {"cycles": 20}
     )
     monkeypatch.setitem(ALL_PROBLEMS, "small", small)
-    monkeypatch.setattr(ranking, "train", partial(ranking.train, steps=1))
+    monkeypatch.setattr(ranking, "plan_of", partial(ranking.plan_of, steps=1))
     line = "leaderboard", "--scenario", "small", "--out", "rows", "--plot", "board.png"
     status, first, _ = cli(*line)
     assert status == 0 and Path("board.png").exists()

@@ -23,7 +23,6 @@ import numpy as np
 
 from ads_gym._settings import setting
 from ads_gym.agents.base import Agent, believed_task
-from ads_gym.agents.learned.price_inputs import paces_value
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
 from ads_gym.agents.learned.storage import Arrays, pack_prices, unpack_prices
 from ads_gym.errors import InputError
@@ -53,9 +52,6 @@ _ROUNDS_PER_EVALUATION = 94
 # A default run has fewer rounds where they would take more than this many steps of one client in
 # one replica, which is a few minutes' work; but no fewer than this.
 _MOST_CLIENT_STEPS, _FEWEST_ROUNDS = 64_000_000, 40
-
-# A value budget's last price is all or nothing, so there the model's own forecast counts for more.
-_TD_LAMBDA, _VALUE_PACING_TD_LAMBDA = 0.8, 0.02
 
 _SEARCH_SHARE = 2 / 3  # of a run's steps, where there is a search
 _SEARCH_ROUND_LENGTH = 12  # in rounds of regression
@@ -88,11 +84,7 @@ class TemporalDifferenceLearner:
     class Hyperparameters:
         price_rate: float = setting(0.5, "The learning rate of the prices, per round.", high=1)
         offer_rate: float = setting(0.3, "The learning rate of the offers, per round.", high=1)
-        td_lambda: float | None = setting(
-            None,
-            "The λ of TD(λ), for each cycle. Default: 0.8, or 0.02 for values under hard budgets.",
-            high=1,
-        )
+        td_lambda: float = setting(0.8, "The λ of TD(λ), for each cycle.", high=1)
         following_rate: float = setting(
             0.3, "For values under hard budgets: how fast prices follow a log's drift.", high=1
         )
@@ -157,10 +149,6 @@ class TemporalDifferenceLearner:
 
         search = hyperparameters.search
         self._search_share = _default_search_share(task) if search is None else search
-        td_lambda = hyperparameters.td_lambda
-        if td_lambda is None:
-            td_lambda = _VALUE_PACING_TD_LAMBDA if paces_value(task) else _TD_LAMBDA
-        self._trace_decay = td_lambda ** (1 / task.steps_per_cycle)
         self._round_steps = _round_steps(task)
         self._replicas = hyperparameters.replicas or self._replicas_for(plan.steps)
         self._rng = np.random.default_rng(spread_seed(plan.seed, f"training {progress.steps}"))
@@ -320,11 +308,10 @@ class TemporalDifferenceLearner:
                 past = 0.0
 
         # Turn the one-step errors of the prices into those of TD(λ), from the last step back.
+        trace_decay = self._hyperparameters.td_lambda ** (1 / task.steps_per_cycle)
         price_errors = errors[:, :, PRICE]
         for index in reversed(range(steps - 1)):
-            price_errors[index] += (
-                self._trace_decay * continuations[index] * price_errors[index + 1]
-            )
+            price_errors[index] += trace_decay * continuations[index] * price_errors[index + 1]
         offer_weights = self._to_offer_weights(service_differences)
         errors[:, :, OFFER] *= offer_weights
         return Samples(encoded, errors, offer_weights)
