@@ -15,7 +15,7 @@ from ads_gym.learning import forecast
 from ads_gym.learning.td.learner import TemporalDifferenceLearner
 from ads_gym.learning.td.practice import practice_task, resampled
 from ads_gym.scenario.derived import cycle_queries
-from tests.learning.test_td import taught
+from tests.learning.test_td import agent_of, taught
 from tests.markets import PAPER, VALUE, make
 
 AUCTIONS, STEPS, BUDGET = 240, 12, 1200
@@ -99,6 +99,17 @@ def test_it_holds_up_where_values_have_drifted(table, worth):
     if worth != 1:
         agent.table = replace(agent.table, following_rate=0)
         assert share_of_hindsight(agent, env, warmup=10) < 0.95
+
+
+@pytest.mark.slow
+def test_it_goes_on_from_where_its_log_left_off():
+    def first_bid(worths):
+        env = replay(auctions(np.repeat(worths, 10), seed=0))
+        agent = agent_of(taught(env, 30_000, replicas=32))
+        return agent.predict(env.reset(seed=0)[0])[0].item()
+
+    # Both logs have the same mean value. Where values have doubled, a unit of them is bid less for.
+    assert first_bid([2, 1]) > 1.5 * first_bid([1, 2])
 
 
 @pytest.mark.slow

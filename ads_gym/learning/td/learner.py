@@ -167,9 +167,9 @@ class TemporalDifferenceLearner:
         if not (self._rounds or self._search_shift.any()):
             return pack_prices(self._tuned_epsilon)
         table = replace(self._learned_table(), price_scale=self._env_task.price_scale)
-        if table.following_rate:  # an agent's drifts start at 0, which is to stand for their mean
-            mean_factors = np.exp(self._drifts.values.mean(axis=0))
-            table = replace(table, resolution=table.resolution * mean_factors)
+        if table.following_rate:
+            # An agent's drifts start at 0, and it is to go on from where the log left off.
+            table = replace(table, resolution=table.resolution * np.exp(self._latest_drifts()))
         return pack_prices(table)
 
     def agent(self, parameters: Arrays, market: int) -> Agent:
@@ -215,6 +215,12 @@ class TemporalDifferenceLearner:
         if cycles := self._task.replayed_cycles:
             twins.skip_to(self._rng.integers(cycles, size=self._replicas))
         return twins
+
+    def _latest_drifts(self) -> np.ndarray:
+        """Each client's mean drift, in the tenth of the replicas that are nearest the log's end."""
+        cycles = self._twins.steps[: self._replicas] // self._task.steps_per_cycle
+        places = cycles % self._env_task.replayed_cycles
+        return self._drifts.values[places >= np.quantile(places, 0.9)].mean(axis=0)
 
     def _learned_table(self) -> PriceTable:
         return replace(self._table, coefficients=self._mean_offer_model + self._search_shift)
