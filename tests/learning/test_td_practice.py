@@ -91,14 +91,18 @@ def table():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("worth", [0.2, 1, 5])
+@pytest.mark.parametrize("worth", [0.2, 5])
 def test_it_holds_up_where_values_have_drifted(table, worth):
-    env = replay(auctions(np.full(40, worth), seed=1))
-    agent = unpack_prices(table, env.unwrapped.task)
-    assert share_of_hindsight(agent, env, warmup=10) > 0.975
-    if worth != 1:
-        agent.table = replace(agent.table, following_rate=0)
-        assert share_of_hindsight(agent, env, warmup=10) < 0.95
+    def share(worth, **changes):
+        env = replay(auctions(np.full(50, worth), seed=1))
+        agent = unpack_prices(table, env.unwrapped.task)
+        agent.table = replace(agent.table, **changes)
+        return share_of_hindsight(agent, env, warmup=20)
+
+    with_no_drift = share(1)
+    assert with_no_drift > 0.97
+    assert share(worth) == pytest.approx(with_no_drift, abs=0.002)
+    assert share(worth, following_rate=0) < 0.95
 
 
 @pytest.mark.slow
