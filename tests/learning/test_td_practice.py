@@ -16,7 +16,7 @@ from ads_gym.learning.td.learner import TemporalDifferenceLearner
 from ads_gym.learning.td.practice import practice_task, resampled
 from ads_gym.scenario.derived import cycle_queries
 from tests.learning.test_td import agent_of, taught
-from tests.markets import PAPER, VALUE, make
+from tests.markets import PAPER, VALUE, assert_same, make
 
 AUCTIONS, STEPS, BUDGET = 240, 12, 1200
 
@@ -114,6 +114,14 @@ def test_it_goes_on_from_where_its_log_left_off():
 
     # Both logs have the same mean value. Where values have doubled, a unit of them is bid less for.
     assert first_bid([2, 1]) > 1.5 * first_bid([1, 2])
+
+
+@pytest.mark.slow
+def test_a_resumed_learner_keeps_its_places_in_the_log():
+    env = replay(auctions(np.repeat([1, 2], 5), seed=0))
+    learner, resumed = taught(env, 5000, replicas=16), taught(env, 1, replicas=16)
+    resumed.restore(learner.state())
+    assert_same(resumed.parameters(), learner.parameters())
 
 
 @pytest.mark.slow

@@ -17,9 +17,12 @@ from ads_gym import (
     theory,
 )
 from ads_gym.agents import Greedy
+from ads_gym.scenario.derived import cycle_queries
+from ads_gym.sim.model import REVENUE
 from ads_gym.theory.offline.birkhoff import decompose
 from ads_gym.theory.offline.impressions import most_clicks, widest_margin
 from ads_gym.theory.offline.program import placements
+from ads_gym.theory.offline.repeated import prices_for_each
 from ads_gym.theory.offline.short_term import solve_short_term
 from tests.markets import (
     BOTH,
@@ -224,3 +227,20 @@ def test_past_its_limit_evaluation_goes_on_with_an_upper_bound():
     report = ads_gym.evaluate(Greedy(env), env)
     assert report.regret.mean > 0 and report.revenue.mean > 0
     assert "past the limit" in str(report) and "upper bound" in str(report)
+
+
+@pytest.mark.parametrize("name", ["single", "duo", "paper"])
+def test_programs_that_are_solved_side_by_side_get_their_own_prices(name):
+    market = load_scenario(name)
+    # Whole numbers of queries often make a budget just run out, where many prices are optimal.
+    queries = np.random.default_rng(0).poisson(cycle_queries(market), (40, market.num_keywords))
+    together = prices_for_each(market, REVENUE, 1.0 * queries)
+    for counts, prices in zip(queries[-8:], together[-8:], strict=True):
+        alone = prices_for_each(market, REVENUE, 1.0 * counts[None])[0]
+        np.testing.assert_allclose(prices, alone, atol=1e-9)
+        # A dual price is the rate at which more budget earns more.
+        base, raised = (
+            theory.hindsight_optimum(market, counts, market.budgets + extra).value
+            for extra in (0, 1e-3)
+        )
+        assert prices.sum() == pytest.approx((raised - base) / 1e-3, abs=1e-3)

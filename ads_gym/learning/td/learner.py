@@ -182,14 +182,16 @@ class TemporalDifferenceLearner:
         return parameters
 
     def state(self) -> Arrays:
-        return pack_prices(self._table) | {
+        state = pack_prices(self._table) | {
             "prices": self._price_model,
             "mean": self._mean_offer_model,
             "found": self._search_shift,
             "rounds": np.array(self._rounds),
             "queues": self._twins.queues,
-            "drifts": self._drifts.values,
         }
+        if self._table.following_rate:
+            state |= {"drifts": self._drifts.values, "cycles": self._twins.cycles}
+        return state
 
     def restore(self, state: Arrays) -> None:
         agent = unpack_prices(state, self._task)
@@ -201,7 +203,9 @@ class TemporalDifferenceLearner:
         self._rounds = int(state["rounds"])
         # A run that is extended may have more replicas than were saved.
         self._twins = self._new_twins(np.resize(state["queues"], self._twins.queues.shape))
-        self._drifts.values = np.resize(state.get("drifts", 0.0), self._drifts.values.shape)
+        if self._table.following_rate:
+            self._drifts.values = np.resize(state["drifts"], self._drifts.values.shape)
+            self._twins.skip_to(np.resize(state["cycles"], self._replicas))
 
     def _replicas_for(self, run_steps: int) -> int:
         """As many as give a run of this length its rounds, within the limit on memory."""
@@ -218,8 +222,7 @@ class TemporalDifferenceLearner:
 
     def _latest_drifts(self) -> np.ndarray:
         """Each client's mean drift, in the tenth of the replicas that are nearest the log's end."""
-        cycles = self._twins.steps[: self._replicas] // self._task.steps_per_cycle
-        places = cycles % self._env_task.replayed_cycles
+        places = self._twins.cycles % self._env_task.replayed_cycles
         return self._drifts.values[places >= np.quantile(places, 0.9)].mean(axis=0)
 
     def _learned_table(self) -> PriceTable:

@@ -39,6 +39,11 @@ class Twins(Simulator):
         """(pairs, clients): the replicas' queues, without the twins'."""
         return self._ledgers["queue"][: self.pairs] / self.task.units_per_money
 
+    @property
+    def cycles(self) -> np.ndarray:
+        """(pairs,): the cycle that each pair has reached."""
+        return self.steps[: self.pairs] // self.task.steps_per_cycle
+
     def skip_to(self, cycles: np.ndarray) -> None:
         """Move each pair to the start of its own entry of `cycles`, and so along a log."""
         self.steps[:] = np.tile(cycles, 2) * self.task.steps_per_cycle

@@ -4,7 +4,6 @@ Setting up a small linear program takes far longer than solving it. So copies of
 side by side, each with a traffic of its own, and are solved as one.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -25,7 +24,9 @@ def prices_for_each(market: Scenario, model: Model, queries: np.ndarray) -> np.n
     budgets = model.contracts(market) * market.mean_counts
     shares = _TIE_BREAK * np.sqrt(2 + np.arange(clients) / clients)
     budgets = budgets + shares * np.maximum(budgets, market.money_unit)
-    at_once = np.clip(_MOST_PLACEMENTS // max(market.pairs.ctr.size, 1), 1, _MOST_COPIES)
+    at_once = min(max(_MOST_PLACEMENTS // max(market.pairs.ctr.size, 1), 1), _MOST_COPIES)
+    if market.short_term:  # whose absences multiply the placements
+        at_once = 1
     prices = []
     for some in np.split(queries, range(at_once, len(queries), at_once)):
         copies = _side_by_side(market, len(some))
@@ -49,9 +50,4 @@ def _side_by_side(market: Scenario, copies: int) -> Scenario:
         budgets=np.tile(np.asarray(market.budgets), copies),
         cycle_length=market.cycle_length,
         money_unit=market.money_unit,
-        short_term=[
-            replace(kind, client=kind.client + index * clients)
-            for index in range(copies)
-            for kind in market.short_term
-        ],
     )
