@@ -214,7 +214,7 @@ def test_the_command_resumes_trains_and_says_what_each_agent_was_told(cli, monke
     )
     assert all(each in first for each in told)
     Path("rows/small.adaptive.json").write_text("{")  # as if damaged
-    monkeypatch.setattr(ranking, "train", None)
+    monkeypatch.setattr(ranking, "learn", None)
     assert cli(*line)[:2] == (0, first)
     monkeypatch.setattr(ranking, "code_digest", lambda: "newer")
     with pytest.raises(TypeError):
