@@ -51,7 +51,7 @@ def shorten_problem(monkeypatch):
             episodes=episodes,
             ranked_episodes=None,
             fewer_episodes={},
-            tuning=None,
+            tuning=(100, 20),
             warmup=cycles // 2,
             settings={**problem.settings, "cycles": cycles},
         )

@@ -83,7 +83,7 @@ def test_td_beats_tuned_max_weight_under_overdraft():
         ("cem", {}, {"horizon": 8}),
         ("cem", PACED, {"horizon": 8}),
         ("ppo", {}, {"replicas": 4, "n_steps": 8, "minibatches": 2}),
-        ("sac", {}, {"replicas": 2}),
+        ("sac", {}, {"replicas": 2, "batch_size": 16}),
     ],
 )
 def test_the_unit_of_value_changes_nothing_that_is_learned(algo, arguments, chosen, tmp_path):
