@@ -1,6 +1,6 @@
 site_name: ads-gym
 site_description: Gymnasium environments for online ad allocation
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 watch: [README.md, CONTRIBUTING.md]
