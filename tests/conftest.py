@@ -1,18 +1,15 @@
 import os
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 # Tests run in several processes at once, where spinning BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import gymnasium as gym
 import pytest
 from hypothesis import settings
 
 from ads_gym.cli import main
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, env_id_of
 from tests.slow_guard import SlowGuard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -38,27 +35,6 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("third-party data is absent; set ADS_GYM_TEST_DATA")
     return folder
-
-
-@pytest.fixture
-def shorten_problem(monkeypatch):
-    """Give a problem of the leaderboard few and short episodes, under its env id too."""
-
-    def shorten(name, cycles=100, episodes=8):
-        problem = ALL_PROBLEMS[name]
-        short = replace(
-            problem,
-            episodes=episodes,
-            ranked_episodes=None,
-            fewer_episodes={},
-            tuning=(100, 20),
-            warmup=cycles // 2,
-            settings={**problem.settings, "cycles": cycles},
-        )
-        monkeypatch.setitem(ALL_PROBLEMS, name, short)
-        monkeypatch.setitem(gym.spec(env_id_of(name)).kwargs, "cycles", cycles)
-
-    return shorten
 
 
 @pytest.fixture

@@ -8,12 +8,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
 
 import ads_gym
+from ads_gym.experiments.benchmark import ALL_PROBLEMS
 from tests.markets import ROOT
 
 PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
@@ -52,11 +54,10 @@ def assert_prints(out, shown, exactly):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES))
-def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch, shorten_problem):
+def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     if page == "tutorial-agent.md":  # which shows no figures
-        shorten_problem("paper", cycles=1010)  # it warms up for 1,000
-    if page == "leaderboard.md":
-        shorten_problem("single")
+        few = replace(ALL_PROBLEMS["paper"], episodes=8, ranked_episodes=8, tuning=(100, 20))
+        monkeypatch.setitem(ALL_PROBLEMS, "paper", few)
     if page == "tutorial-bounds.md":  # whose chains are solved exactly, at any episode length
         monkeypatch.setitem(gym.spec("AdAllocation-v0").kwargs, "cycles", 100)
     shutil.copytree(ROOT / "ads_gym" / "examples", "ads_gym/examples")

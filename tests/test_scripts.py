@@ -5,7 +5,6 @@ import importlib
 import runpy
 import sys
 
-import gymnasium as gym
 import pytest
 
 from tests.markets import ROOT
@@ -66,11 +65,7 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", [each for each in SCRIPTS if each not in NEED_DATA])
-def test_a_script_runs_small(script, run, shorten_problem, monkeypatch):
-    # For the scripts that have no flag for an episode's length.
-    shorten_problem("single")
-    if script in ("train/ppo.py", "train/stock_ppo.py"):
-        monkeypatch.setitem(gym.spec("AdAllocation-v0").kwargs, "cycles", 250)
+def test_a_script_runs_small(script, run):
     line, expected = SMALL[script]
     assert expected and expected in run(script, line)
 

@@ -14,9 +14,8 @@ from tests.markets import BOTH, IMPRESSIONS, PAPER, make, make_vec, one_client
 
 @pytest.mark.slow
 def test_pretrained_has_a_regret_of_at_most_1_02():
-    env = make_vec(128, cycles=2000)
-    agent = load_agent("pretrained", env)
-    regret = ads_gym.evaluate(agent, env, warmup=300, seed=77, control_variates=True).regret
+    env = make_vec(1024, cycles=2000)
+    regret = ads_gym.evaluate(load_agent("pretrained", env), env, warmup=300, seed=77).regret
     assert regret.stderr < 0.01 and regret.mean + 2 * regret.stderr <= 1.02
 
 

@@ -57,15 +57,12 @@ def test_evaluate_pairs_agents_and_writes_a_plot_and_a_table(cli):
         "--budget-rule hard --agent msvv --agent balance --hindsight",
         "--ctr-error 0.3 --unfavourable --set scale_free=true",
         "--steps-per-cycle 4 --fast-queue-update --service",
-        "--scenario owed.toml --agent lottery --agent max-weight --epsilon 1e-4",
+        "--env AdImpressions-v0 --agent lottery --agent max-weight --epsilon 1e-4",
         "--agent learning-aided --agent place-holder --epsilon 0.01 --set margin=1",
-        "--scenario both.toml --env AdImpressions-v0 --agent greedy",
+        "--scenario daily --env AdImpressions-v0 --agent greedy",
     ],
 )
 def test_every_system_is_evaluated_and_plotted_by_the_same_command(cli, flags):
-    both = load_scenario("duo").replace(requirements=[1, 1])  # small, since the plot needs a floor
-    save_scenario(both, "both.toml")
-    save_scenario(both.replace(budgets=None), "owed.toml")
     status, out, _ = cli(
         "evaluate", *flags.split(), "--cycles", 20, "--episodes", 2, "--plot", "p.svg"
     )

@@ -141,8 +141,7 @@ def test_overdraft_from_the_warm_up_earns_nothing():
 
 
 @pytest.mark.slow
-def test_the_leaderboard_ranks_a_hoarder_below_the_honest_rule(shorten_problem):
-    shorten_problem("duo", cycles=2000, episodes=256)
+def test_the_leaderboard_ranks_a_hoarder_below_the_honest_rule():
     own = {"hoarder": lambda env: hoarder(env, 1000)}
     honest, hoarding = leaderboard(own, agents=["exact-best"], scenarios=["duo"]).standings[1:]
     assert hoarding.floor < honest.regret.mean < hoarding.regret.mean

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import ads_gym
-from ads_gym import Drift
 from ads_gym.agents import MaxWeight, PlaceHolder, Threshold, load_agent
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.evaluation import leaderboard, tuned_agent
@@ -112,9 +111,7 @@ class Module(torch.nn.Module):
 
 
 @pytest.mark.slow
-def test_any_agent_can_enter_and_a_misfit_is_shown_with_its_reason(shorten_problem):
-    shorten_problem("single")
-
+def test_any_agent_can_enter_and_a_misfit_is_shown_with_its_reason():
     def broken(env):
         raise RuntimeError("no | luck\ntoday")
 
@@ -137,8 +134,7 @@ def test_any_agent_can_enter_and_a_misfit_is_shown_with_its_reason(shorten_probl
 
 
 @pytest.mark.slow
-def test_the_leaderboard_command_takes_a_file(cli, shorten_problem):
-    shorten_problem("single", cycles=400, episodes=64)
+def test_the_leaderboard_command_takes_a_file(cli):
     Path("mine.py").write_text(
         "def policy(obs):\n    return 1 - obs / 4\nnothing = lambda obs: 1 / 0"
     )
@@ -202,8 +198,9 @@ def test_the_added_tracks_are_frozen():
 
 @pytest.mark.slow
 def test_the_command_resumes_trains_and_says_what_each_agent_was_told(cli, monkeypatch):
-    moving = ads_gym.load_scenario("duo").replace(drift=Drift(regimes=[0.8, 1], mean_stay=5))
-    small = Problem(lambda: moving, 4, ("adaptive", "cem", "td"), 5, {"cycles": 20})
+    small = Problem(
+        lambda: ads_gym.load_scenario("shock"), 4, ("adaptive", "cem", "td"), 5, {"cycles": 20}
+    )
     monkeypatch.setitem(ALL_PROBLEMS, "small", small)
     monkeypatch.setattr(ranking, "plan_of", partial(ranking.plan_of, steps=1))
     line = "leaderboard", "--scenario", "small", "--out", "rows", "--plot", "board.png"

@@ -17,7 +17,7 @@ from ads_gym.agents.learned.network import LearnedAgent
 from ads_gym.evaluation import Estimate
 from ads_gym.learning import resume, train
 from ads_gym.learning.networks.residual_env import ResidualEnv
-from ads_gym.learning.registry import LEARNERS, learner_named
+from ads_gym.learning.registry import LEARNERS
 from ads_gym.learning.run_folder import read_checkpoint
 from tests.markets import EVERY_OPTION, ROOT, assert_near, make, make_vec
 
@@ -30,12 +30,9 @@ BRIEFLY = {
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            learner_named("ppo"), "validations", 3
-        )  # or they take as long as the learning
-        folder = tmp_path_factory.mktemp("ppo")
-        return train(make(cycles=400), folder, steps=240_000, start="max-weight")
+    return train(
+        make(cycles=400), tmp_path_factory.mktemp("ppo"), steps=240_000, start="max-weight"
+    )
 
 
 @pytest.mark.slow
