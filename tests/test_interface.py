@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import shutil
+from itertools import groupby
 from pathlib import Path
 
 import gymnasium as gym
@@ -15,7 +16,7 @@ import typer
 import ads_gym
 from ads_gym.cli import app
 from ads_gym.experiments.standings import Standing
-from tests.markets import OPTIONS, ROOT, assert_same
+from tests.markets import EVERY_OPTION, ROOT, assert_same
 
 RELEASES = sorted((ROOT / "tests" / "data").glob("release-*"))
 
@@ -26,7 +27,8 @@ def recorded(name, release=RELEASES[0]):
 
 def ever_recorded(name):
     """Each (key, value) of any release. One that a later release repeats is listed once."""
-    entries = [entry for release in RELEASES for entry in recorded(name, release).items()]
+    releases = [release for release in RELEASES if (release / f"{name}.json").exists()]
+    entries = [entry for release in releases for entry in recorded(name, release).items()]
     return [entry for index, entry in enumerate(entries) if entry not in entries[:index]]
 
 
@@ -98,7 +100,7 @@ def test_released_specs_make_the_same_env(env_id, released):
     defaults = released["defaults"]
     envs = gym.make(env_id), gym.make(env_id, **defaults)
     envs += (resolve(spec.entry_point)(*defaults.values()),)
-    steps = [(env.reset(seed=0), env.step(np.ones(10))) for env in envs]
+    steps = [(env.reset(seed=0), env.step(np.ones(env.action_space.shape))) for env in envs]
     assert_same(steps[0], steps[1])
     assert_same(steps[0], steps[2])
     assert gym.make_vec(env_id, 2, num_threads=2, render_mode=None, **defaults).num_envs == 2
@@ -111,7 +113,36 @@ def test_released_flags_are_still_taken():
 
 @pytest.mark.parametrize(("name", "released"), ever_recorded("trajectories"))
 def test_seeded_trajectories_are_as_released(name, released):
-    assert trajectory(*OPTIONS[name]) == released
+    assert trajectory(*EVERY_OPTION[name]) == released
+
+
+def spaces_of(env):
+    """The observation and action spaces, with bounds as [value, how many times it repeats]."""
+
+    def runs(bounds):
+        return [[value, len(list(repeats))] for value, repeats in groupby(bounds.tolist())]
+
+    return [
+        {"nvec": space.nvec.tolist(), "dtype": str(space.dtype)}
+        if hasattr(space, "nvec")
+        else {"low": runs(space.low), "high": runs(space.high), "dtype": str(space.dtype)}
+        for space in (env.observation_space, env.action_space)
+    ]
+
+
+@pytest.mark.parametrize(("name", "released"), ever_recorded("spaces"))
+def test_spaces_are_as_released(name, released):
+    env_id, arguments = EVERY_OPTION[name]
+    assert spaces_of(gym.make(env_id, **arguments)) == released
+
+
+@pytest.mark.parametrize(("env_id", "released"), ever_recorded("problems"))
+def test_the_problems_ids_are_as_released(env_id, released):
+    spec = gym.spec(env_id)
+    assert [spec.entry_point, spec.vector_entry_point] == released["entry_points"]
+    assert spec.kwargs == released["kwargs"]
+    assert spaces_of(gym.make(env_id)) == released["spaces"]
+    assert trajectory(env_id, {"cycles": 3}) == released["trajectory"]
 
 
 def assert_holds(now, released, place=""):
@@ -146,7 +177,7 @@ def test_a_released_sweep_folder_is_reopened_and_keeps_its_cells(cli):
 
 
 def test_released_leaderboard_rows_open_whole():
-    for path in sorted((RELEASES[1] / "leaderboard-rows").iterdir()):
+    for path in sorted(ROOT.glob("tests/data/release-*/leaderboard-rows/*")):
         stored = json.loads(path.read_bytes())["row"]
         reopened = json.loads(json.dumps(Standing.from_stored(stored).to_stored()))
         assert stored.items() <= reopened.items()
