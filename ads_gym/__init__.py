@@ -2,12 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-import gymnasium as _gym
-
 from ads_gym._lazy import on_demand
+from ads_gym._registration import register_envs as _register_envs
 from ads_gym.errors import InputError, TooLargeError
-from ads_gym.experiments import benchmark as _benchmark
-from ads_gym.experiments.unseen import generate_training_scenario
 from ads_gym.scenario import (
     Drift,
     Scenario,
@@ -16,17 +13,18 @@ from ads_gym.scenario import (
     load_scenario,
     misestimate_ctr,
 )
+from ads_gym.scenario.unseen import generate_training_scenario
 
 if TYPE_CHECKING:
-    from ads_gym.evaluation.checks.checking import check
-    from ads_gym.evaluation.outside.entry import Entry
-    from ads_gym.evaluation.rollout import evaluate
-    from ads_gym.evaluation.tuning import tune_epsilon
-    from ads_gym.experiments.leaderboard import leaderboard
-    from ads_gym.importers import import_scenario
+    from ads_gym.accounts.description import describe_scenario
+    from ads_gym.accounts.importers import import_scenario
+    from ads_gym.adapters.entry import Entry
+    from ads_gym.benchmark.leaderboard import leaderboard
+    from ads_gym.benchmark.sweeps.grid import sweep
+    from ads_gym.evaluation.checking import check
+    from ads_gym.evaluation.evaluating import evaluate
     from ads_gym.scenario.saving import save_scenario
-    from ads_gym.sweeping.grid import sweep
-    from ads_gym.theory.offline.description import describe_scenario
+    from ads_gym.scoring.tuning import tune_epsilon
     from ads_gym.theory.offline.optimum import offline_optimum
 
 __version__ = "0.1.0"
@@ -59,29 +57,17 @@ _ON_DEMAND = {
     "evaluation": "evaluation",
     "learning": "learning",
     "theory": "theory",
-    "leaderboard": "experiments.leaderboard",
-    "sweep": "sweeping.grid",
-    "check": "evaluation.checks.checking",
-    "Entry": "evaluation.outside.entry",
-    "evaluate": "evaluation.rollout",
-    "tune_epsilon": "evaluation.tuning",
+    "leaderboard": "benchmark.leaderboard",
+    "sweep": "benchmark.sweeps.grid",
+    "check": "evaluation.checking",
+    "Entry": "adapters.entry",
+    "evaluate": "evaluation.evaluating",
+    "tune_epsilon": "scoring.tuning",
     "save_scenario": "scenario.saving",
-    "import_scenario": "importers",
-    "describe_scenario": "theory.offline.description",
+    "import_scenario": "accounts.importers",
+    "describe_scenario": "accounts.description",
     "offline_optimum": "theory.offline.optimum",
 }
 __getattr__ = on_demand(__name__, _ON_DEMAND)
 
-for _model in ("AdAllocation", "AdImpressions", "AdValue"):
-    _gym.register(
-        f"{_model}-v0",
-        entry_point=f"ads_gym.envs.single:{_model}Env",
-        vector_entry_point=f"ads_gym.envs.vector:{_model}VectorEnv",
-    )
-for _name, _problem in _benchmark.ALL_PROBLEMS.items():
-    _gym.register(
-        _benchmark.env_id_of(_name),
-        entry_point="ads_gym.experiments.problem_envs:make_env",
-        vector_entry_point="ads_gym.experiments.problem_envs:make_vector_env",
-        kwargs={"problem": _name, **_problem.settings},
-    )
+_register_envs()

@@ -3,7 +3,9 @@
 import re
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-_MARKUP = re.compile(r"[\\|`*<\[]")
+_MARKUP = re.compile(r"[\\|`*_\[]")
+# Not every Markdown reader takes a backslash before these, and all take an entity.
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", "~": "&#126;", "$": "&#36;", "{": "&#123;"})
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
@@ -19,7 +21,7 @@ def plot_text(text: str) -> str:
 
 def markdown_text(text: str) -> str:
     """Return the text on one line, escaped so that it stays plain in a Markdown table's cell."""
-    return _MARKUP.sub(r"\\\g<0>", printable(" ".join(text.split())))
+    return _MARKUP.sub(r"\\\g<0>", printable(" ".join(text.split()))).translate(_ENTITIES)
 
 
 def csv_text(text: str) -> str:

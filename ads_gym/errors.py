@@ -29,6 +29,10 @@ class NoEffectWarning(UserWarning):
     """An argument was given that can change nothing."""
 
 
+class UnverifiedScoreWarning(UserWarning):
+    """An agent's score may differ from the one that it would get in a plain loop."""
+
+
 def no_effect(argument: str, reason: str) -> None:
     """Warn that an `argument` changes nothing, at the line that called our caller."""
     warnings.warn(f"{argument} has no effect: {reason}", NoEffectWarning, stacklevel=3)

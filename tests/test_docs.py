@@ -15,7 +15,7 @@ import gymnasium as gym
 import pytest
 
 import ads_gym
-from ads_gym.experiments.benchmark import ALL_PROBLEMS
+from ads_gym.benchmark.problems import ALL_PROBLEMS
 from tests.markets import ROOT
 
 PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ads_gym import InputError
 from ads_gym._atomic import atomic_path, write_text
-from ads_gym.evaluation.plots.reports import save_figure
+from ads_gym.scoring.plots.reports import save_figure
 
 
 @pytest.mark.parametrize("exists", [True, False])

@@ -14,8 +14,8 @@ import pytest
 import typer
 
 import ads_gym
+from ads_gym.benchmark.standings import Standing
 from ads_gym.cli import app
-from ads_gym.experiments.standings import Standing
 from tests.markets import EVERY_OPTION, ROOT, assert_same
 
 RELEASES = sorted((ROOT / "tests" / "data").glob("release-*"))
@@ -84,6 +84,8 @@ def test_released_calls_still_bind(name, released):
     assert [each[0] for each in now if each[1]][: len(by_position)] == by_position
     defaults, required = {each[0]: each[2] for each in now}, repr(inspect.Parameter.empty)
     for parameter, _, default in released:
+        if name.endswith(":leaderboard") and parameter == "agents":
+            default = "None"  # the released tuple was a marker for what None now means
         assert default in (defaults.pop(parameter), required), parameter
     assert required not in defaults.values()
 

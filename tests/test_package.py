@@ -18,15 +18,17 @@ from tests.markets import ROOT, make
 LAYERS = [
     "tables",
     "scenario",
-    "importers",
     "sim",
     "theory",
+    "accounts",
     "envs",
     "agents",
-    "evaluation",
+    "scoring",
     "learning",
+    "adapters",
+    "evaluation",
+    "benchmark",
     "experiments",
-    "sweeping",
     "cli",
 ]
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
@@ -38,12 +40,34 @@ def python(code, **options):
     )
 
 
+def imported_by(path):
+    """The modules that a file imports, and the names that it takes from them, in dotted form."""
+    modules = set()
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.ImportFrom):
+            modules |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+        elif isinstance(node, ast.Import):
+            modules |= {each.name for each in node.names}
+    return modules
+
+
+@pytest.mark.slow
+def test_our_own_agents_are_scored_without_the_adapters_or_the_benchmark():
+    result = python(
+        "import sys, gymnasium as gym, ads_gym\n"
+        "env = gym.make_vec('AdAllocation-v0', 2, cycles=5)\n"
+        "ads_gym.evaluate(ads_gym.evaluation.tuned_agent('max-weight', env)[0], env)\n"
+        "print({'ads_gym.adapters', 'ads_gym.benchmark', 'ads_gym.experiments'} & set(sys.modules))"
+    )
+    assert result.stdout == "set()\n", result.stderr
+
+
 @pytest.mark.slow
 def test_imports_point_one_way():
+    assert {path.parent.name for path in ROOT.glob("ads_gym/*/__init__.py")} == set(LAYERS)
     for index, layer in enumerate(LAYERS):
         for path in (ROOT / "ads_gym" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_bytes()))
-            modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+            modules = imported_by(path)
             forbidden = [f"ads_gym.{later}" for later in LAYERS[index + 1 :]]
             forbidden += ["gymnasium"] * (index < LAYERS.index("envs"))
             assert not [module for module in modules if module.startswith(tuple(forbidden))], path
@@ -54,12 +78,7 @@ def test_no_modules_import_each_other():
     imports = {}
     for path in (ROOT / "ads_gym").rglob("*.py"):
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        imports[name] = {
-            module
-            for node in ast.walk(ast.parse(path.read_bytes()))
-            if isinstance(node, ast.ImportFrom)
-            for module in (node.module, *(f"{node.module}.{each.name}" for each in node.names))
-        }
+        imports[name] = imported_by(path)
     assert "ads_gym.sim.task" in imports["ads_gym.envs.base"]
     graphlib.TopologicalSorter(imports).prepare()
 

@@ -1,6 +1,7 @@
 """Agents with Stable-Baselines3's `predict`: the max-weight family, baselines and learned ones."""
 
-from ads_gym.agents.base import Agent, OfferAgent, Policy
+from ads_gym.agents.base import Agent, OfferAgent
+from ads_gym.agents.base import Predictor as Policy
 from ads_gym.agents.loading import load_agent
 from ads_gym.agents.rules.adaptive import Adaptive
 from ads_gym.agents.rules.adwords import MSVV, Balance

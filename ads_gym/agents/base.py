@@ -17,7 +17,7 @@ from ads_gym.sim.offers import to_actions, to_offers
 from ads_gym.sim.task import Task
 
 
-class Policy(Protocol):
+class Predictor(Protocol):
     """Anything that predicts, as Stable-Baselines3's models do."""
 
     def predict(self, observation: Any, /, *more: Any, **named: Any) -> Any:
@@ -34,7 +34,7 @@ class Declared(Protocol):
     def agent(self) -> Any: ...
 
 
-AgentLike = Policy | Callable[..., Any] | Declared
+AgentLike = Predictor | Callable[..., Any] | Declared
 """A policy, a function from observations to actions, a torch module, or an `Entry`."""
 
 

@@ -16,7 +16,7 @@ from ads_gym.cli import check, describe, evaluate, importing, leaderboard, sweep
 from ads_gym.cli.flags import env_flags, with_flags_of
 from ads_gym.cli.output import say
 from ads_gym.cli.setup import EvaluationSetup
-from ads_gym.errors import InputError, MissingExtraError, NoEffectWarning
+from ads_gym.errors import InputError, MissingExtraError, NoEffectWarning, UnverifiedScoreWarning
 
 USER_MISTAKE, INTERRUPTED = 2, 130  # exit statuses
 
@@ -111,12 +111,12 @@ class _BrokenPipeGuard:
 
 @contextmanager
 def _warnings_as_remarks() -> Iterator[None]:
-    """Say once, and in one line, that an argument has no effect."""
+    """Say once, and in one line, that an argument has no effect or a score is unverified."""
     with warnings.catch_warnings():
         show, said = warnings.showwarning, set()
 
         def remark(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-            if category is not NoEffectWarning:
+            if category not in (NoEffectWarning, UnverifiedScoreWarning):
                 show(message, category, *place, **more)
             elif str(message) not in said:
                 said.add(str(message))

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
+from ads_gym.benchmark.options import label
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_line, progress_bar, say
 from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
-from ads_gym.experiments.options import label
 
 
 def run(
@@ -17,22 +17,22 @@ def run(
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Check agents against the lower bounds and the regret floors. A violation exits with 1."""
-    from ads_gym.evaluation.checks.checking import check
-    from ads_gym.evaluation.checks.verdict import VIOLATED
+    from ads_gym.evaluation.checking import check
+    from ads_gym.scoring.checks.verdict import VIOLATED
 
     if plot:
-        from ads_gym.evaluation.plots.reports import require_picture_path
+        from ads_gym.scoring.plots.reports import require_picture_path
 
         require_picture_path(plot)
     results = []
     series: dict[str, list[Any]] = {}
-    for name, entrant, settings in setup.entrants():
+    for name, agent, settings in setup.agents():
         with progress_bar(f"Checking {name}") as advance, own_code(name):
-            result = check(entrant, setup.env, **setup.given_effort, on_progress=advance)
+            result = check(agent, setup.env, **setup.given_effort, on_progress=advance)
         say_how_called(name, result.calling)
         results.append({"agent": name, "settings": settings, **result.to_dict()})
         # Saved networks, trained at different penalties, are drawn as one series with one slope.
-        is_network = hasattr(entrant, "layers")
+        is_network = hasattr(agent, "layers")
         series.setdefault("learned" if is_network else name, []).append(result)
         if not as_json:
             print_line(f"{label(name, settings, setup.task)} on {setup.task.scenario.name}")
@@ -40,7 +40,7 @@ def run(
     if as_json:
         setup.print_json(results)
     if plot:
-        from ads_gym.evaluation.plots.frontier import plot_frontier
+        from ads_gym.scoring.plots.frontier import plot_frontier
 
         with progress_bar("Drawing the frontier") as advance:
             plot_frontier(setup.env, plot, series, on_progress=advance)

@@ -6,13 +6,13 @@ from dataclasses import astuple
 
 import numpy as np
 
+from ads_gym.accounts.advice import CONFIDENCE, Interval
+from ads_gym.accounts.description import Campaign, Description, describe_scenario
+from ads_gym.benchmark.options import market_of
 from ads_gym.cli.flags import JsonFlag, ScenarioFlag
 from ads_gym.cli.output import MOST_ROWS, print_json, print_line, print_table, say
-from ads_gym.experiments.options import market_of
 from ads_gym.scenario import Provenance
 from ads_gym.sim.model import REVENUE
-from ads_gym.theory.offline.advice import CONFIDENCE, Interval
-from ads_gym.theory.offline.description import Campaign, Description, describe_scenario
 from ads_gym.theory.valuation import budget_model
 
 _BINDS = {True: "yes", False: "no", None: "?"}

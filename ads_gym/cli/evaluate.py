@@ -5,12 +5,12 @@ from typing import Annotated
 
 from typer import Option
 
+from ads_gym.benchmark.options import label
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_clients, print_reports, progress_bar, say
 from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
-from ads_gym.evaluation.rollout import evaluate
-from ads_gym.evaluation.tables import report_row, write_csv
-from ads_gym.experiments.options import label
+from ads_gym.evaluation.evaluating import evaluate
+from ads_gym.scoring.tables import report_row, write_csv
 
 
 def run(
@@ -31,8 +31,8 @@ def run(
 ) -> None:
     """Run agents on the same traffic, and report their means with standard errors."""
     if pictures := [path for path in (plot, plot_pacing, plot_recovery) if path]:
-        from ads_gym.evaluation.plots import reports as plots
-        from ads_gym.evaluation.plots import traffic as traffic_plots
+        from ads_gym.scoring.plots import reports as plots
+        from ads_gym.scoring.plots import traffic as traffic_plots
 
         for path in pictures:
             plots.require_picture_path(path)
@@ -41,10 +41,10 @@ def run(
         if plot_recovery:
             traffic_plots.require_shocks(setup.task)
     reports, results = {}, []
-    for name, entrant, settings in setup.entrants():
+    for name, agent, settings in setup.agents():
         with progress_bar(f"Evaluating {name}") as advance, own_code(name):
             report = evaluate(
-                entrant,
+                agent,
                 setup.env,
                 **setup.effort,
                 hindsight=hindsight,
@@ -75,7 +75,7 @@ def run(
         ]
         write_csv(csv, rows)
     if plot:
-        from ads_gym.evaluation.checks.verdict import floor_of
+        from ads_gym.scoring.checks.verdict import floor_of
 
         with progress_bar("Proving the floor") as advance:
             floor, floor_name = floor_of(setup.task, advance)[0] or (None, "")

@@ -11,8 +11,8 @@ from typer import Option
 
 from ads_gym._settings import help_text, plain_type
 from ads_gym.agents.loading import BASELINES, SHIPPED
+from ads_gym.benchmark.options import OTHER_OPTIONS
 from ads_gym.errors import InputError
-from ads_gym.experiments.options import OTHER_OPTIONS
 from ads_gym.scenario.builtin import BUILT_IN
 from ads_gym.sim.task import SETTINGS
 

@@ -66,7 +66,7 @@ def run(
     as_json: JsonFlag = False,
 ) -> None:
     """Turn your own data into a scenario file, and say what was read, skipped and assumed."""
-    from ads_gym.importers import import_scenario
+    from ads_gym.accounts.importers import import_scenario
     from ads_gym.scenario.saving import save_scenario
 
     read = [each for each in (file, queries, campaigns, capacities) if each and each.exists()]

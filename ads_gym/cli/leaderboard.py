@@ -8,11 +8,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from ads_gym._checks import one_of
+from ads_gym.benchmark.problems import TRACKS
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, say
 from ads_gym.cli.setup import say_how_called, split_agents
 from ads_gym.errors import InputError
-from ads_gym.experiments.benchmark import TRACKS
 from ads_gym.learning.registry import LEARNERS
 
 
@@ -54,11 +54,11 @@ def run(
     """Score agents on the frozen benchmark."""
     from joblib import cpu_count
 
-    from ads_gym.evaluation.plots.reports import require_picture_path
-    from ads_gym.experiments.entries import saved_entries
-    from ads_gym.experiments.leaderboard import STANDARD_AGENTS, leaderboard
-    from ads_gym.experiments.page import headed_tables, read_page, refresh_page
-    from ads_gym.experiments.picture import plot_leaderboard
+    from ads_gym.benchmark.entries import saved_entries
+    from ads_gym.benchmark.leaderboard import leaderboard
+    from ads_gym.benchmark.page import headed_tables, read_page, refresh_page
+    from ads_gym.benchmark.picture import plot_leaderboard
+    from ads_gym.scoring.plots.reports import require_picture_path
 
     if plot:
         require_picture_path(plot)
@@ -76,7 +76,7 @@ def run(
     with redirect_stdout(sys.stderr):  # what the user's code prints is no part of the result
         board = leaderboard(
             own_agents,
-            agents=[name for name in names if name not in loaded] if names else STANDARD_AGENTS,
+            agents=[name for name in names if name not in loaded] if names else None,
             scenarios=problems + (scenario or []),
             out=out,
             on_standing=_announce,

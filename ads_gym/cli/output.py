@@ -15,7 +15,7 @@ from ads_gym._stored import to_json
 from ads_gym._text import printable
 
 if TYPE_CHECKING:
-    from ads_gym.evaluation.report import Report
+    from ads_gym.scoring.report import Report
 
 MOST_ROWS = 40
 

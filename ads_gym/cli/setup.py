@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ads_gym._checks import whole_number
+from ads_gym.adapters.loading import AgentSource
+from ads_gym.adapters.preparing import describe_with_location
 from ads_gym.agents.loading import is_foreign, require_known, settings_of
+from ads_gym.benchmark.options import problem_id_of, task_for, training_conditions, warmup_for
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, progress_bar, say
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, no_effect
-from ads_gym.evaluation.defaults import affordable_episodes
-from ads_gym.evaluation.outside.entrant import located
-from ads_gym.evaluation.outside.loading import Loaded, load_outside
-from ads_gym.evaluation.tuning import build_tuned
-from ads_gym.experiments.options import problem_id_of, task_for, training_conditions, warmup_for
+from ads_gym.scoring.defaults import affordable_episodes
+from ads_gym.scoring.tuning import build_tuned
 
 _MOST_REPLICAS = 1024
 
@@ -45,7 +45,7 @@ class EvaluationSetup:
 
         # A trained agent meets the env that it was trained in, unless a flag says otherwise.
         trained_in = training_conditions(ours)
-        players = [*ours, *(loaded.candidate for loaded in self._users_agents.values())]
+        players = [*ours, *(source.candidate for source in self._users_agents.values())]
         self.task = task_for(scenario, env_flags, players, settings.get("epsilon"), trained_in)
         episode_count = whole_number(
             "episodes", affordable_episodes(self.task) if episodes is None else episodes
@@ -62,13 +62,13 @@ class EvaluationSetup:
         self.given_effort: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
         """The same as the user gave them, for `check`, which may not need to simulate."""
 
-    def entrants(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    def agents(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
         """Yield each agent's name, the agent, and its settings, given or tuned."""
         agent: Any
         for name, given in self._settings.items():
             with progress_bar(f"Preparing {name}"), own_code(name):
                 if name in self._users_agents:
-                    agent, settings = self._users_agents[name].entrant(self.env), given
+                    agent, settings = self._users_agents[name].prepare(self.env), given
                 else:
                     agent, settings = build_tuned(name, self.task, given, self.effort["warmup"])
             yield name, agent, settings
@@ -96,7 +96,7 @@ def _settings_by_agent(
 
 def split_agents(
     names: list[str], normaliser: Path | None, sample: bool, has_other_policies: bool = False
-) -> tuple[list[str], dict[str, Loaded]]:
+) -> tuple[list[str], dict[str, AgentSource]]:
     """Return the names of our agents and of runs; and the user's own agents, loaded, by name."""
     ours = [name for name in names if not is_foreign(name)]
     users = [name for name in names if name not in ours]
@@ -105,7 +105,10 @@ def split_agents(
     if sample and not (users or has_other_policies):
         no_effect("--sample", "our agents have only one way to act")
     with redirect_stdout(sys.stderr):  # what their code prints is no part of the result
-        return ours, {name: load_outside(name, normaliser, sample) for name in users}
+        sources = {name: AgentSource(name, normaliser, sample) for name in users}
+        for source in sources.values():
+            _ = source.candidate  # so that a wrong name is refused before any work
+    return ours, sources
 
 
 @contextmanager
@@ -117,7 +120,7 @@ def own_code(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, InputError) or not is_foreign(name):
             raise
-        raise InputError(f"agent {name!r} raised {located(error)}") from None
+        raise InputError(f"agent {name!r} raised {describe_with_location(error)}") from None
 
 
 def say_how_called(name: str, calling: str) -> None:

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
+from ads_gym.benchmark.options import problem_id_of
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_table, progress_bar, say
-from ads_gym.experiments.options import problem_id_of
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.sim.model import MODELS, REVENUE
 
@@ -33,7 +33,8 @@ def run(
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Evaluate or train over a grid. A rerun does only what is missing."""
-    from ads_gym.sweeping.grid import FORMAT_VERSION, PLOT, TABLE, sweep
+    from ads_gym.benchmark.sweeps.cells import FORMAT_VERSION
+    from ads_gym.benchmark.sweeps.grid import PLOT, TABLE, sweep
 
     env_id = env_flags.get("env", "")
     default_scenario = problem_id_of(None, env_id) or MODELS.get(env_id, REVENUE).scenario
@@ -76,7 +77,7 @@ def run(
 
 def _table_entry(row: dict[str, Any], name: str) -> Any:
     """Return what the printed table shows of one figure, with its standard error if it has one."""
-    from ads_gym.evaluation.statistics import Estimate
+    from ads_gym.scoring.statistics import Estimate
 
     if row.get(name) is None:
         return "failed" if row["error"] and name == "reward" else ""

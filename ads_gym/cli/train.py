@@ -9,11 +9,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from ads_gym import learning
+from ads_gym.benchmark.options import task_for
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_reports, progress_bar, say
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.errors import InputError
-from ads_gym.experiments.options import task_for
 from ads_gym.learning.registry import LEARNERS, hyperparameters_of
 from ads_gym.learning.run_folder import PLAN, PLOT, PRICE_PLOT, read_plan
 

@@ -9,9 +9,9 @@ from gymnasium.error import ResetNeeded
 
 from ads_gym._checks import one_of
 from ads_gym.envs import adapter
+from ads_gym.envs.episode_statistics import EpisodeStatistics, StatisticsRequest
 from ads_gym.envs.rendering import Recorder
 from ads_gym.envs.spec import portable
-from ads_gym.envs.tally import ClientTally, Tally, Valuation
 from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
 from ads_gym.sim.records import Outcome
@@ -25,15 +25,15 @@ _ASSIGNED = -1
 
 
 class SimulatedEnv:
-    """Replicas of one task, with their seeds, their picture and their books."""
+    """Replicas of one task, with their seeds, their rendering and their statistics."""
 
     model: ClassVar[Model]
     own_arguments: ClassVar = {"render_mode": "What `render` gives: text, or a picture."}
     np_random: Any
     np_random_seed: Any
     _spec: EnvSpec | None = None
-    _tally: Tally | None = None
-    _exchange: tuple[Any, np.ndarray] | None = None
+    _statistics: EpisodeStatistics | None = None
+    _exchange: tuple[Any, np.ndarray | None] = None, None
 
     def _set_up(self, simulator: Simulator, render_mode: str | None) -> None:
         if render_mode is not None:
@@ -73,19 +73,19 @@ class SimulatedEnv:
             self._recorder.record(
                 adapter.info_of(self.task, outcome), self._simulator.steps, chosen
             )
-        if self._tally:
-            self._tally.reset(seeds, chosen, queues)
-            if self.scenario.drift and not self._tally.steps:
+        if self._statistics:
+            self._statistics.reset(seeds, chosen, queues)
+            if self.scenario.drift and not self._statistics.steps:
                 hidden = self._simulator.traffic_states(), self._simulator.traffic_levels()
-                self._tally.hidden_traffic = hidden
+                self._statistics.hidden_traffic = hidden
             self._exchange = None, outcome.observations.copy()
         return outcome
 
-    def _book(self, action: Any, outcome: Outcome, rewards: Any, info: dict[str, Any]) -> None:
+    def _record(self, action: Any, outcome: Outcome, rewards: Any, info: dict[str, Any]) -> None:
         if self._recorder:
             self._recorder.record(info, self._simulator.steps)
-        if self._tally:
-            self._tally.add(rewards, info, self._simulator.luck)
+        if self._statistics:
+            self._statistics.add(rewards, info, self._simulator.luck)
             self._exchange = action, outcome.observations.copy()
 
     def _view(self, replica: int) -> Any:
@@ -96,32 +96,29 @@ class SimulatedEnv:
         if not self._simulator.started:
             raise ResetNeeded(f"{method} was called before reset; call reset first")
 
-    # `evaluate` calls these by name, through any wrappers and into other processes.
+    # The scoring protocol: all that `ads_gym.scoring` asks of an env beyond Gymnasium's interface.
+    # It calls these methods by name, which reaches through wrappers and into other processes.
 
-    def _open_books(self, by_client: tuple[int, int] | None, valuation: Valuation | None) -> None:
-        """`by_client` is the warm-up, and how many replicas count."""
-        replicas = self._simulator.replicas
-        clients = ClientTally(self.task, replicas, *by_client) if by_client else None
-        self._tally = Tally(self.task, replicas, clients, valuation)
-        if valuation and valuation.keywords is not None:
-            self._simulator.measure_luck(valuation.keywords, valuation.clicks)
+    def begin_statistics(self, request: StatisticsRequest, wanted: int) -> None:
+        """Record the next episode of each replica. Clients' results cover the first `wanted`."""
+        self._statistics = EpisodeStatistics(self.task, self._simulator.replicas, request, wanted)
+        if request.values and request.values.keywords is not None:
+            self._simulator.measure_luck(request.values.keywords, request.values.clicks)
         if not self.task.assigns:
             # A wrapper may have masks of its own. Asking must not raise, or a worker would die.
             vars(self)["action_masks"] = _no_masks
 
-    def _close_books(self) -> Tally | None:
-        tally, self._tally, self._exchange = self._tally, None, None
+    def peek_statistics(self) -> tuple[bool, Any, np.ndarray | None]:
+        """Return whether a recorded episode is running, and the last action and observations."""
+        return bool(self._statistics and self._statistics.running.any()), *self._exchange
+
+    def end_statistics(self) -> EpisodeStatistics | None:
+        """Stop recording, and return the statistics."""
+        statistics, self._statistics, self._exchange = self._statistics, None, (None, None)
         if self._simulator.luck is not None:
             self._simulator.measure_luck(None, None)
         vars(self).pop("action_masks", None)
-        return tally
-
-    def _still_counting(self) -> bool:
-        return bool(self._tally and self._tally.running.any())
-
-    def _last_exchange(self) -> tuple[Any, np.ndarray] | None:
-        """The last action and observations as the simulator had them."""
-        return self._exchange
+        return statistics
 
 
 def _no_masks() -> None:

@@ -51,8 +51,8 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
         outcome = self._simulator.step(action, self._action_shape)
         self._steps_left -= 1
         reward, info = outcome.totals.item(REWARD), adapter.info_of(self.task, outcome, 0)
-        if self._recorder or self._tally:
-            self._book(action, outcome, reward, info)
+        if self._recorder or self._statistics:
+            self._record(action, outcome, reward, info)
         return outcome.observations[0], reward, False, self._steps_left <= 0, info
 
     def action_masks(self) -> np.ndarray:

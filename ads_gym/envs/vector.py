@@ -96,7 +96,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             self._episodes_over(),
         )
         info = adapter.info_of(self.task, outcome)
-        self._book(actions, outcome, rewards, info)
+        self._record(actions, outcome, rewards, info)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
             observations, info = self._autoreset_in_step(observations, info, truncated)
         terminated = np.zeros(self.num_envs, bool)

@@ -1,1 +1,1 @@
-"""From names and options to envs and tuned agents; the frozen benchmark and its leaderboard."""
+"""The entry points that saved env specs name. The benchmark itself is in `benchmark`."""

@@ -6,8 +6,8 @@ import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
 from ads_gym._checks import one_of
+from ads_gym.benchmark.problems import ALL_PROBLEMS
 from ads_gym.envs.base import METADATA
-from ads_gym.experiments.benchmark import ALL_PROBLEMS
 from ads_gym.sim.model import model_for
 
 

@@ -9,13 +9,14 @@ from ads_gym._stored import write_json
 from ads_gym.agents.base import Agent, OfferAgent
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import vector_env
-from ads_gym.evaluation.checks.checking import Check, check_exactly, check_report
-from ads_gym.evaluation.defaults import affordable_episodes, default_warmup, with_affordable_cycles
-from ads_gym.evaluation.plots.reports import plot_reports
-from ads_gym.evaluation.report import Report
-from ads_gym.evaluation.rollout import evaluate
 from ads_gym.learning.price_plot import plot_prices
 from ads_gym.learning.run_folder import FORMAT_VERSION, PLOT, PRICE_PLOT, RESULT, Plan, Progress
+from ads_gym.scoring.checks.checking import Check, check_agent
+from ads_gym.scoring.defaults import affordable_episodes, default_warmup, with_affordable_cycles
+from ads_gym.scoring.plots.reports import plot_reports
+from ads_gym.scoring.policy import AgentPolicy
+from ads_gym.scoring.report import Report
+from ads_gym.scoring.scores import score
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ def evaluate_run(
     env, warmup = vector_env(task, affordable_episodes(task)), default_warmup(task)
     reference = MaxWeight(env, progress.epsilons[0])
     agents = {"max-weight": reference, "untrained": untrained, "learned": agent}
-    play = partial(evaluate, env=env, warmup=warmup, seed=plan.seed)
+    play = partial(score, env=env, warmup=warmup, seed=plan.seed)
     # Plain means, so that `evaluate` gives the saved agent the very figures that its run reported.
-    reports = {name: play(each) for name, each in agents.items() if each}
-    verdict = check_exactly(agent, env) or check_report(play(agent, control_variates=True))
+    reports = {name: play(AgentPolicy(each)) for name, each in agents.items() if each}
+    verdict = check_agent(agent, env, plan.seed)
     conclusion = FinalEvaluation(reports, progress.epsilons[0], verdict)
     plot_reports(reports, folder / PLOT, floor=verdict.floor, floor_name=verdict.floor_name)
     if isinstance(agent, OfferAgent):

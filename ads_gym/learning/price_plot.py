@@ -10,7 +10,7 @@ from ads_gym._text import plot_text
 from ads_gym.agents.base import OfferAgent
 from ads_gym.agents.learned.storage import penalty_setting
 from ads_gym.envs.vector import vector_env
-from ads_gym.evaluation.plots.reports import save_figure
+from ads_gym.scoring.plots.reports import save_figure
 
 _MOST_CLIENTS = 10  # as many as there are colours
 _REPLICAS, _MOST_STEPS = 4, 500  # of the short episode that finds the usual states

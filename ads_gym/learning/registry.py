@@ -71,7 +71,7 @@ class Learner(Protocol):
         """Go on from a checkpoint's `state`."""
 
 
-class Entry(NamedTuple):
+class LearnerSpec(NamedTuple):
     """Where to find a learner's class, which is imported only when it is used."""
 
     module: str
@@ -82,12 +82,12 @@ class Entry(NamedTuple):
 
 
 LEARNERS = {
-    "ppo": Entry("networks.gradient", "PPOLearner", "proximal policy optimisation", True),
-    "sac": Entry("networks.gradient", "SACLearner", "soft actor-critic", True),
-    "cem": Entry(
+    "ppo": LearnerSpec("networks.gradient", "PPOLearner", "proximal policy optimisation", True),
+    "sac": LearnerSpec("networks.gradient", "SACLearner", "soft actor-critic", True),
+    "cem": LearnerSpec(
         "networks.cross_entropy", "CrossEntropyLearner", "the cross-entropy method", False
     ),
-    "td": Entry(
+    "td": LearnerSpec(
         "td.learner",
         "TemporalDifferenceLearner",
         "temporal-difference learning of the prices, in seconds",

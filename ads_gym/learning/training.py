@@ -15,9 +15,6 @@ from ads_gym.agents.learned.storage import Arrays, save_agent, shared_settings
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
-from ads_gym.evaluation.defaults import with_affordable_cycles
-from ads_gym.evaluation.statistics import Estimate
-from ads_gym.evaluation.tuning import tune
 from ads_gym.learning import run_folder
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
 from ads_gym.learning.forecast import Forecast
@@ -25,6 +22,9 @@ from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, lear
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
 from ads_gym.learning.tensorboard_log import metrics_log
 from ads_gym.learning.validation import Validation
+from ads_gym.scoring.defaults import with_affordable_cycles
+from ads_gym.scoring.statistics import Estimate
+from ads_gym.scoring.tuning import tune
 
 Start = Literal["place-holder", "max-weight"]
 _LEAST_STEPS_BETWEEN_VALIDATIONS = 20_000

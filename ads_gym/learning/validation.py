@@ -7,12 +7,13 @@ import numpy as np
 from ads_gym.agents.base import Agent
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import vector_env
-from ads_gym.evaluation.defaults import default_warmup
-from ads_gym.evaluation.report import Report
-from ads_gym.evaluation.rollout import evaluate
-from ads_gym.evaluation.statistics import Estimate, spread_seed
 from ads_gym.learning.registry import Learner, Metrics
 from ads_gym.learning.run_folder import Plan
+from ads_gym.scoring.defaults import default_warmup
+from ads_gym.scoring.policy import AgentPolicy
+from ads_gym.scoring.report import Report
+from ads_gym.scoring.scores import score
+from ads_gym.scoring.statistics import Estimate, spread_seed
 from ads_gym.sim.task import Task
 
 _MOST_STEPS_PER_TRAINING_STEP = 3  # in one validation, so that a very short run stays short
@@ -59,4 +60,4 @@ class Validation:
     def _report(self, agent: Agent, index: int) -> Report:
         env = self._envs[index]
         warmup, seed = default_warmup(env.task), self._seed + index
-        return evaluate(agent, env, warmup=warmup, seed=seed, control_variates=True)
+        return score(AgentPolicy(agent), env, warmup=warmup, seed=seed, control_variates=True)

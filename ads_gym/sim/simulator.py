@@ -101,6 +101,15 @@ class Simulator:
             self.luck = outcome.totals[records.LUCK]
         return outcome
 
+    def snapshot(self) -> records.State:
+        """Return a copy of all that the replicas carry from one step to the next."""
+        return records.State(*(array.copy() for array in self._world.state))
+
+    def restore(self, state: records.State, rows: Any = slice(None)) -> None:
+        """Put the replicas in a `snapshot`'s state. Replica i takes the snapshot's `rows[i]`."""
+        for own, saved in zip(self._world.state, state, strict=True):
+            own[:] = saved[rows]
+
     def measure_luck(self, keyword_weights: Any, click_weights: Any) -> None:
         """Have each step leave its luck in `self.luck`, for control variates; two Nones stop it.
 

@@ -8,7 +8,7 @@ from ads_gym import InputError, Scenario
 from ads_gym.agents import MSVV, Balance, DualDescent, ExactBest, Lottery, MaxWeight, load_agent
 from ads_gym.agents.loading import BASELINES
 from ads_gym.evaluation import Estimate
-from ads_gym.evaluation.tuning import tune
+from ads_gym.scoring.tuning import tune
 from tests.markets import (
     PAPER,
     REVENUE,

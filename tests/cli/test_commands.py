@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from ads_gym import load_scenario, save_scenario
-from ads_gym.evaluation.checks import checking
+from ads_gym.adapters import stationary
 from tests.markets import AWKWARD_NAMES, PAPER
 
 QUICK = "--cycles", 100, "--episodes", 8
@@ -106,9 +106,9 @@ def test_check_exits_with_1_on_a_violation(cli, monkeypatch):
         "frontier.png"
     ).exists()
     assert json.loads(out)["bound"] == pytest.approx(0.8218, abs=5e-5)
-    honest = checking.steady_state
+    honest = stationary.steady_state
     monkeypatch.setattr(
-        checking, "steady_state", lambda *a: dataclasses.replace(honest(*a), overdraft=0.5)
+        stationary, "steady_state", lambda *a: dataclasses.replace(honest(*a), overdraft=0.5)
     )
     status, out, _ = cli(*line)
     assert (status, json.loads(out)["verdict"]) == (1, "violated")

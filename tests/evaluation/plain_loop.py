@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ads_gym.evaluation.statistics import spread_seed
+from ads_gym.scoring.statistics import spread_seed
 
 
 def plain_rewards(new_episode, env, episodes):

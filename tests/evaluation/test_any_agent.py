@@ -18,8 +18,8 @@ from ads_gym import InputError, check, evaluate
 from ads_gym.agents import MaxWeight, OfferAgent, load_agent
 from ads_gym.errors import NoEffectWarning
 from ads_gym.evaluation import evaluate_exactly
-from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning import make_sb3_env
+from ads_gym.scoring.statistics import spread_seed
 from tests.markets import BOTH, IMPRESSIONS, make, make_vec
 
 SLOPE = 5 / 32  # max-weight at ε = 1/32 on paper, whose observations count in fives

@@ -7,8 +7,8 @@ import pytest
 
 from ads_gym import Drift, Scenario, evaluate, save_scenario
 from ads_gym.agents import Greedy, MaxWeight
-from ads_gym.evaluation.plots import traffic as traffic_plots
-from ads_gym.evaluation.statistics import spread_seed
+from ads_gym.scoring.plots import traffic as traffic_plots
+from ads_gym.scoring.statistics import spread_seed
 from tests.markets import AWKWARD_NAMES, PAPER, ROOT, assert_near, make, make_vec
 
 # One sure click in every time slot, which greedy gives to the first client while it can pay.

@@ -12,8 +12,8 @@ from ads_gym.agents.rules.max_weight import first_guess
 from ads_gym.envs import adapter
 from ads_gym.envs.adapter import task_of
 from ads_gym.evaluation import Estimate, check_figures, plot_frontier
-from ads_gym.evaluation.plots import frontier
-from ads_gym.evaluation.statistics import rounded_down
+from ads_gym.scoring.plots import frontier
+from ads_gym.scoring.statistics import rounded_down
 from tests.markets import LOGGED, make, make_vec, one_client
 from tests.theory.test_floors import ONE_CAMPAIGN
 

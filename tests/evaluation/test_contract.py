@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 import ads_gym
 from ads_gym import Entry, InputError, check, evaluate, leaderboard
 from ads_gym.agents import MaxWeight, OfferAgent, load_agent
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, Problem
+from ads_gym.benchmark.problems import ALL_PROBLEMS, Problem
 from ads_gym.learning import make_sb3_env, train
 from tests.evaluation.plain_loop import plain_rewards
 from tests.markets import PAPER, ROOT, make, make_vec
@@ -260,7 +260,8 @@ def test_chance_from_the_operating_system_is_said_to_be_unrepeatable():
     def restless(obs):
         return rule(obs) + np.random.default_rng().uniform(0, 0.1, obs.shape)
 
-    assert "does not repeat itself" in evaluate(restless, make_vec(2, cycles=9)).calling
+    with pytest.warns(UserWarning, match="unverified"):
+        assert "does not repeat itself" in evaluate(restless, make_vec(2, cycles=9)).calling
 
 
 class Tilted:

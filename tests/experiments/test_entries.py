@@ -1,7 +1,9 @@
 """Entries of several runs, entries that train or sample, and the leaderboard's workers."""
 
+import html
 import json
 import pickle
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,13 +14,15 @@ import numpy as np
 import pytest
 import torch
 from distributed import LocalCluster
+from markdown import markdown
 from stable_baselines3 import PPO
 
 import ads_gym
 from ads_gym import Entry, InputError, check, evaluate, leaderboard
 from ads_gym._stored import code_digest
-from ads_gym.experiments import runners
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, Problem
+from ads_gym.benchmark import runners
+from ads_gym.benchmark.page import refresh_page
+from ads_gym.benchmark.problems import ALL_PROBLEMS, Problem
 from ads_gym.learning import make_sb3_env
 from ads_gym.sim.simulator import Simulator
 from tests.markets import ROOT, make_vec
@@ -168,7 +172,7 @@ def test_a_worker_with_several_threads_changes_no_seeded_result():
         def run():
             torch.manual_seed(seed)
             time.sleep(0.05)  # in which another thread would seed the same generator
-            return runners.Outcome({"drawn": torch.rand(1).item()}, {})
+            return runners.JobResult({"drawn": torch.rand(1).item()}, {})
 
         return SimpleNamespace(settings={"code": code_digest()}, run=run)
 
@@ -194,3 +198,28 @@ def test_workers_and_a_cluster_give_the_rows_of_one_process(tmp_path):
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster:
         assert board(cluster=cluster.scheduler_address) == alone
+
+
+def test_an_unusable_out_folder_is_refused_before_any_row_is_computed(tmp_path):
+    (tmp_path / "file").touch()
+    rows = []
+    for out in (tmp_path / "file", tmp_path / "file" / "rows"):
+        with pytest.raises(InputError, match="cannot keep results in"):
+            leaderboard(scenarios=["small"], out=out, on_standing=rows.append)
+    assert rows == []
+
+
+def test_names_stay_text_on_a_page_that_is_refreshed_twice(cli):
+    name = "a_b_ ~~c~~ <!-- end of summary --> <!-- end of tables --> &lt; $x$ {: .d}"
+    board = leaderboard({name: lambda obs: 1 - obs}, agents=[], scenarios=["small"])
+    page = Path("page.md")
+    page.write_text(
+        "<!-- summary -->\n<!-- end of summary -->\n\n<!-- tables -->\n<!-- end of tables -->\n"
+    )
+    refresh_page(page, board)
+    once = page.read_text(encoding="utf-8")
+    refresh_page(page, board)
+    assert page.read_text(encoding="utf-8") == once
+    rendered = markdown(once, extensions=["tables", "attr_list", "pymdownx.tilde"])
+    cells = re.findall(r"<td>(.*)</td>", rendered)
+    assert list(map(html.unescape, cells)).count(name) == 2

@@ -9,10 +9,10 @@ import torch
 
 import ads_gym
 from ads_gym.agents import MaxWeight, PlaceHolder, Threshold, load_agent
+from ads_gym.benchmark import ranking
+from ads_gym.benchmark.problems import ALL_PROBLEMS, PROBLEMS, Problem
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.evaluation import leaderboard, tuned_agent
-from ads_gym.experiments import ranking
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, PROBLEMS, Problem
 from ads_gym.sim.simulator import Simulator
 from tests.markets import ROOT, make, make_vec
 

@@ -16,8 +16,8 @@ from ads_gym import (
     leaderboard,
     sweep,
 )
+from ads_gym.benchmark.problems import ALL_PROBLEMS, TRACKS, Problem
 from ads_gym.envs.vector import vector_env
-from ads_gym.experiments.benchmark import ALL_PROBLEMS, TRACKS, Problem
 from ads_gym.learning import make_sb3_env
 from tests.markets import PAPER
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from ads_gym import InputError
-from ads_gym.evaluation.statistics import over_runs
-from ads_gym.experiments.board import Leaderboard
-from ads_gym.experiments.standings import Standing
+from ads_gym.benchmark.board import Leaderboard
+from ads_gym.benchmark.standings import Standing
+from ads_gym.scoring.statistics import over_runs
 
 
 def row(problem, agent, regrets, floor=None, told=""):

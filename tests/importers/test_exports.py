@@ -5,7 +5,7 @@ import json
 import pytest
 
 from ads_gym import InputError, load_scenario, offline_optimum
-from ads_gym.importers.roles import USUAL_NAMES, VOCABULARY, column_finder
+from ads_gym.accounts.importers.roles import USUAL_NAMES, VOCABULARY, column_finder
 from tests.markets import ROOT, make
 
 EXPORTS = ROOT / "tests" / "data" / "exports"

@@ -10,11 +10,11 @@ import ads_gym
 from ads_gym import Drift, Scenario, generate_scenario
 from ads_gym.agents import DualDescent
 from ads_gym.agents.learned.storage import unpack_prices
-from ads_gym.evaluation.defaults import with_affordable_cycles
 from ads_gym.learning import forecast
 from ads_gym.learning.td.learner import TemporalDifferenceLearner
 from ads_gym.learning.td.practice import practice_task, resampled
 from ads_gym.scenario.derived import cycle_queries
+from ads_gym.scoring.defaults import with_affordable_cycles
 from tests.learning.test_td import agent_of, taught
 from tests.markets import PAPER, VALUE, assert_same, make
 

@@ -11,11 +11,11 @@ from ads_gym import Drift, InputError, Scenario, load_scenario
 from ads_gym.agents import MaxWeight, load_agent
 from ads_gym.agents.learned.storage import save_agent
 from ads_gym.agents.loading import BASELINES
-from ads_gym.evaluation.tuning import tune
 from ads_gym.learning import resume
 from ads_gym.learning.registry import hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Plan, Progress
 from ads_gym.learning.td.lost_value import lost_value
+from ads_gym.scoring.tuning import tune
 from tests.learning.test_td import agent_of, taught
 from tests.markets import ROOT, VALUE, VALUED, make, make_vec, play, times_values
 from tests.theory.one_bidder import best_value

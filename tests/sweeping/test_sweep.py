@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 from ads_gym import InputError, save_scenario, sweep
 from ads_gym.agents import load_agent
 from ads_gym.agents.loading import agent_folder
+from ads_gym.benchmark import runners
 from ads_gym.cli import main
-from ads_gym.experiments import runners
 from tests.markets import PAPER, make
 
 SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2}
@@ -287,3 +287,30 @@ def test_a_workers_warning_reaches_the_user(cli):
     line = "--budget-rule", "hard", "--epsilon", "0.1,0.2", "--cycles", 5, "--jobs", 1
     status, _, err = cli("sweep", *line, "--episodes", 2)
     assert status == 0 and err.count("epsilon has no effect") == 1
+
+
+@pytest.mark.slow
+def test_a_sweep_whose_scheduler_dies_writes_its_finished_cells_and_fails(tmp_path):
+    serve = f"""
+import time
+from distributed import LocalCluster
+cluster = LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp",
+                       **{LOOPBACK})
+print(cluster.scheduler_address, flush=True)
+time.sleep(3600)
+"""
+    with subprocess.Popen([sys.executable, "-c", serve], stdout=subprocess.PIPE, text=True) as host:
+        try:
+            result = sweep(
+                tmp_path / "out",
+                seeds=range(200),
+                cluster=host.stdout.readline().strip(),
+                on_progress=lambda _: host.kill(),
+                **SMALL,
+            )
+        finally:
+            host.kill()
+    assert result.computed > 0 and result.failed == 200 - result.computed > 0
+    assert {row["error"][:23] for row in result.rows if row["error"]} == {"lost the Dask scheduler"}
+    assert len(list((tmp_path / "out" / "cells").iterdir())) == result.computed
+    assert len((tmp_path / "out" / "results.csv").read_text().splitlines()) == 201

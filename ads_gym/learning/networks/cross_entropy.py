@@ -8,11 +8,11 @@ from ads_gym._settings import setting
 from ads_gym.agents.learned.features import FEATURES
 from ads_gym.agents.learned.network import Layers, forward
 from ads_gym.errors import InputError
-from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.networks.network_learner import NetworkLearner
 from ads_gym.learning.networks.residual_env import ResidualEnv
 from ads_gym.learning.registry import Metrics
 from ads_gym.learning.run_folder import Plan, Progress
+from ads_gym.scoring.statistics import spread_seed
 
 # Each candidate plays as many episodes as leave the run this many generations, up to two limits.
 _GENERATIONS = 100

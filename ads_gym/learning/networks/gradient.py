@@ -13,13 +13,13 @@ from stable_baselines3.common.logger import Logger
 from ads_gym._settings import setting
 from ads_gym.agents.learned.features import FEATURES
 from ads_gym.agents.learned.network import Layers
-from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.networks.multi_market import MultiMarketVecEnv
 from ads_gym.learning.networks.network_learner import NetworkLearner
 from ads_gym.learning.networks.policies import SharedActorCritic, SharedSoftActorCritic
 from ads_gym.learning.networks.residual_env import ResidualEnv
 from ads_gym.learning.registry import Metrics
 from ads_gym.learning.run_folder import Plan, Progress
+from ads_gym.scoring.statistics import spread_seed
 
 _ROUND_STEPS = 64  # steps of each replica between returns to the training loop
 # Replicas are cut down so that a short run still gets this many rounds, and a step stays small.

@@ -26,8 +26,6 @@ from ads_gym.agents.base import Agent, believed_task
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable
 from ads_gym.agents.learned.storage import Arrays, pack_prices, unpack_prices
 from ads_gym.errors import InputError
-from ads_gym.evaluation.defaults import affordable_episodes
-from ads_gym.evaluation.statistics import spread_seed
 from ads_gym.learning.model_constants import learner_constants
 from ads_gym.learning.registry import Metrics, RunDefaults
 from ads_gym.learning.run_folder import Plan, Progress
@@ -39,6 +37,8 @@ from ads_gym.learning.td.search import search_round
 from ads_gym.learning.td.start import build_start, try_max_weight
 from ads_gym.learning.td.targets import TargetMaker
 from ads_gym.learning.td.twins import Twins
+from ads_gym.scoring.defaults import affordable_episodes
+from ads_gym.scoring.statistics import spread_seed
 from ads_gym.sim.task import Task
 
 # The number of replicas is set so that a run has about this many rounds of regression.

@@ -37,7 +37,7 @@ class Twins(Simulator):
     @property
     def queues(self) -> np.ndarray:
         """(pairs, clients): the replicas' queues, without the twins'."""
-        return self._ledgers["queue"][: self.pairs] / self.task.units_per_money
+        return self.snapshot().ledgers["queue"][: self.pairs] / self.task.units_per_money
 
     @property
     def cycles(self) -> np.ndarray:
@@ -63,5 +63,5 @@ class Twins(Simulator):
 
         Traffic depends on the seed and the time alone, so the two go on meeting the same.
         """
-        self._ledgers[self.pairs :] = self._ledgers[: self.pairs]
+        self.restore(self.snapshot(), np.tile(np.arange(self.pairs), 2))
         self.observations[self.pairs :] = self.observations[: self.pairs]

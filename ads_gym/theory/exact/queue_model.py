@@ -34,7 +34,7 @@ class Charges(NamedTuple):
     chances: np.ndarray
 
 
-class Solution(NamedTuple):
+class SolvedPolicy(NamedTuple):
     policy: np.ndarray
     """The action in each state up to the cuts."""
     law: np.ndarray
@@ -124,7 +124,7 @@ class QueueModel:
 
     def solve(
         self, costs: np.ndarray, policy: np.ndarray | None = None, most: int = _MOST_IMPROVEMENTS
-    ) -> Solution:
+    ) -> SolvedPolicy:
         """Return the best policy for (actions, rows) `costs`, with a certified bound on its cost.
 
         Policy iteration starts from `policy`, or from action 0, and makes at `most` so many steps.
@@ -145,7 +145,7 @@ class QueueModel:
             if not better.any() or improvements == most:
                 break
             policy = np.where(better, best, policy)
-        return Solution(policy, law, float(totals.min()), improvements)
+        return SolvedPolicy(policy, law, float(totals.min()), improvements)
 
 
 def values_and_law(chain: Any, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from scipy.special import bdtrc
 from ads_gym.scenario.money import to_units
 from ads_gym.theory.floors import slot_passes
 from ads_gym.theory.floors.rents import Seats
-from ads_gym.theory.floors.slot_passes import Ads, Blocks
+from ads_gym.theory.floors.slot_passes import Blocks, ClientAds
 
 # A block's counts of opportunities end where the mean number beyond is this small.
 _LEFT_OVER = 1e-5
@@ -88,7 +88,9 @@ class SlotClient:
 
         steps = np.minimum(bids / step, self.size)
         allowance = rounding_allowance(steps % 1)
-        self._ads = Ads(steps.astype(int), steps % 1, allowance, ctr, rates, burst, hard, self.size)
+        self._ads = ClientAds(
+            steps.astype(int), steps % 1, allowance, ctr, rates, burst, hard, self.size
+        )
         # For each budget draw: the point at which an empty queue opens the cycle, and its chance.
         self._opening_points = self.zero - draws / step
         self._draw_chances = 1 - budget % 1, budget % 1

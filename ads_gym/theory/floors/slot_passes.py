@@ -25,7 +25,7 @@ WAITING, TAKEN = 8, 9  # the chance of being at a balance and taking a later slo
 SCRATCH_ROWS = 10
 
 
-class Ads(NamedTuple):
+class ClientAds(NamedTuple):
     """One client's keywords, with their bids in steps of its grid."""
 
     whole: np.ndarray
@@ -71,7 +71,7 @@ def backward(
 
     `costs` is (ads, spells, slots). `history` gets a row for each of the blocks' chances.
     """
-    ads, blocks = Ads(*ad_fields), Blocks(*block_fields)
+    ads, blocks = ClientAds(*ad_fields), Blocks(*block_fields)
     size, own = ads.size, scratch[OWN]
     for block in range(len(blocks.period) - 1, -1, -1):
         period = blocks.period[block]
@@ -113,7 +113,7 @@ def forward(
     shown: np.ndarray,
 ) -> None:
     """Move `law` through the cycle as `history` advises, adding mean impressions to `shown`."""
-    ads, blocks = Ads(*ad_fields), Blocks(*block_fields)
+    ads, blocks = ClientAds(*ad_fields), Blocks(*block_fields)
     size, opening, own, served = ads.size, scratch[OPENING], scratch[OWN], scratch[SERVED]
     for block in range(len(blocks.period)):
         period = blocks.period[block]
@@ -150,7 +150,7 @@ def _add(target: np.ndarray, source: np.ndarray, factor: float, size: int) -> No
 
 
 @subroutine
-def _extend(ads: Ads, values: np.ndarray, bends: np.ndarray) -> None:
+def _extend(ads: ClientAds, values: np.ndarray, bends: np.ndarray) -> None:
     """Continue `values` past the top, and find the sharper upward bend at each cell's two ends."""
     top = ads.size - 1
     slope = values[top] - values[top - 1] if ads.hard else 0.0
@@ -166,7 +166,7 @@ def _extend(ads: Ads, values: np.ndarray, bends: np.ndarray) -> None:
 
 @subroutine
 def _choose(
-    ads: Ads,
+    ads: ClientAds,
     ad: int,
     costs: np.ndarray,
     values: np.ndarray,
@@ -190,7 +190,7 @@ def _choose(
 
 @subroutine
 def _click(
-    ads: Ads,
+    ads: ClientAds,
     ad: int,
     costs: np.ndarray,
     law: np.ndarray,
@@ -226,7 +226,7 @@ def _total(terms: np.ndarray, size: int) -> float:
 
 
 @subroutine
-def _move(ads: Ads, ad: int, clicked: np.ndarray, law: np.ndarray, share: float) -> None:
+def _move(ads: ClientAds, ad: int, clicked: np.ndarray, law: np.ndarray, share: float) -> None:
     """Carry `share` of what clicked up by the bid; what would pass the top stays there."""
     _add(law, clicked, -share, ads.size)
     for steps, part in ((0, 1 - ads.fraction[ad]), (1, ads.fraction[ad])):
@@ -236,6 +236,6 @@ def _move(ads: Ads, ad: int, clicked: np.ndarray, law: np.ndarray, share: float)
 
 
 @subroutine
-def _payable(ads: Ads, ad: int) -> int:
+def _payable(ads: ClientAds, ad: int) -> int:
     """How many points an ad may be shown at: those beside a balance that can pay for it."""
     return ads.size - ads.whole[ad] if ads.hard else ads.size

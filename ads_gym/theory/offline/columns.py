@@ -23,13 +23,13 @@ _MOST_ROUNDS = 60
 _CLOSED_GAP = 1e-11
 
 
-class Plan(NamedTuple):
+class ColumnMix(NamedTuple):
     prices: np.ndarray
     shown: np.ndarray
     """(pairs, slots): the number of queries on which each placement is used."""
 
 
-def solve_by_columns(relaxed: Relaxation) -> Plan | None:
+def solve_by_columns(relaxed: Relaxation) -> ColumnMix | None:
     """Return the best plan, or None if its optimality could not be verified."""
     near = next(stage for stage in descend(relaxed) if stage.steps >= _DESCENT_STEPS).prices
     pool, rng = _Pool(relaxed, relaxed.play(near).pages), np.random.default_rng(0)
@@ -68,7 +68,7 @@ class _Pool:
         self._others |= dict.fromkeys(map(tuple, rows))
         return len(self._others) - before
 
-    def best_mix(self) -> Plan:
+    def best_mix(self) -> ColumnMix:
         """Solve the master program.
 
         Its variables are the queries that move to each other page, and then each client's
@@ -100,7 +100,9 @@ class _Pool:
         shown = np.zeros_like(relaxed.values)
         np.add.at(shown, (usual, self._slots), kept[:, None])
         np.add.at(shown, (pages, self._slots), moved[:, None])
-        return Plan(np.minimum(prices[:clients] * price_unit, top), self._within_budgets(shown))
+        return ColumnMix(
+            np.minimum(prices[:clients] * price_unit, top), self._within_budgets(shown)
+        )
 
     def _within_budgets(self, shown: np.ndarray) -> np.ndarray:
         """Take overspend out of the placements that use a budget, and drop the empty slots' row."""

@@ -1,0 +1,1 @@
+"""Advertising accounts: importing one as a market, and describing the imported market."""

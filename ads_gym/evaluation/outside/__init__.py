@@ -1,1 +1,0 @@
-"""Working with other people's agents, wrappers and libraries."""

@@ -1,0 +1,1 @@
+"""Scoring a `Policy`: the rollout loop, reports, statistics, tuning, checks and plots."""

@@ -1,0 +1,152 @@
+"""The frontier: overdraft against log(1 / gap), beside the region that no policy can enter."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ads_gym._text import plot_text
+from ads_gym.agents import MaxWeight
+from ads_gym.agents.rules.max_weight import first_guess
+from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.vector import vector_env
+from ads_gym.errors import InputError, TooLargeError
+from ads_gym.scoring.checks.checking import check_agent
+from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, Check, floor_of
+from ads_gym.scoring.defaults import affordable_episodes
+from ads_gym.scoring.plots.reports import save_figure
+from ads_gym.sim.task import Task
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
+from ads_gym.theory.coverage import BOUND, by_rates, decides_once, uncovered
+from ads_gym.theory.exact import trade_off
+from ads_gym.theory.floors.overdraft_limits import OverdraftLimits
+from ads_gym.theory.work import Progress, stretch
+
+# The limits are drawn at this many gaps. Floors are slow, so they are sought around only a few.
+_GAPS, _EXPLORED_GAPS = 100, 4
+# For the user's series. Max-weight has the first colour, and the limits are red.
+_MARKERS, _COLORS = "*DsP^Xv", ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
+
+
+def plot_frontier(
+    env: EnvLike,
+    path: str | os.PathLike[str] | Axes,
+    series: Mapping[str, Sequence[Check]] | None = None,
+    *,
+    on_progress: Progress | None = None,
+) -> dict[str, float]:
+    """Draw max-weight over ε in `env`, and each `series` of checks; return their slopes by name.
+
+    `path` is the picture's file, or Matplotlib axes to draw on. `on_progress` is called now and
+    then with the share of the work that is done.
+    """
+    if isinstance(path, Axes):
+        return _draw(path, task_of(env), series or {}, on_progress)
+    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    slopes = _draw(figure.subplots(), task_of(env), series or {}, on_progress)
+    save_figure(figure, path)
+    return slopes
+
+
+def _draw(
+    axes: Axes, task: Task, series: Mapping[str, Sequence[Check]], on_progress: Progress | None
+) -> dict[str, float]:
+    if outside := uncovered(task, BOUND):
+        raise InputError(f"there is no frontier to draw for {outside}")
+    slopes: dict[str, float] = {}
+
+    def draw(name: str, points: np.ndarray, **style: Any) -> None:
+        label = plot_text(name)
+        if len(points) > 1 and np.ptp(points[:, 0]) > 1e-9:
+            slopes[name] = float(np.polyfit(points[:, 0], points[:, 1], 1)[0])
+            label += f" (slope {slopes[name]:.3g})"
+        if label.startswith("_"):  # which would hide it from the legend
+            label = "\N{ZERO WIDTH SPACE}" + label
+        axes.plot(*points.T, label=label, **style)
+
+    reference = _points(_max_weight_checks(task, stretch(on_progress, 0, 2)))
+    measured = {name: _points(checks) for name, checks in series.items()}
+    everything = np.vstack([reference, *measured.values()])
+    if not len(everything):
+        raise InputError("no policy has a measurable gap here, so there is no frontier to draw")
+    # Along the x axis, which is log(1 / gap).
+    positions = np.linspace(everything[:, 0].min() - 0.3, everything[:, 0].max() + 0.5, _GAPS)
+
+    _shade_limits(axes, task, positions, stretch(on_progress, 2, 4))
+    if decides_once(task) and task.scenario.num_clients <= trade_off.MOST_CLIENTS:
+        with suppress(TooLargeError):
+            curve = trade_off.trade_off_curve(
+                by_rates(task.scenario),
+                on_progress=stretch(on_progress, 3, 4),
+                model=task.model.name,
+            )
+            best = np.array([(-np.log(p.gap), p.overdraft) for p in curve if p.gap > 0])
+            best = best.reshape(-1, 2)
+            draw("exact best", best[best[:, 0] <= positions[-1] + 1], color="black", linewidth=1)
+    draw("max-weight over ε", reference, marker="o", markersize=4, linestyle=":", color="C0")
+    for index, (name, points) in enumerate(measured.items()):
+        marker, color = _MARKERS[index % len(_MARKERS)], _COLORS[index % len(_COLORS)]
+        draw(name, points, marker=marker, markersize=7 if index else 12, linestyle="", color=color)
+    axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=positions[[0, -1]])
+    axes.set_ylim(0, 1.1 * everything[:, 1].max() or 1)
+    axes.set_title(plot_text(task.scenario.name))
+    axes.legend(loc="upper left", frameon=False)
+    return slopes
+
+
+def _shade_limits(
+    axes: Axes, task: Task, positions: np.ndarray, on_progress: Progress | None
+) -> None:
+    """Shade the region that each limit rules out. The largest is usually first, and so behind."""
+    market, gaps = by_rates(task.scenario), np.exp(-positions)
+    limits = OverdraftLimits(market, decides_once(task), model=task.model)
+    if floor := floor_of(task)[0]:
+        limits.add(task.penalty, floor)
+    for part, gap in enumerate(np.geomspace(gaps[0], gaps[-1], _EXPLORED_GAPS)):
+        limits.explore(gap, stretch(on_progress, part, _EXPLORED_GAPS))
+    by_floors = [limits.from_floors(gap) for gap in gaps]
+    used = {name for _, name in limits.floors.values() if any(name in by.name for by in by_floors)}
+    names = " and ".join(sorted(used))
+    for label, shade, least in (
+        (f"below the {names} floors", "#f7d4d4", [limit.value for limit in by_floors]),
+        (
+            "below the sharp bound",
+            "#eb9394",
+            [sharp_bound(market, task.model, gap) for gap in gaps],
+        ),
+        (
+            "below the paper's bound",
+            "#d62728",
+            [papers_bound(market, task.model, gap) for gap in gaps],
+        ),
+    ):
+        if max(least) > 0:
+            axes.fill_between(positions, least, color=shade, linewidth=0, label=label)
+
+
+def _max_weight_checks(task: Task, on_progress: Progress | None) -> list[Check]:
+    """Checks of max-weight at nine values of ε, each 1/√2 of the last."""
+    env = vector_env(task, affordable_episodes(task), overdraft_penalty=0.01)
+    epsilons = first_guess(env.task) * 2 ** np.arange(2.5, -1.6, -0.5)
+    return [
+        check_agent(
+            MaxWeight(env, epsilon), env, on_progress=stretch(on_progress, part, len(epsilons))
+        )
+        for part, epsilon in enumerate(epsilons)
+    ]
+
+
+def _points(checks: Iterable[Check]) -> np.ndarray:
+    """(points, 2): log(1 / gap) and overdraft, for the checks that have settled figures."""
+    points = [
+        (-np.log(each.gap.mean), each.overdraft.mean)
+        for each in checks
+        if each.verdict != NOT_APPLICABLE and each.gap and each.overdraft
+        if each.gap.interval()[0] > 0  # a gap within its own error has no place on a log scale
+    ]
+    return np.array(sorted(points)).reshape(-1, 2)

@@ -1,0 +1,125 @@
+"""Finding a baseline's best settings, on traffic that no report uses."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from ads_gym.agents.base import Agent
+from ads_gym.agents.loading import AgentName, baseline_named, build_agent, require_known
+from ads_gym.agents.rules.max_weight import MaxWeight
+from ads_gym.agents.rules.step_size import has_effect
+from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
+from ads_gym.envs.vector import vector_env
+from ads_gym.errors import no_effect
+from ads_gym.scoring.defaults import affordable_episodes, default_warmup
+from ads_gym.scoring.policy import AgentPolicy
+from ads_gym.scoring.scores import mean_regret
+from ads_gym.scoring.statistics import spread_seed
+from ads_gym.sim.task import Task
+
+# A setting lies on a grid around its first guess, on which four steps double it. The search takes
+# strides of this many steps, from coarse to fine, and goes no further than this from the guess.
+_STEPS_TO_DOUBLE = 4
+_STRIDES = (8, 4, 2, 1)
+_FARTHEST_STEP = 60
+
+
+def tune_epsilon(
+    env: EnvLike, *, episodes: int | None = None, warmup: int | None = None, seed: int = 0
+) -> float:
+    """Return max-weight's best ε for `env`'s market, penalty and episode length.
+
+    Every trial meets the same `episodes`, which follow from `seed` and are none that `evaluate`
+    plays. `warmup` defaults to a fifth of the episode.
+    """
+    task = task_of(env)
+    if task.rule.why_no_epsilon:
+        no_effect("tuning ε", task.rule.why_no_epsilon)
+        return UNDERDRAFT_EPSILON
+    return tune(MaxWeight, task, episodes=episodes, warmup=warmup, seed=seed)["epsilon"]
+
+
+def tuned_agent(
+    name: AgentName, env: EnvLike, *, warmup: int | None = None, seed: int = 0, **settings: Any
+) -> tuple[Agent, dict[str, Any]]:
+    """Return an agent as `load_agent` does, with its open settings tuned; and those settings.
+
+    `name` and `env` are as for `load_agent`, and `warmup` and `seed` as for `tune_epsilon`. A
+    baseline is not tuned if its first setting, such as `epsilon`, is given.
+    """
+    require_known([name])
+    return build_tuned(name, task_of(env), settings, warmup, seed)
+
+
+def build_tuned(
+    name: AgentName, task: Task, settings: dict[str, Any], warmup: int | None, seed: int = 0
+) -> tuple[Agent, dict[str, Any]]:
+    """Return what `tuned_agent` does, for a name that is ours whatever folders there are."""
+    agent, baseline = build_agent(name, task, **settings), baseline_named(name)
+    epsilon = settings.get("epsilon")
+    if baseline is MaxWeight and epsilon is not None and not has_effect(epsilon, task):
+        return agent, {key: value for key, value in settings.items() if key != "epsilon"}
+    tunable = list(baseline.tuning_start(task)) if baseline else []
+    if not baseline or not tunable or tunable[0] in settings:
+        return agent, settings
+    settings = tune(baseline, task, settings, warmup=warmup, seed=seed)
+    return baseline(task, **settings), settings
+
+
+def tuning_episodes(task: Task) -> int:
+    """Return how many episodes each trial plays by default."""
+    return max(affordable_episodes(task) // 4, 2)
+
+
+def tune(
+    kind: type[Agent],
+    task: Task,
+    given: Mapping[str, Any] = {},
+    *,
+    episodes: int | None = None,
+    warmup: int | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Return the settings of least regret for a `kind` of agent, among those that are not `given`.
+
+    It is a pattern search: move to the best neighbour on the grid until none is better, and then
+    shorten the stride. Every trial meets the same traffic.
+    """
+    guesses = {name: guess for name, guess in kind.tuning_start(task).items() if name not in given}
+    if not guesses:
+        return dict(given)
+    episodes = tuning_episodes(task) if episodes is None else episodes
+    warmup = default_warmup(task) if warmup is None else warmup
+    env, traffic_seed = vector_env(task, episodes), spread_seed(seed, "tuning")
+
+    def settings_at(point: tuple[int, ...]) -> dict[str, Any]:
+        searched = {
+            name: float(f"{guess * 2 ** (step / _STEPS_TO_DOUBLE):.3g}")
+            for (name, guess), step in zip(guesses.items(), point, strict=True)
+        }
+        return searched | dict(given)
+
+    @cache
+    def regret_at(point: tuple[int, ...]) -> float:
+        policy = AgentPolicy(kind(env, **settings_at(point)))
+        return mean_regret(policy, env, episodes, warmup, traffic_seed)
+
+    best = (0,) * len(guesses)
+    for stride in _STRIDES:
+        while True:
+            best_neighbour = min(_neighbours(best, stride), key=regret_at)
+            if regret_at(best_neighbour) >= regret_at(best):
+                break
+            best = best_neighbour
+    return settings_at(best)
+
+
+def _neighbours(point: tuple[int, ...], stride: int) -> list[tuple[int, ...]]:
+    """The points of the grid that are one `stride` away in one setting."""
+    return [
+        (*point[:axis], point[axis] + move, *point[axis + 1 :])
+        for axis in range(len(point))
+        for move in (-stride, stride)
+        if abs(point[axis] + move) <= _FARTHEST_STEP
+    ]
