@@ -8,7 +8,7 @@ from typing import Any
 from ads_gym._stored import write_json
 from ads_gym.agents.base import Agent, OfferAgent
 from ads_gym.agents.rules.max_weight import MaxWeight
-from ads_gym.envs.vector import vector_env
+from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.learning.price_plot import plot_prices
 from ads_gym.learning.run_folder import FORMAT_VERSION, PLOT, PRICE_PLOT, RESULT, Plan, Progress
 from ads_gym.scoring.checks.checking import Check, check_agent
@@ -39,26 +39,42 @@ class FinalEvaluation:
 
 
 def evaluate_run(
-    agent: Agent, untrained: Agent | None, plan: Plan, progress: Progress, folder: Path
+    agent: Agent, untrained: Agent | None, plan: Plan, progress: Progress
 ) -> FinalEvaluation:
-    task = with_affordable_cycles(plan.tasks[0])  # the agent's own has only the forecast
-    env, warmup = vector_env(task, affordable_episodes(task)), default_warmup(task)
-    reference = MaxWeight(env, progress.epsilons[0])
-    agents = {"max-weight": reference, "untrained": untrained, "learned": agent}
-    play = partial(score, env=env, warmup=warmup, seed=plan.seed)
+    """Compare `agent` with tuned max-weight, and check it against the lower bound."""
+    epsilon = progress.epsilons[0]
+    reports = compare_with_max_weight(agent, untrained, plan, epsilon)
+    return FinalEvaluation(reports, epsilon, check_agent(agent, _evaluation_env(plan), plan.seed))
+
+
+def compare_with_max_weight(
+    agent: Agent, untrained: Agent | None, plan: Plan, epsilon: float | None
+) -> dict[str, Report]:
+    """Return the `reports` of a `FinalEvaluation`. This step computes no lower bound."""
+    env = _evaluation_env(plan)
+    agents = {"max-weight": MaxWeight(env, epsilon), "untrained": untrained, "learned": agent}
+    play = partial(score, env=env, warmup=default_warmup(env.task), seed=plan.seed)
     # Plain means, so that `evaluate` gives the saved agent the very figures that its run reported.
-    reports = {name: play(AgentPolicy(each)) for name, each in agents.items() if each}
-    verdict = check_agent(agent, env, plan.seed)
-    conclusion = FinalEvaluation(reports, progress.epsilons[0], verdict)
-    plot_reports(reports, folder / PLOT, floor=verdict.floor, floor_name=verdict.floor_name)
+    return {name: play(AgentPolicy(each)) for name, each in agents.items() if each}
+
+
+def plot_run(agent: Agent, conclusion: FinalEvaluation, folder: Path) -> None:
+    """Draw the comparison and, for an agent that sets prices, its prices beside max-weight's."""
+    reports, check = conclusion.reports, conclusion.check
+    plot_reports(reports, folder / PLOT, floor=check.floor, floor_name=check.floor_name)
     if isinstance(agent, OfferAgent):
+        reference = MaxWeight(reports["max-weight"].task, conclusion.epsilon)
         plot_prices(agent, reference, folder / PRICE_PLOT)
-    summary = {
-        "steps": progress.steps,
-        "seconds": progress.seconds,
-        "best_step": progress.best_step,
-    }
+
+
+def write_result(conclusion: FinalEvaluation, progress: Progress, folder: Path) -> None:
+    """Write the run's result.json."""
+    summary = {name: getattr(progress, name) for name in ("steps", "seconds", "best_step")}
     write_json(
         folder / RESULT, {"format_version": FORMAT_VERSION, **summary, **conclusion.to_dict()}
     )
-    return conclusion
+
+
+def _evaluation_env(plan: Plan) -> AdVectorEnv:
+    task = with_affordable_cycles(plan.tasks[0])  # the agent's own has only the forecast
+    return vector_env(task, affordable_episodes(task))

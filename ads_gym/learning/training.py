@@ -1,4 +1,7 @@
-"""The training loop: learn, validate, keep the best, and be ready to resume."""
+"""Training: `train` and `resume`, and their steps, each of which can be called alone.
+
+The steps are `plan_of`, `learn` and `conclude`. Only the last scores the agent and draws plots.
+"""
 
 import os
 import time
@@ -16,7 +19,7 @@ from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.learning import run_folder
-from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
+from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run, plot_run, write_result
 from ads_gym.learning.forecast import Forecast
 from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
@@ -25,6 +28,7 @@ from ads_gym.learning.validation import Validation
 from ads_gym.scoring.defaults import with_affordable_cycles
 from ads_gym.scoring.statistics import Estimate
 from ads_gym.scoring.tuning import tune
+from ads_gym.sim.task import Task
 
 Start = Literal["place-holder", "max-weight"]
 _LEAST_STEPS_BETWEEN_VALIDATIONS = 20_000
@@ -79,7 +83,7 @@ def train(
     folder = Path(out).expanduser()
     run_folder.require_unused(folder)
     run_folder.write_plan(folder, plan)
-    return _run(plan, folder, on_progress)
+    return conclude(plan, folder, *learn(plan, folder, on_progress))
 
 
 def plan_of(
@@ -122,16 +126,7 @@ def resume(
     if steps is not None and steps != plan.steps:
         plan = replace(plan, steps=whole_number("steps", steps))
         run_folder.write_plan(folder, plan)
-    return _run(plan, folder, on_progress)
-
-
-def _run(plan: Plan, folder: Path, on_progress: OnProgress | None) -> Training:
-    learner, best, progress = learn(plan, folder, on_progress)
-    conclusion = None
-    if len(plan.tasks) == 1:
-        learned = learner.agent(best, 0)
-        conclusion = evaluate_run(learned, learner.untrained(), plan, progress, folder)
-    return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
+    return conclude(plan, folder, *learn(plan, folder, on_progress))
 
 
 def learn(
@@ -147,9 +142,7 @@ def learn(
     start_time = time.monotonic() - progress.seconds
     validation_tasks = list(map(with_affordable_cycles, plan.tasks[:_MOST_VALIDATION_MARKETS]))
     if not checkpoint:
-        progress.epsilons = [
-            tune(MaxWeight, task, seed=plan.seed).get("epsilon") for task in validation_tasks
-        ]
+        progress.epsilons = [tuned_epsilon(task, plan.seed) for task in validation_tasks]
     learner = learner_named(plan.algo)(plan, progress, hyperparameters)
     validation = Validation(validation_tasks, progress.epsilons, plan, learner)
     validation_interval = _validation_interval(plan, learner)
@@ -194,6 +187,24 @@ def learn(
             progress.steps += learner.learn(progress.steps / plan.steps, metrics)
             forecast.after_round(progress.steps)
     return learner, best, progress
+
+
+def conclude(
+    plan: Plan, folder: Path, learner: Learner, best: Arrays, progress: Progress
+) -> Training:
+    """Evaluate what `learn` returned, write the result and its plots, and return the run."""
+    conclusion = None
+    if len(plan.tasks) == 1:
+        agent = learner.agent(best, 0)
+        conclusion = evaluate_run(agent, learner.untrained(), plan, progress)
+        plot_run(agent, conclusion, folder)
+        write_result(conclusion, progress, folder)
+    return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
+
+
+def tuned_epsilon(task: Task, seed: int) -> float | None:
+    """Return max-weight's best ε, or None under a budget rule where ε has no effect."""
+    return tune(MaxWeight, task, seed=seed).get("epsilon")
 
 
 def _validation_interval(plan: Plan, learner: Learner) -> int:
