@@ -12,8 +12,14 @@ import numpy as np
 from ads_gym._limits import LIMITS, require_within
 from ads_gym.accounts.importers import common
 from ads_gym.accounts.importers.account import Account
+from ads_gym.accounts.importers.ad_estimates import (
+    bids_exceed_cost,
+    matched_to_log,
+    ratio,
+    settle_bids,
+    shrunk_ctr,
+)
 from ads_gym.accounts.importers.cleaning import without_rows
-from ads_gym.accounts.importers.click_prices import bids_exceed_cost, ratio, settle_bids
 from ads_gym.accounts.importers.common import (
     FileFacts,
     ImportOptions,
@@ -23,7 +29,6 @@ from ads_gym.accounts.importers.common import (
 from ads_gym.accounts.importers.dates import RowDays
 from ads_gym.accounts.importers.figures import log_figures, report_figures
 from ads_gym.accounts.importers.roles import OUTCOMES
-from ads_gym.accounts.importers.shrinkage import matched_to_log, shrunk_ctr
 from ads_gym.accounts.importers.unlisted import Unlisted
 from ads_gym.errors import InputError
 from ads_gym.scenario import Drift, Provenance
