@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -10,6 +11,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ads_gym.errors import InputError
+
+# On Windows a file cannot be replaced while another program has it open. Virus scanners and sync
+# clients open new files for a moment, so a rename is tried again after each of these waits.
+_RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 
 def atomic_path(path: str | os.PathLike[str]) -> AbstractContextManager[Path]:
@@ -51,9 +56,14 @@ def _draft_then_rename(target: Path, old: os.stat_result | None) -> Iterator[Pat
             os.fsync(written.fileno())
         if old:
             _copy_permissions(draft, old)
+        for seconds in _RETRY_SECONDS:
+            with suppress(PermissionError):
+                draft.replace(real)
+                return
+            time.sleep(seconds)
         try:
             draft.replace(real)
-        except PermissionError as error:  # on Windows, whenever another program has it open
+        except PermissionError as error:
             raise InputError(
                 f"cannot replace {target} ({error.strerror}); if it is open in another program, "
                 "such as Excel, close it there and try again"

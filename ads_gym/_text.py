@@ -1,6 +1,8 @@
-"""Keeping users' text as text in terminals, plots and spreadsheets."""
+"""Keeping users' text as text in terminals, shells, plots and spreadsheets."""
 
 import re
+import shlex
+import sys
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MARKUP = re.compile(r"[\\|`*_\[]")
@@ -12,6 +14,16 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 def printable(text: str) -> str:
     """Return the text with control characters, which could drive a terminal, as escapes."""
     return _CONTROL.sub(lambda found: repr(found.group())[1:-1], text)
+
+
+def shell_argument(text: str) -> str:
+    """Return the text quoted as one argument of a command, for the platform's shell."""
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    if re.fullmatch(r"[\w.:/\\-]+", text):
+        return text
+    # Only double quotes work in both cmd and PowerShell. Backslashes before one must be doubled.
+    return '"' + re.sub(r'\\+(?="|$)', r"\g<0>\g<0>", text).replace('"', '""') + '"'
 
 
 def plot_text(text: str) -> str:

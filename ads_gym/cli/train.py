@@ -1,6 +1,5 @@
 """`ads-gym train`."""
 
-import shlex
 from collections.abc import Callable
 from itertools import count
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ads_gym import learning
+from ads_gym._text import shell_argument
 from ads_gym.benchmark.options import task_for
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, print_reports, progress_bar, say
@@ -60,7 +60,7 @@ def run(
                 )
     except KeyboardInterrupt:
         if (folder / PLAN).exists():
-            say(f"Stopped. To go on: ads-gym train --resume --out {shlex.quote(str(folder))}")
+            say(f"Stopped. To go on: ads-gym train --resume --out {shell_argument(str(folder))}")
         raise
 
     summary = {"out": str(folder), "steps": training.steps, "seconds": training.seconds}
@@ -72,7 +72,7 @@ def run(
         rule = training.conclusion.reports["max-weight"].task.rule
         tuning = rule.why_no_epsilon or f"tuned to ε={training.conclusion.epsilon:g}"
         say(f"Max-weight: {tuning}. Plots: {folder / PLOT} and {PRICE_PLOT} beside it")
-    say(f"The agent is in {folder}; its curves: tensorboard --logdir {shlex.quote(str(folder))}")
+    say(f"The agent is in {folder}; its curves: tensorboard --logdir {shell_argument(str(folder))}")
 
 
 def _unused_run_folder() -> Path:

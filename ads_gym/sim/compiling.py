@@ -140,7 +140,10 @@ class _CompileNotice(event.Listener):
     shown = False
 
     def on_start(self, started: event.Event) -> None:
-        if self.shown or not started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        # Numba reports the user's functions too, and those that `jitclass` makes have no module.
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None) or ""
+        if self.shown or not module.startswith(f"{__package__}."):
             return
         self.shown = True
         # A progress bar's stand-in for stderr may not say that it is a terminal.

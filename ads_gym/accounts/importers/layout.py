@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import mode
 
 from ads_gym._checks import suggestion
+from ads_gym._text import shell_argument
 from ads_gym.accounts.importers import dates
 from ads_gym.accounts.importers.common import ImportOptions
 from ads_gym.accounts.importers.roles import (
@@ -406,9 +407,11 @@ def _notes_on_unused_columns(header: Header, sample: list[list[str]], kind: str)
     notes = [f"did not use the columns {list(unused.values())} (--column ROLE=NAME)"]
     amounts = [name for i, name in unused.items() if any(is_figure(row[i]) for row in sample)]
     if kind in _OF_AN_ACCOUNT and amounts and not {"cost", "cpc"} & set(header.column_of):
-        name = amounts[0] if len(amounts) == 1 else "NAME"
+        argument = shell_argument(f"cost={amounts[0] if len(amounts) == 1 else 'NAME'}")
+        if argument.startswith("cost"):  # quoted all the same, as the user may fill in another name
+            argument = f'"{argument}"'
         severity = "" if "bid" in header.column_of else "warning: "
         notes.append(
-            f'{severity}found no cost column; if it is among {amounts}, add --column "cost={name}"'
+            f"{severity}found no cost column; if it is among {amounts}, add --column {argument}"
         )
     return notes
