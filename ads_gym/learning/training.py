@@ -119,14 +119,16 @@ def resume(
 ) -> Training:
     """Go on from the last checkpoint of the run in `out`, to its planned `steps` or a new total.
 
-    It returns the finished run. `on_progress` is as for `train`.
+    It returns the finished run. `on_progress` is as for `train`. A checkpoint that is damaged, or
+    was written with other settings or markets, is refused, and the folder is left as it was.
     """
     folder = Path(out).expanduser()
-    plan = run_folder.read_plan(folder)
-    if steps is not None and steps != plan.steps:
-        plan = replace(plan, steps=whole_number("steps", steps))
+    stored = run_folder.read_plan(folder)
+    plan = stored if steps is None else replace(stored, steps=whole_number("steps", steps))
+    start = _starting_point(plan, folder)
+    if plan.steps != stored.steps:
         run_folder.write_plan(folder, plan)
-    return conclude(plan, folder, *learn(plan, folder, on_progress))
+    return conclude(plan, folder, *_learn_from(*start, plan, folder, on_progress))
 
 
 def learn(
@@ -136,15 +138,47 @@ def learn(
 
     It returns the learner, the parameters of the policy that was kept, and how far the run came.
     """
+    return _learn_from(*_starting_point(plan, folder), plan, folder, on_progress)
+
+
+def _starting_point(plan: Plan, folder: Path) -> tuple[Learner, Arrays, Progress]:
+    """Return what `learn` does, as the checkpoint has it or before any step. Nothing is written."""
+    start_time = time.monotonic()
+    learner_class = learner_named(plan.algo)
     hyperparameters = hyperparameters_of(plan.algo, plan.hyperparameters)
-    checkpoint = run_folder.read_checkpoint(folder)
-    progress = checkpoint.progress if checkpoint else Progress()
+    if checkpoint := run_folder.read_checkpoint(folder):
+        settings = run_folder.fixed_settings(plan, hyperparameters)
+        run_folder.require_same_run(folder, checkpoint, plan, settings)
+        best, progress = checkpoint.best, checkpoint.progress
+        with run_folder.reporting_damage(folder):
+            if len(progress.epsilons) != len(_validation_tasks(plan)):
+                raise ValueError("it needs one epsilon for each validation market")
+        learner = learner_class(plan, progress, hyperparameters)
+        with run_folder.reporting_damage(folder):
+            learner.restore(checkpoint.learner)
+            learner.agent(best, 0)  # which checks the arrays
+    else:
+        epsilons = [tuned_epsilon(task, plan.seed) for task in _validation_tasks(plan)]
+        progress = Progress(epsilons=epsilons)
+        learner = learner_class(plan, progress, hyperparameters)
+        best = learner.parameters()
+    progress.seconds += time.monotonic() - start_time
+    return learner, best, progress
+
+
+def _learn_from(
+    learner: Learner,
+    best: Arrays,
+    progress: Progress,
+    plan: Plan,
+    folder: Path,
+    on_progress: OnProgress | None,
+) -> tuple[Learner, Arrays, Progress]:
+    """The training loop: learn, validate, keep the best policy, and write checkpoints."""
     start_time = time.monotonic() - progress.seconds
-    validation_tasks = list(map(with_affordable_cycles, plan.tasks[:_MOST_VALIDATION_MARKETS]))
-    if not checkpoint:
-        progress.epsilons = [tuned_epsilon(task, plan.seed) for task in validation_tasks]
-    learner = learner_named(plan.algo)(plan, progress, hyperparameters)
-    validation = Validation(validation_tasks, progress.epsilons, plan, learner)
+    hyperparameters = hyperparameters_of(plan.algo, plan.hyperparameters)
+    settings = run_folder.fixed_settings(plan, hyperparameters)
+    validation = Validation(_validation_tasks(plan), progress.epsilons, plan, learner)
     validation_interval = _validation_interval(plan, learner)
     forecast = Forecast(plan.steps, validation_interval)
 
@@ -154,9 +188,6 @@ def learn(
         # a run several times slower.
         threadpool_limits(1, "blas"),
     ):
-        if checkpoint:
-            learner.restore(checkpoint.learner)
-        best = checkpoint.best if checkpoint else learner.parameters()
         next_validation, last_saved = progress.steps, progress.seconds
         metrics: Metrics = {}
         while True:
@@ -173,7 +204,8 @@ def learn(
 
             progress.seconds = time.monotonic() - start_time
             if validating or progress.seconds - last_saved >= _SECONDS_BETWEEN_CHECKPOINTS:
-                run_folder.write_checkpoint(folder, Checkpoint(progress, learner.state(), best))
+                checkpoint = Checkpoint(progress, learner.state(), best, settings)
+                run_folder.write_checkpoint(folder, checkpoint)
                 save_agent(folder, learner.saved(best), plan.tasks)
                 last_saved = progress.seconds
 
@@ -205,6 +237,10 @@ def conclude(
 def tuned_epsilon(task: Task, seed: int) -> float | None:
     """Return max-weight's best ε, or None under a budget rule where ε has no effect."""
     return tune(MaxWeight, task, seed=seed).get("epsilon")
+
+
+def _validation_tasks(plan: Plan) -> list[Task]:
+    return list(map(with_affordable_cycles, plan.tasks[:_MOST_VALIDATION_MARKETS]))
 
 
 def _validation_interval(plan: Plan, learner: Learner) -> int:

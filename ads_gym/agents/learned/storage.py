@@ -39,18 +39,22 @@ def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
 
     With one task, the agent is for that market; with several, it is for any market.
     """
-    scenario, penalties = tasks[0].as_forecast().scenario, list(map(penalty_setting, tasks))
     version = NETWORK_FORMAT if _is_network(arrays) else TABLE_FORMAT
+    version = FORMAT_VERSION if tasks[0].model.bills_value else version
+    # Within a run the description never changes, so a crash between the two leaves them matched.
+    write_arrays(folder / NUMBERS, arrays)
+    write_json(folder / DESCRIPTION, {"format_version": version, **describe_tasks(tasks)})
+
+
+def describe_tasks(tasks: list[Task]) -> dict[str, Any]:
+    """Return what a saved agent's description says of the `tasks` that it was trained on."""
+    scenario, penalties = tasks[0].as_forecast().scenario, list(map(penalty_setting, tasks))
     market = {"name": scenario.name, "fingerprint": scenario.fingerprint}
-    description = {
-        "format_version": FORMAT_VERSION if tasks[0].model.bills_value else version,
+    return {
         "settings": shared_settings(tasks[0]),
         "scenario": market if len(tasks) == 1 else None,
         "penalties": [min(penalties), max(penalties)],
     }
-    # Within a run the description never changes, so a crash between the two leaves them matched.
-    write_arrays(folder / NUMBERS, arrays)
-    write_json(folder / DESCRIPTION, description)
 
 
 def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
