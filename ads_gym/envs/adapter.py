@@ -11,7 +11,7 @@ from ads_gym._checks import one_of
 from ads_gym.errors import InputError
 from ads_gym.sim import records
 from ads_gym.sim.observing import BLOCKS
-from ads_gym.sim.prices import HIGHEST_BID
+from ads_gym.sim.offers import HIGHEST_BID
 from ads_gym.sim.records import Outcome
 from ads_gym.sim.task import Task
 

@@ -20,10 +20,9 @@ from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.learning import run_folder
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run, plot_run, write_result
-from ads_gym.learning.forecast import Forecast
+from ads_gym.learning.monitoring import DurationForecast, metrics_log
 from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
-from ads_gym.learning.tensorboard_log import metrics_log
 from ads_gym.learning.validation import Validation
 from ads_gym.scoring.defaults import with_affordable_cycles
 from ads_gym.scoring.statistics import Estimate
@@ -180,7 +179,7 @@ def _learn_from(
     settings = run_folder.fixed_settings(plan, hyperparameters)
     validation = Validation(_validation_tasks(plan), progress.epsilons, plan, learner)
     validation_interval = _validation_interval(plan, learner)
-    forecast = Forecast(plan.steps, validation_interval)
+    forecast = DurationForecast(plan.steps, validation_interval)
 
     with (
         metrics_log(folder / "tensorboard", repr(hyperparameters)) as log,

@@ -1,7 +1,7 @@
 """The market: validated and immutable, with built-ins, a generator and files."""
 
+from ads_gym.scenario.derived import misestimate_ctr
 from ads_gym.scenario.drift import Drift
-from ads_gym.scenario.estimates import misestimate_ctr
 from ads_gym.scenario.generator import generate_scenario
 from ads_gym.scenario.loading import load_scenario
 from ads_gym.scenario.market import Scenario

@@ -45,8 +45,7 @@ class ShortTermType:
             "unhappiness_weight": number("unhappiness_weight", self.unhappiness_weight, above=True),
             "unhappiness_power": number("unhappiness_power", self.unhappiness_power, 1, above=True),
         }
-        for field, value in checked.items():
-            object.__setattr__(self, field, value)
+        self.__dict__.update(checked)
 
     @property
     def mean_count(self) -> float:

@@ -8,7 +8,7 @@ from ads_gym.sim import draws, ledger, records
 from ads_gym.sim.compiling import inlined, subroutine
 from ads_gym.sim.matching import set_offer
 from ads_gym.sim.observing import ABSENT, observe
-from ads_gym.sim.prices import price_of_action
+from ads_gym.sim.offers import price_of_action
 from ads_gym.sim.primitives import clip
 from ads_gym.sim.records import Outcome, Rules, Workspace, World
 from ads_gym.sim.serving import serve_by_assignment, serve_by_offers, step_luck

@@ -10,7 +10,7 @@ import ads_gym
 from ads_gym import Drift, Scenario, generate_scenario
 from ads_gym.agents import DualDescent
 from ads_gym.agents.learned.storage import unpack_prices
-from ads_gym.learning import forecast
+from ads_gym.learning import monitoring
 from ads_gym.learning.td.learner import TemporalDifferenceLearner
 from ads_gym.learning.td.practice import practice_task, resampled
 from ads_gym.scenario.derived import cycle_queries
@@ -168,8 +168,8 @@ def test_costly_episodes_are_cut_only_where_cycles_are_alike():
 @pytest.mark.parametrize(("planned", "said"), [(60_000, "about 10 min more"), (5000, "")])
 def test_a_long_run_says_once_how_long_it_expects_to_take(planned, said, monkeypatch, capsys):
     seconds = itertools.count()  # a second passes in each round, of 100 steps
-    monkeypatch.setattr(forecast.time, "monotonic", lambda: next(seconds))
-    timer = forecast.Forecast(planned, validation_interval=planned)
+    monkeypatch.setattr(monitoring.time, "monotonic", lambda: next(seconds))
+    timer = monitoring.DurationForecast(planned, validation_interval=planned)
     for steps in range(100, 1000, 100):
         timer.after_round(steps)
     message = capsys.readouterr().err

@@ -21,8 +21,8 @@ from ads_gym.scenario.derived import cycle_queries
 from ads_gym.sim.model import REVENUE
 from ads_gym.theory.offline.birkhoff import decompose
 from ads_gym.theory.offline.impressions import most_clicks, widest_margin
+from ads_gym.theory.offline.optimum import prices_for_each
 from ads_gym.theory.offline.program import placements
-from ads_gym.theory.offline.repeated import prices_for_each
 from ads_gym.theory.offline.short_term import solve_short_term
 from tests.markets import (
     BOTH,

@@ -127,7 +127,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
 @lru_cache(maxsize=32)  # tuning replays the same traffic many times
 def _dual_prices(market: Scenario, model: Model, cycle_queries: bytes) -> np.ndarray:
     """The offline optimum's prices for each row of mean queries, which come as an array's bytes."""
-    from ads_gym.theory.offline.repeated import prices_for_each
+    from ads_gym.theory.offline.optimum import prices_for_each
 
     queries = np.frombuffer(cycle_queries).reshape(-1, market.num_keywords)
     return prices_for_each(market, model, queries)

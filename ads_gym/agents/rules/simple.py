@@ -6,8 +6,7 @@ import numpy as np
 
 from ads_gym.agents.base import OfferAgent, RandomisedAgent
 from ads_gym.errors import TooLargeError
-from ads_gym.sim.offers import to_actions
-from ads_gym.sim.prices import prices_of_actions
+from ads_gym.sim.offers import prices_of_actions, to_actions
 
 _MOST_LISTED_ACTIONS = 4096
 

@@ -7,7 +7,7 @@ from ads_gym.learning.td.lost_value import LostValue
 
 # The standard deviation of a random change to each drift, between cycles. To the table it looks
 # like a change in the values, so it learns to recover from one even where its log has none.
-_JOLT = 0.05
+_DRIFT_NOISE = 0.05
 
 
 class Drifts:
@@ -35,5 +35,5 @@ class Drifts:
     def end_cycle(self, past: np.ndarray) -> None:
         """Move the drifts, given a whole cycle's (clients, batch) `past` scores."""
         if self._table.following_rate:
-            jolted = self.values + self._rng.normal(0, _JOLT, self.values.shape)
-            self.values = self._table.drifts_after(jolted, past.T[: len(jolted)])
+            perturbed = self.values + self._rng.normal(0, _DRIFT_NOISE, self.values.shape)
+            self.values = self._table.drifts_after(perturbed, past.T[: len(perturbed)])

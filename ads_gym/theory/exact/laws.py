@@ -38,9 +38,9 @@ class Law(NamedTuple):
         return cls(distinct[merged > NEGLIGIBLE], merged[merged > NEGLIGIBLE])
 
     @classmethod
-    def certain(cls, value: int = 0) -> "Law":
-        """Return the law of a constant."""
-        return cls(np.array([value], np.int64), np.ones(1))
+    def zero(cls) -> "Law":
+        """Return the law of the constant 0."""
+        return cls(np.zeros(1, np.int64), np.ones(1))
 
     def plus(self, other: "Law") -> "Law":
         """Return the law of the sum, by direct convolution: an FFT would lose the tails."""
@@ -53,7 +53,7 @@ class Law(NamedTuple):
     def repeated(self, times: int) -> "Law":
         """Return the law of the sum of `times` independent draws."""
         if times <= 1:
-            return self if times else Law.certain()
+            return self if times else Law.zero()
         total = self.repeated(times // 2)
         if len(total.values) <= min(len(self.values) * times // 2, _LONGEST_SQUARED):
             return total.plus(total).plus(self.repeated(times % 2))
@@ -97,7 +97,7 @@ class Grid:
 
     def page_law(self, page: np.ndarray, strides: np.ndarray) -> Law:
         """Return the law of one query's packed charges, given the pair in each slot."""
-        law, pairs = Law.certain(), self.scenario.pairs
+        law, pairs = Law.zero(), self.scenario.pairs
         for slot, pair in enumerate(page):
             if pair >= 0:
                 charge, ctr = self.bids[pair] * strides[pairs.clients[pair]], pairs.ctr[pair, slot]
@@ -106,7 +106,7 @@ class Grid:
 
     def span_law(self, pages: np.ndarray, strides: np.ndarray, first: int, stop: int) -> Law:
         """Return the law of the packed charges of time slots `first` to `stop`, given `pages`."""
-        scenario, total = self.scenario, Law.certain()
+        scenario, total = self.scenario, Law.zero()
         shown = np.flatnonzero((pages >= 0).any(axis=1))
         laws = [
             self.page_law(pages[k], strides).repeated(scenario.queries_per_arrival) for k in shown

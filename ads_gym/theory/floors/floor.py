@@ -192,7 +192,7 @@ def _search(
 ) -> tuple[Floor, float]:
     """Try each floor that holds, the tightest first, and skip those that are too much work."""
     floors, is_steady = [Floor(0.0, PER_SLOT)], scenario.drift is None
-    has_budgets, hopeless = not model.owes_service, 0.0
+    has_budgets, prune_below = not model.owes_service, 0.0
     if once:
         if is_steady and has_budgets:
             floors.append(Floor(newsvendor_floor(scenario, penalty, model), NEWSVENDOR))
@@ -209,10 +209,10 @@ def _search(
             with suppress(TooLargeError):
                 value = committed_floor(scenario, penalty, committed, model)
                 floors.append(Floor(value, COMMITTED))
-                hopeless = value * 2 / 3
+                prune_below = value * 2 / 3
     if has_budgets:
         with suppress(TooLargeError):
-            hopeless = max(hopeless, *(floor.value / 3 for floor in floors))
-            value = slot_floor(scenario, penalty, rule.caps_spend, work, hopeless, model)
+            prune_below = max(prune_below, *(floor.value / 3 for floor in floors))
+            value = slot_floor(scenario, penalty, rule.caps_spend, work, prune_below, model)
             floors.append(Floor(value, PER_SLOT))
     return max(floors, key=lambda floor: floor.value), work.spent

@@ -72,12 +72,12 @@ def slot_floor(
     penalty: float,
     hard: bool,
     work: Work,
-    hopeless: float = 0.0,
+    prune_below: float = 0.0,
     model: Model = REVENUE,
 ) -> float:
     """Return a floor under every policy's regret, under hard budgets if `hard`.
 
-    Under overdraft the search gives up if a third of its rounds leave it below `hopeless`.
+    Under overdraft the search gives up if a third of its rounds leave it below `prune_below`.
     """
     optimum = optimum_of(scenario, model).value
     if hard:
@@ -90,7 +90,7 @@ def slot_floor(
     seats = _affordable_seats(Traffic(scenario), model, penalty, work)
     clients, rounds = _plan(seats, penalty, False, work.limit - work.spent)
     work.expect(rounds * _round_work(seats, clients))
-    proof = _search(seats, clients, rounds, penalty, optimum, hopeless, work)
+    proof = _search(seats, clients, rounds, penalty, optimum, prune_below, work)
     return max(optimum - proof.ceiling, 0.0)
 
 
@@ -118,7 +118,7 @@ def _search(
     rounds: int,
     penalty: float,
     optimum: float,
-    hopeless: float,
+    prune_below: float,
     work: Work,
 ) -> _Proof:
     """The best of so many rounds. `penalty` is infinite under hard budgets."""
@@ -138,7 +138,7 @@ def _search(
             moved = search.move(shown, (last_move - done) / (last_move - first_move))
             stalled = 0 if moved else stalled + 1
         settled = stalled >= _STALLED_ROUNDS and floor < floors[-_STALLED_ROUNDS] * 1.001
-        if settled or (done == rounds // 3 and max(floors) < hopeless):
+        if settled or (done == rounds // 3 and max(floors) < prune_below):
             break
     return _Proof(optimum - max(floors), best_rents if max(floors) else search.rents)
 

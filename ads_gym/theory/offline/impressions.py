@@ -10,10 +10,11 @@ from ads_gym.scenario.derived import as_believed
 from ads_gym.scenario.loading import ScenarioLike
 from ads_gym.theory.bounds.moments import service_moment
 from ads_gym.theory.coverage import RANDOM_TRAFFIC, STEADY_MEAN, covered_market
-from ads_gym.theory.offline.fair_shares import even_shares
 from ads_gym.theory.offline.feasibility import ROUNDING_SLACK
-from ads_gym.theory.offline.program import least_shortfall, placements
-from ads_gym.theory.offline.solver import maximise
+from ads_gym.theory.offline.program import Placements, least_shortfall, placements
+from ads_gym.theory.offline.solver import UnsolvedError, maximise
+
+_TOLERANCE = 1e-9
 
 
 def most_clicks(scenario: Scenario) -> float:
@@ -69,7 +70,7 @@ def fair_requirements(
     if not reach.all():
         unseen = market.client_names[int(np.argmin(reach))]
         raise InputError(f"{unseen!r} can never be shown, so no requirement is fair to it")
-    shares = even_shares(where)
+    shares = _even_shares(where)
     widest = shares.min()
     if margin >= widest:
         given = f"margin={margin:g}" if max_queue is None else f"max_queue={max_queue:g}"
@@ -78,3 +79,41 @@ def fair_requirements(
             f"above {drift / widest:.7g} (margin below {widest:.7g})"
         )
     return shares - margin
+
+
+def _even_shares(where: Placements) -> np.ndarray:
+    """Return each client's mean impressions per cycle, in the most even division.
+
+    Clients stand in tiers, poorest first, and a tier shares alike all that those before it leave.
+    Members who cannot get their tier's share go ahead of it, until there are none.
+
+    What the clients can be served together is a flow, and so a polymatroid. There one point is best
+    for every symmetric concave utility, the logarithm included (Fujishige's lexicographically
+    optimal base). So proportional fairness needs only linear programs, and is exact.
+    """
+    tier, seen = np.zeros(where.num_clients, np.int64), set()
+    while tier.tobytes() not in seen:
+        seen.add(tier.tobytes())
+        # On a polymatroid, any weights in this order serve each tier all that is left to it.
+        priority = (tier.max() + 1.0 - tier)[where.client]
+        shown, _ = maximise(priority, [where.capacity_rows], [where.capacity])
+        tier, shares = _pooled_tiers(tier, where.by_client() @ shown)
+        served, crowded = least_shortfall(where, shares)
+        if (served >= shares * (1 - _TOLERANCE)).all():
+            return served
+        tier = np.unique(2 * tier + ~crowded, return_inverse=True)[1]
+    raise UnsolvedError("fair requirements", "rounding hid which clients are crowded out")
+
+
+def _pooled_tiers(tier: np.ndarray, served: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Merge neighbouring tiers until their shares rise. Returns each client's tier and share."""
+    # Pool adjacent violators. A pool holds its impressions, its clients and its number of tiers.
+    pools: list[np.ndarray] = []
+    for total, members in zip(np.bincount(tier, served), np.bincount(tier), strict=True):
+        pool = np.array([total, members, 1])
+        while pools and pools[-1][0] * pool[1] >= pool[0] * pools[-1][1] * (1 - _TOLERANCE):
+            pool += pools.pop()
+        pools.append(pool)
+    totals, members, tiers = np.transpose(pools)
+    merged = np.repeat(np.arange(len(pools)), tiers.astype(int))[tier]
+    return merged, (totals / members)[merged]

@@ -1,16 +1,21 @@
-"""Telling the user, as a long run begins, how long it expects to take."""
+"""What a run reports while it trains: its expected duration, and metrics for TensorBoard."""
 
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ads_gym.learning.registry import Metrics
 
 _TIMED_SECONDS = 2
 _LONG_SECONDS = 60
 
 
-class Forecast:
-    """Times the first rounds of a run of `planned_steps`, and speaks once if the rest is long."""
+class DurationForecast:
+    """Times the first rounds of a run of `planned_steps`, and prints an estimate if it is long."""
 
     def __init__(self, planned_steps: int, validation_interval: int) -> None:
         self._planned_steps, self._validation_interval = planned_steps, validation_interval
@@ -42,3 +47,31 @@ class Forecast:
                     f"{seconds / 60:,.0f} min more; steps sets its length.",
                     file=sys.stderr,
                 )
+
+
+@contextmanager
+def metrics_log(folder: Path, hyperparameters: str) -> Iterator[Callable[[int, Metrics], None]]:
+    """Yield a function that logs metrics at a step. Without TensorBoard, it does nothing.
+
+    It needs no torch.
+    """
+    if find_spec("tensorboard") is None:
+        yield lambda step, metrics: None
+        return
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.compat.proto.summary_pb2 import Summary
+    from tensorboard.plugins.text.summary_v2 import text_pb
+    from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+    with closing(EventFileWriter(str(folder))) as writer:
+
+        def write(step: int, summary: Any) -> None:
+            writer.add_event(Event(wall_time=time.time(), step=step, summary=summary))
+            writer.flush()
+
+        def log(step: int, metrics: Metrics) -> None:
+            scalars = [{"tag": tag, "simple_value": value} for tag, value in metrics.items()]
+            write(step, Summary(value=scalars))
+
+        write(0, text_pb("hyperparameters", hyperparameters))
+        yield log
