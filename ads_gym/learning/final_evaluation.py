@@ -39,12 +39,16 @@ class FinalEvaluation:
 
 
 def evaluate_run(
-    agent: Agent, untrained: Agent | None, plan: Plan, progress: Progress
+    agent: Agent, untrained: Agent | None, plan: Plan, progress: Progress, folder: Path
 ) -> FinalEvaluation:
-    """Compare `agent` with tuned max-weight, and check it against the lower bound."""
+    """Compare `agent` with tuned max-weight, check it, and write the plots and the result."""
     epsilon = progress.epsilons[0]
     reports = compare_with_max_weight(agent, untrained, plan, epsilon)
-    return FinalEvaluation(reports, epsilon, check_agent(agent, _evaluation_env(plan), plan.seed))
+    check = check_agent(agent, _evaluation_env(plan), plan.seed)
+    conclusion = FinalEvaluation(reports, epsilon, check)
+    plot_run(agent, conclusion, folder)
+    write_result(conclusion, progress, folder)
+    return conclusion
 
 
 def compare_with_max_weight(

@@ -19,7 +19,7 @@ from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.learning import run_folder
-from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run, plot_run, write_result
+from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run
 from ads_gym.learning.monitoring import DurationForecast, metrics_log
 from ads_gym.learning.registry import Learner, Metrics, hyperparameters_of, learner_named
 from ads_gym.learning.run_folder import Checkpoint, Plan, Progress
@@ -227,9 +227,7 @@ def conclude(
     conclusion = None
     if len(plan.tasks) == 1:
         agent = learner.agent(best, 0)
-        conclusion = evaluate_run(agent, learner.untrained(), plan, progress)
-        plot_run(agent, conclusion, folder)
-        write_result(conclusion, progress, folder)
+        conclusion = evaluate_run(agent, learner.untrained(), plan, progress, folder)
     return Training(folder, progress.steps, progress.seconds, progress.best_step, conclusion)
 
 
