@@ -8,6 +8,12 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _MARKUP = re.compile(r"[\\|`*_\[]")
 # Not every Markdown reader takes a backslash before these, and all take an entity.
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", "~": "&#126;", "$": "&#36;", "{": "&#123;"})
+_LATEX = str.maketrans(
+    {special: f"\\{special}" for special in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
+    | {"[": "{[}", "*": "{*}"}  # which the line break before a row would take for its options
+)
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
@@ -34,6 +40,11 @@ def plot_text(text: str) -> str:
 def markdown_text(text: str) -> str:
     """Return the text on one line, escaped so that it stays plain in a Markdown table's cell."""
     return _MARKUP.sub(r"\\\g<0>", printable(" ".join(text.split()))).translate(_ENTITIES)
+
+
+def latex_text(text: str) -> str:
+    """Return the text on one line, escaped so that it stays plain in a LaTeX table's cell."""
+    return printable(" ".join(text.split())).translate(_LATEX)
 
 
 def csv_text(text: str) -> str:

@@ -56,7 +56,7 @@ def assert_prints(out, shown, exactly):
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     if page == "tutorial-agent.md":  # which shows no figures
-        few = replace(ALL_PROBLEMS["paper"], episodes=8, ranked_episodes=8, tuning=(100, 20))
+        few = replace(ALL_PROBLEMS["paper"], episodes=8, tuning=(100, 20))
         monkeypatch.setitem(ALL_PROBLEMS, "paper", few)
     if page == "tutorial-bounds.md":  # whose chains are solved exactly, at any episode length
         monkeypatch.setitem(gym.spec("AdAllocation-v0").kwargs, "cycles", 100)

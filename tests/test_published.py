@@ -81,6 +81,9 @@ def test_the_bidders_give_their_published_figures(benchmark, outside_data):
         "Lin": [32_208, 71, 203_610],
         "RLB": [39_680, 78, 304_375],
     }
+    held_out, recent = log.episodes(52, 156), log.episodes(45, 52)
+    won = ipinyou.wins(held_out, 1969, ipinyou.fitted_rlb(recent, 1969))
+    assert held_out.predictions @ won / 130.736 == pytest.approx(0.981, abs=5e-4)
     assert ipinyou.hindsight(log.episodes(52, 156), 1969) == pytest.approx(130.736, abs=5e-4)
 
 
@@ -93,3 +96,21 @@ def test_the_matching_rules_give_their_published_ratios(name, published, benchma
         size = matching.matching_size(graph, arrivals, matching.BASELINES[name](graph, rng))
         ratios.append(size / np.count_nonzero(matching.best_matching(graph, arrivals) >= 0))
     assert_near(Estimate.of(np.array(ratios)), published, 0.0005)
+
+
+def test_the_even_spender_bids_what_would_spend_its_budget_on_the_training_log(benchmark):
+    ipinyou = benchmark("ipinyou")
+    log = ipinyou.Log(np.zeros(4), np.array([10, 20, 30, 40]), np.full(4, 0.5))
+    bid = ipinyou.even_spender(log)
+    # Winning the two cheapest of every four auctions costs 7.5 an auction.
+    assert bid(0, 7500, 0.5) == bid(900, 750, 0.5) == 20 and bid(999, 26, 0.5) == np.inf
+
+
+def test_the_sampled_matchings_are_best_ones_and_least_demand_spares_the_popular(benchmark):
+    matching = benchmark("matching")
+    graph = matching.sparse.csr_array(np.triu(np.ones((6, 6))))
+    chances = matching.link_chances(graph, 20, np.random.default_rng(0))
+    arrivals = np.random.default_rng(0).integers(6, size=(20, 6))
+    sizes = [np.count_nonzero(matching.best_matching(graph, each) >= 0) for each in arrivals]
+    assert chances.sum() == pytest.approx(np.mean(sizes)) and not np.tril(chances, -1).any()
+    assert matching.least_demand(graph)(0, 0, np.array([5, 2, 4])) == 2

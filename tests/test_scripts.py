@@ -26,6 +26,7 @@ PUBLIC = [
 ]
 SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),
+    "baselines/clock_search.py": ("--problems duo --candidates 1 --episodes 2", "the best gain"),
     "baselines/control_variates.py": ("--quick", "times smaller"),
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),

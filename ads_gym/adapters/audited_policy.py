@@ -149,16 +149,26 @@ class AuditedPolicy(Policy):
         rng_at_end.restore()
 
     def without_memory(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-        """One fresh agent's actions for unrelated observations. It follows a batch of episodes."""
-        observations = self._normalised(observations)
-        input_format, count = self._formats[0], len(observations)
-        agents = [self._factory.for_audit()] * (
-            1 if input_format.batching is Batching.BATCH else count
-        )
+        """Return one fresh agent's actions for unrelated observations, after a batch of episodes.
+
+        Unless the agent is of a known kind or is declared to have no memory, it must be seen to
+        keep no state: a memory that only rarely matters would not show in its actions.
+        """
+        agent, input_format, count = self._factory.for_audit(), self._formats[0], len(observations)
+        state = None if self._is_known or self._entry.memory is False else ReachableState(agent)
+        before = state and (state.own_digest(agent), state.shared_digest())
+        agents = [agent] * (1 if input_format.batching is Batching.BATCH else count)
         group = AgentGroup(agents, self.signature, input_format)
-        actions = group.act(observations, masks, np.ones(count, bool))
+        actions = group.act(self._normalised(observations), masks, np.ones(count, bool))
         if group.memories[0] is not None:
             raise InputError("it keeps a state")
+        if state and not (
+            state.is_fully_visible() and before == (state.own_digest(agent), state.shared_digest())
+        ):
+            raise UndeclaredError(
+                "it keeps a state, or may keep one where that cannot be seen; if its action "
+                "depends on the observation alone, declare ads_gym.Entry(agent, memory=False)"
+            )
         return actions
 
     def description(self) -> str:

@@ -48,6 +48,10 @@ _LIBRARY_FOLDERS = (
     str(Path(ads_gym.__file__).parent),
     "<frozen",
 )
+_KNOWN_LIBRARIES = {
+    *("ads_gym", "gymnasium", "numpy", "scipy", "torch", "stable_baselines3", "sb3_contrib"),
+    *sys.stdlib_module_names,
+}
 
 
 class ReachableState:
@@ -71,6 +75,15 @@ class ReachableState:
     def shared_digest(self) -> tuple[int, list[str]]:
         """A value that changes whenever anything that copies share does, generators aside."""
         return self._survey().digest(), _tensor_sums(self._own.shared)
+
+    def is_fully_visible(self) -> bool:
+        """Whether the digests cover all the state that the agent could keep.
+
+        They do not cover opaque objects, nor the globals of installed code. A few libraries are
+        known to keep no state there that changes a result.
+        """
+        met = (*self._own.visited.values(), *self._outside.visited.values())
+        return not self.has_opaque_parts and not any(map(_is_unknown_library, met))
 
     def overlaps(self, other: "ReachableState") -> bool:
         """Whether two agents hold the same opaque object."""
@@ -232,6 +245,16 @@ def _is_users(code: Any) -> bool:
     return _is_users_file(getattr(sys.modules[code.__module__], "__file__", None))
 
 
+def _is_unknown_library(value: Any) -> bool:
+    if isinstance(value, ModuleType):
+        module, is_users = value.__name__, _is_users_file(vars(value).get("__file__"))
+    elif isinstance(value, FunctionType | type):
+        module, is_users = str(value.__module__), _is_users(value)
+    else:
+        return False
+    return not is_users and module.partition(".")[0] not in _KNOWN_LIBRARIES
+
+
 def _is_users_file(file: str | None) -> bool:
     return file is not None and not (file.startswith(_LIBRARY_FOLDERS) or "site-packages" in file)
 
@@ -249,9 +272,12 @@ def _named_by(code: Any, is_shared: bool) -> list[Any]:
     if not _is_users(code):
         return held[:1]
     blocks = list(_code_blocks(code.__code__))
-    instructions = (each for block in blocks for each in dis.get_instructions(block))
+    instructions = [each for block in blocks for each in dis.get_instructions(block)]
     names = dict.fromkeys(each.argval for each in instructions if each.opname.endswith("_GLOBAL"))
     values = [code.__globals__.get(name) for name in names]
+    values += [
+        sys.modules.get(each.argval) for each in instructions if each.opname == "IMPORT_NAME"
+    ]
     attributes = dict.fromkeys(name for block in blocks for name in block.co_names)
     for module in [each for each in values if isinstance(each, ModuleType)]:
         if _is_users_file(vars(module).get("__file__")):

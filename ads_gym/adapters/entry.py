@@ -9,6 +9,8 @@ from ads_gym._checks import brief, one_of, whole_number
 from ads_gym.errors import InputError
 
 EnvKind = Literal["single", "vector", "sb3"]
+Division = Literal["none", "forecast", "simulator"]
+"""The prior information about a problem's traffic that an agent has, from least to most."""
 
 
 class UndeclaredError(InputError):
@@ -24,10 +26,10 @@ class Entry:
     Args:
         agent: a function, a torch module, or an object with `predict` or the named `method`.
         make: in place of `agent`, a function that takes an env and returns a fresh agent. It is
-            called for each agent that is needed, with a vector env of the believed market.
+            called for each agent that is needed, with a vector env of the forecast market.
         train: in place of `agent`, for the leaderboard: a function that takes an env and a seed,
             and returns a trained agent or its `Entry`. It is called for each run on each problem.
-            The env holds the believed market, is of the kind `wraps`, and is under `wrappers`.
+            The env holds the forecast market, is of the kind `wraps`, and is under `wrappers`.
         runs: for the leaderboard, whose intervals then cover the runs as well as the traffic. In
             place of `agent`, a list with an agent or an `Entry` from each run of one method. Or
             with `train`, how many runs to train; by default 3.
@@ -49,6 +51,10 @@ class Entry:
             queries to its observations.
         knows_rates: for the leaderboard, whether it was given the query rates.
         told: for the leaderboard, what else it was given, in a few words.
+        division: for the leaderboard, its prior information: "none" about the traffic, the
+            "forecast" market, or the true "simulator". It also sets the market that `make` and
+            `train` are given; under "none" that has made-up traffic. By default it is "forecast"
+            with `train`, and otherwise "simulator", since the agent could have used anything.
     """
 
     agent: object = None
@@ -67,6 +73,7 @@ class Entry:
     observes_traffic: bool = False
     knows_rates: bool | None = None
     told: str = ""
+    division: Division | None = None
 
     def __post_init__(self) -> None:
         listed_runs = self.runs if self.train is None else None
@@ -81,6 +88,8 @@ class Entry:
         if isinstance(self.agent, Entry):
             raise InputError("agent is already an Entry; use dataclasses.replace to change it")
         one_of("wraps", self.wraps, get_args(EnvKind))
+        if self.division is not None:
+            one_of("division", self.division, get_args(Division))
         is_normaliser = (
             self.normaliser is False
             or isinstance(self.normaliser, str | os.PathLike)

@@ -14,7 +14,7 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv
 
 from ads_gym.adapters.calling import AgentGroup, Batching, CallSignature, InputFormat
 from ads_gym.adapters.copying import ReachableState
-from ads_gym.adapters.entry import Entry, EnvKind, UndeclaredError
+from ads_gym.adapters.entry import Division, Entry, EnvKind, UndeclaredError
 from ads_gym.adapters.factories import can_reset
 from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.agents.base import Agent, believed_task
@@ -22,6 +22,7 @@ from ads_gym.envs.adapter import EnvLike, action_space, task_of
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, describe
+from ads_gym.scenario.priors import with_unknown_traffic
 from ads_gym.scoring.arrays import is_instance
 from ads_gym.scoring.driver import EnvDriver
 from ads_gym.sim.task import Task
@@ -61,7 +62,7 @@ class PreparedEntry(Entry):
 
 
 def prepare(given: Any, env: EnvLike) -> PreparedEntry:
-    """Prepare an agent or an `Entry`. One that makes its agent is shown the forecast market."""
+    """Prepare an agent or an `Entry`. One that makes its agent is shown its division's market."""
     if isinstance(given, PreparedEntry):
         return given
     if given is None:
@@ -73,7 +74,7 @@ def prepare(given: Any, env: EnvLike) -> PreparedEntry:
         )
     declared = {each.name: getattr(entry, each.name) for each in fields(Entry)}
     if entry.make:
-        remake = partial(entry.make, wrapped_env(entry, _forecast_env(env)))
+        remake = partial(entry.make, wrapped_env(entry, _prior_env(env, entry.division)))
         return PreparedEntry(**declared | {"agent": remake()}, remake=remake)
     if inspect.ismethod(entry.agent) and entry.agent.__name__ == "predict":
         declared["agent"] = entry.agent.__self__
@@ -91,7 +92,7 @@ def prepare_or_make(candidate: Any, env: VectorEnv) -> PreparedEntry:
         return prepare(candidate, env)
     if not callable(candidate):
         raise InputError(f"{candidate!r} is no agent, and does not make one from an env")
-    forecast = cache(partial(_forecast_env, env))
+    forecast = cache(partial(_prior_env, env))
     parameters = list(inspect.signature(candidate).parameters.values())
     if parameters and parameters[0].name == "env":
         return _made_by(lambda: candidate(forecast()), env)
@@ -172,8 +173,15 @@ def _error_as_policy(function: Any, env: VectorEnv) -> Exception | None:
     return errors[0]
 
 
-def _forecast_env(env: EnvLike) -> VectorEnv:
-    return vector_env(believed_task(task_of(env)), getattr(env, "num_envs", 1))
+def prior_task(task: Task, division: Division | None) -> Task:
+    """Return `task` as an agent of this division may know it; by default, by its forecast."""
+    if division == "none":
+        return replace(task, scenario=with_unknown_traffic(task.scenario), traffic=None)
+    return task if division == "simulator" else believed_task(task)
+
+
+def _prior_env(env: EnvLike, division: Division | None = None) -> VectorEnv:
+    return vector_env(prior_task(task_of(env), division), getattr(env, "num_envs", 1))
 
 
 def wrapped_env(entry: Entry, env: Any) -> Any:

@@ -22,7 +22,8 @@ def adapted_steady_state(entry: PreparedEntry, task: Task, work: Work) -> Steady
     """Return the agent's steady state. One that has a memory or acts at random is refused.
 
     An outside agent plays a few episodes, and a fresh one is then given those observations all at
-    once and in reverse order. Only a function of the observation gives the same actions.
+    once and in reverse order. Only a function of the observation gives the same actions. Its state
+    is also watched whenever the chain asks it for actions.
     """
     agent = entry.agent
     require_a_chain(agent, task)

@@ -1,142 +1,155 @@
-"""What `leaderboard` returns: the rows, their summary scores, and both as Markdown tables."""
+"""What `leaderboard` returns: the results, with their tables in Markdown, CSV and LaTeX."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from ads_gym._checks import one_of
-from ads_gym._text import markdown_text
-from ads_gym.benchmark.problems import ALL_PROBLEMS, TRACKS, VERSION, track_of
-from ads_gym.benchmark.scores import Score, floor_score, score_of
-from ads_gym.benchmark.standings import FORMAT_VERSION, REFERENCE, Standing
+from ads_gym._text import latex_text, markdown_text
+from ads_gym.benchmark.problems import ALL_PROBLEMS, TRACKS, track_of
+from ads_gym.benchmark.results import Results
+from ads_gym.benchmark.scores import floor_score, score_of
+from ads_gym.benchmark.standings import BEST_RULE, REFERENCE, Standing, division_of
 from ads_gym.scoring.statistics import Estimate, rounded_down
+from ads_gym.scoring.tables import csv_table
 
+Lines = list[list[str]]
+"""The cells of a table, with its header first."""
 _ROW_HEADER = (
-    *("Scenario", "Agent", "Knows rates", "Also told"),
-    *("Regret", "Less max-weight's", "Floor", "Verdict"),
+    *("Scenario", "Agent", "Knows rates", "Also told", "Division"),
+    *("Regret", "Less the best rule's", "Less max-weight's", "Floor", "Verdict"),
 )
 _YES_OR_NO = {True: "yes", False: "no", None: "not stated"}
 # The summary gives details such as a training budget if they take no more values than this.
 _MOST_DETAILS = 2
 
 
-@dataclass(frozen=True)
-class Leaderboard:
-    """Agents' results on some of the benchmark's problems."""
-
-    standings: list[Standing]
-    left_out: dict[tuple[str, str], str]
-    """By (problem, agent), why the agent does not fit the problem."""
-    version: int = VERSION
-    """The benchmark's version."""
-
-    def score(self, agent: str, track: str | None = None) -> Score:
-        """Return an agent's summary score over this board's problems, or those of one `track`."""
-        one_of("agent", agent, self._agents())
-        if track is not None:
-            one_of("track", track, self._tracks())
-        return score_of(self._rows_of(agent), self._references(track))
+class Leaderboard(Results):
+    """Agents' results on some of the benchmark's problems, and tables of them."""
 
     def summary(self) -> str:
-        """Return a Markdown table of the scores, agents by tracks, with what each was told."""
-        columns = [None, *self._tracks()]
-        lines = [["Agent", *map(self._column_title, columns), "Knows rates", "Also told"]]
-        for agent in self._agents():
-            rows = self._rows_of(agent)
-            knows_rates = " or ".join(dict.fromkeys(_YES_OR_NO[row.knows_rates] for row in rows))
-            scores = (self._score_text(agent, track) for track in columns)
-            lines.append([agent, *scores, knows_rates, _told_in_short(rows)])
-        floors = (floor_score(self._references(track)) for track in columns)
-        floor_texts = ("none" if floor is None else rounded_down(floor, 3) for floor in floors)
-        lines.append(["the floor", *floor_texts, "", "a proof"])
-        return _markdown_table(lines, aligned=True)
+        """Return a Markdown table of the scores, with what each agent was told."""
+        return _markdown_table(self._summary_lines(), aligned=True)
 
     def tables(self) -> dict[str, str]:
         """Return a Markdown table of the rows for each track, by the track's name."""
         tracks: dict[str, list[str]] = {}
-        for problem in self._problems():
+        for problem in self.problems:
             tracks.setdefault(track_of(problem) or "other", []).append(problem)
-        return {track: self._table_of(problems) for track, problems in tracks.items()}
+        return {track: _markdown_table(self._row_lines(names)) for track, names in tracks.items()}
 
     def __str__(self) -> str:
         """A Markdown table of the rows. One that was left out has the reason for its verdict."""
-        return self._table_of(self._problems())
+        return _markdown_table(self._row_lines(self.problems))
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the board for `--json`. A score whose track is None is the overall one."""
-        return {
-            "format_version": FORMAT_VERSION,
-            "benchmark_version": self.version,
-            "scores": [
-                {"agent": agent, "track": track, **asdict(self.score(agent, track))}
-                for agent in self._agents()
-                for track in (None, *self._tracks())
-            ],
-            "standings": [standing.to_dict() for standing in self.standings],
-            "left_out": [
-                {"scenario": scenario, "agent": agent, "reason": reason}
-                for (scenario, agent), reason in self.left_out.items()
-            ],
-        }
+    def to_csv(self, table: Literal["rows", "summary"] = "rows") -> str:
+        """Return the rows or the summary scores as CSV, with every figure in its own column."""
+        if one_of("table", table, ("rows", "summary")) == "summary":
+            tracks = None, *self.tracks
+            return csv_table([self._scores(name, each) for name in self.agents for each in tracks])
+        rows = [self._figures(row) for row in self.standings + self.rows_of(BEST_RULE)]
+        left_out = [
+            {"scenario": scenario, "agent": agent, "verdict": f"left out: {reason}"}
+            for (scenario, agent), reason in self.left_out.items()
+        ]
+        return csv_table(rows + left_out)
 
-    def _problems(self) -> list[str]:
-        return list(dict.fromkeys(row.scenario for row in self.standings))
+    def to_latex(self, table: Literal["rows", "summary"] = "summary") -> str:
+        """Return the summary scores or the rows as a LaTeX `tabular`, which needs no package."""
+        is_summary = one_of("table", table, ("rows", "summary")) == "summary"
+        lines = self._summary_lines() if is_summary else self._row_lines(self.problems)
+        # What an agent was told is too long for a printed page, and its division sums it up.
+        kept = [
+            at for at, title in enumerate(lines[0]) if title not in ("Knows rates", "Also told")
+        ]
+        header, *body = (" & ".join(latex_text(line[at]) for at in kept) + r" \\" for line in lines)
+        begin, rule = rf"\begin{{tabular}}{{{'l' * len(kept)}}}", r"\hline"
+        return "\n".join([begin, rule, header, rule, *body, rule, r"\end{tabular}", ""])
 
-    def _tracks(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(track_of, self._problems()))))
+    def _summary_lines(self) -> Lines:
+        """The overall scores against both references, and each track's against the best rules."""
+        columns = [(BEST_RULE, None), (REFERENCE, None), *((BEST_RULE, t) for t in self.tracks)]
+        titles = (self._column_title(*column) for column in columns)
+        lines = [["Agent", "Division", *titles, "Knows rates", "Also told"]]
+        for agent in self.agents:
+            rows = self.rows_of(agent)
+            knows_rates = " or ".join(dict.fromkeys(_YES_OR_NO[row.knows_rates] for row in rows))
+            scores = (self._score_text(agent, *column) for column in columns)
+            lines.append([agent, division_of(rows), *scores, knows_rates, _told_in_short(rows)])
+        floors = (floor_score(self.rows_of(*column)) for column in columns)
+        floor_texts = ("none" if floor is None else rounded_down(floor, 3) for floor in floors)
+        return [*lines, ["the floor", "", *floor_texts, "", "a proof"]]
 
-    def _agents(self) -> list[str]:
-        names = [row.agent for row in self.standings] + [agent for _, agent in self.left_out]
-        return list(dict.fromkeys(names))
-
-    def _rows_of(self, agent: str) -> list[Standing]:
-        return [row for row in self.standings if row.agent == agent]
-
-    def _references(self, track: str | None) -> list[Standing]:
-        """Max-weight's rows in one track, or in all."""
-        rows = self._rows_of(REFERENCE)
-        return [row for row in rows if track in (None, track_of(row.scenario))]
-
-    def _column_title(self, track: str | None) -> str:
+    def _column_title(self, reference: str, track: str | None) -> str:
         """It says so if the board has only some of the problems, whose score is not the track's."""
-        title, run = track or "overall", len(self._references(track))
-        whole = len(TRACKS[track] if track else ALL_PROBLEMS)
+        title = track or ("vs best rule" if reference == BEST_RULE else "vs max-weight")
+        run, whole = len(self.rows_of(REFERENCE, track)), len(TRACKS.get(track or "", ALL_PROBLEMS))
         return title if run == whole else f"{title}, {run} of {whole}"
 
-    def _score_text(self, agent: str, track: str | None) -> str:
-        score = self.score(agent, track)
+    def _score_text(self, agent: str, reference: str, track: str | None) -> str:
+        rows, references = self.rows_of(agent), self.rows_of(reference, track)
+        score = score_of(rows, references)
         if score.value is not None and score.interval is not None:
             # The interval is wider above the score than below it.
             return str(Estimate(score.value, score.interval[1] - score.value))
-        entered = [row for row in self._references(track) if row.scenario not in score.skipped]
-        if track is None or not entered:
+        entered = [row for row in references if row.scenario not in score.skipped]
+        if not entered:
             return ""
-        on_those = score_of(self._rows_of(agent), entered).value
-        return f"({on_those:.2f} on {len(entered)} of {len(score.problems)})"
+        return f"({score_of(rows, entered).value:.2f} on {len(entered)} of {len(references)})"
 
-    def _table_of(self, problems: list[str]) -> str:
+    def _row_lines(self, problems: list[str]) -> Lines:
         lines = [list(_ROW_HEADER)]
         for problem in problems:
-            lines += [_cells_of(row) for row in self.standings if row.scenario == problem]
+            rows = [row for row in self.standings if row.scenario == problem]
+            lines += [self._cells(row) for row in (*rows, self.best_rule_on(problem))]
             lines += [
-                [scenario, agent, "", "", "", "", "", f"left out: {reason}"]
+                [scenario, agent, *[""] * (len(_ROW_HEADER) - 3), f"left out: {reason}"]
                 for (scenario, agent), reason in self.left_out.items()
                 if scenario == problem
             ]
-        return _markdown_table(lines)
+        return lines
+
+    def _cells(self, row: Standing) -> list[str]:
+        is_best_rule = row.agent == BEST_RULE
+        return [
+            row.scenario,
+            f"{BEST_RULE}: {row.settings['rule']}" if is_best_rule else row.agent,
+            _YES_OR_NO[row.knows_rates],
+            "; ".join(_told_clauses(row)),
+            row.division,
+            _with_interval(row.regret),
+            "" if is_best_rule else _with_interval(self.versus_best_rule(row)),
+            "" if row.agent == REFERENCE else _with_interval(row.versus_max_weight),
+            "none" if row.floor is None else f"{rounded_down(row.floor, 3)} ({row.floor_name})",
+            row.verdict if row.verified else f"{row.verdict}; the score is unverified",
+        ]
+
+    def _figures(self, row: Standing) -> dict[str, Any]:
+        figures = {name: getattr(row, name) for name in ("scenario", "agent", "division", "runs")}
+        estimates = {
+            "regret": row.regret,
+            "versus_best_rule": self.versus_best_rule(row),
+            "versus_max_weight": row.versus_max_weight,
+        }
+        for name, estimate in estimates.items():
+            figures |= _with_ends(name, estimate.mean, estimate.interval())
+        rest = "floor", "verdict", "verified", "knows_rates", "told", "benchmark_version"
+        figures["best_rule"] = self.best_rule_on(row.scenario).settings["rule"]
+        return figures | {name: getattr(row, name) for name in rest}
+
+    def _scores(self, agent: str, track: str | None) -> dict[str, Any]:
+        headline, score = self.vs_best_rule(agent, track), self.score(agent, track)
+        division = division_of(self.rows_of(agent, track))
+        return (
+            {"agent": agent, "track": track or "overall", "division": division}
+            | _with_ends("vs_best_rule", headline.value, headline.interval)
+            | _with_ends("score", score.value, score.interval)
+            | {"problems": len(score.problems), "skipped": len(score.skipped)}
+        )
 
 
-def _cells_of(row: Standing) -> list[str]:
-    return [
-        row.scenario,
-        row.agent,
-        _YES_OR_NO[row.knows_rates],
-        "; ".join(_told_clauses(row)),
-        _with_interval(row.regret),
-        "" if row.agent == REFERENCE else _with_interval(row.versus_max_weight),
-        "none" if row.floor is None else f"{rounded_down(row.floor, 3)} ({row.floor_name})",
-        row.verdict if row.verified else f"{row.verdict}; the score is unverified",
-    ]
+def _with_ends(name: str, value: Any, interval: tuple[float, float] | None) -> dict[str, Any]:
+    low, high = interval or (None, None)
+    return {name: value, f"{name}_low": low, f"{name}_high": high}
 
 
 def _with_interval(estimate: Estimate) -> str:

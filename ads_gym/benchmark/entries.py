@@ -14,12 +14,12 @@ import numpy as np
 
 from ads_gym.adapters.entry import Entry
 from ads_gym.adapters.loading import AgentSource
-from ads_gym.adapters.preparing import PreparedEntry, new_env, prepare, prepare_or_make
+from ads_gym.adapters.preparing import PreparedEntry, new_env, prepare, prepare_or_make, prior_task
 from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.adapters.sb3 import SavedModel
-from ads_gym.agents.base import believed_task
 from ads_gym.agents.learned.storage import DESCRIPTION
 from ads_gym.agents.loading import build_agent
+from ads_gym.benchmark.standings import DIVISIONS, TRAINED_ON
 from ads_gym.envs.vector import AdVectorEnv
 from ads_gym.errors import InputError
 from ads_gym.scoring.statistics import spread_seed
@@ -45,15 +45,18 @@ def prepare_runs(given: Any, env: AdVectorEnv) -> list[PreparedEntry]:
 
 
 def _trained_runs(entry: Any, task: Task) -> Iterator[Entry]:
+    division = entry.division or "forecast"
     for index in range(entry.runs or _DEFAULT_TRAINING_RUNS):
         with seeded_global_generators(index, "training an entry") as seed:
-            env = new_env(believed_task(task), entry.wraps, entry.num_envs, seed)
+            env = new_env(prior_task(task, division), entry.wraps, entry.num_envs, seed)
             trained = entry.train(entry.wrappers(env) if entry.wrappers else env, seed)
         if trained is None:
             raise InputError("train must return the agent that it trained, got None")
         run = entry.for_run(trained)
-        told = "; ".join(filter(None, ["trained here", "on the believed market", run.told]))
-        yield replace(run, told=told)
+        told = "; ".join(filter(None, ["trained here", TRAINED_ON[division], run.told]))
+        # A run may own up to more prior information than it was given, but not to less.
+        most = max(division, run.division or division, key=DIVISIONS.index)
+        yield replace(run, told=told, division=most)
 
 
 @contextmanager
@@ -78,7 +81,7 @@ def saved_entries(folder: Path, deterministic: bool = True) -> dict[str, dict[st
     """Return, by name and problem, the entries whose runs are saved as NAME/PROBLEM/RUN/.
 
     A run is one of our run folders, or holds a Stable-Baselines3 model.zip, which is a pickle. An
-    about.json beside the runs may give `knows_rates` and `told`.
+    about.json beside the runs may give `knows_rates`, `told` and `division`.
     """
     entries: dict[str, dict[str, Entry]] = {}
     for row in sorted(folder.expanduser().absolute().glob("[!.]*/[!.]*/")):
@@ -103,6 +106,6 @@ def _about(path: Path) -> dict[str, Any]:
         about = json.loads(path.read_bytes()) if path.exists() else {}
     except ValueError as error:
         raise InputError(f"cannot read {path}: {error}") from None
-    if not isinstance(about, dict) or about.keys() - {"knows_rates", "told"}:
-        raise InputError(f"{path} may hold only knows_rates and told")
+    if not isinstance(about, dict) or about.keys() - {"knows_rates", "told", "division"}:
+        raise InputError(f"{path} may hold only knows_rates, told and division")
     return about

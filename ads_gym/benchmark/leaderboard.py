@@ -10,7 +10,7 @@ from ads_gym._checks import one_of, whole_number
 from ads_gym.agents.loading import require_known
 from ads_gym.benchmark.board import Leaderboard
 from ads_gym.benchmark.problems import ALL_PROBLEMS, PROBLEMS, problem_name
-from ads_gym.benchmark.ranking import LeftOut, ProblemJob
+from ads_gym.benchmark.ranking import LEARNER_ROWS, LeftOut, ProblemJob
 from ads_gym.benchmark.runners import (
     JobResult,
     JobResults,
@@ -18,7 +18,7 @@ from ads_gym.benchmark.runners import (
     run_in_workers,
     run_stored_jobs,
 )
-from ads_gym.benchmark.standings import REFERENCE, Standing
+from ads_gym.benchmark.standings import BEST_RULE, REFERENCE, Standing
 from ads_gym.errors import InputError, no_effect
 from ads_gym.learning.registry import LEARNERS
 
@@ -34,12 +34,13 @@ def leaderboard(
     jobs: int | None = None,
     cluster: str | None = None,
 ) -> Leaderboard:
-    """Score agents on the benchmark, beside tuned max-weight.
+    """Score agents on the benchmark, beside tuned max-weight and each problem's best rule.
 
     Args:
         own_agents: by name, an agent, an `Entry`, or what makes an agent from a vector env of the
-            believed market. Or a dict of these by problem, which skips the problems that it lacks.
-        agents: names for `load_agent`, or a learner's name to train it on each problem. By
+            forecast market. Or a dict of these by problem, which skips the problems that it lacks.
+        agents: names for `load_agent`, or a learner's name to train it on each problem. A learner
+            trains on the true simulator, or as in "td-forecast" on the forecast market. By
             default, all of ours that suit each problem, `adaptive` and `td` among them.
         scenarios: the problems, by name or env id; by default the first six with steady traffic.
         out: a folder in which to keep our agents' rows, so that a later call need not redo them.
@@ -51,23 +52,26 @@ def leaderboard(
 
     Returns:
         A board. It has the rows as `standings`, and by (problem, agent) the reason why any were
-            `left_out`. `score(agent, track=None)` gives one summary score, and `summary()` a table
-            of them all. Printing the board gives the table of rows.
+            `left_out`. `vs_best_rule(agent, track=None)` gives the headline score, `score` the
+            same against max-weight, and `summary()` a table of both. Printing the board gives the
+            table of rows. `to_csv()` and `to_latex()` give the tables in those formats.
     """
     own_agents = {name: _by_problem(given) for name, given in (own_agents or {}).items()}
-    require_known(agents or (), LEARNERS)
+    require_known(agents or (), LEARNER_ROWS)
     require_one_place(jobs, cluster)
-    if whole_number("runs", runs) > 1 and not (agents is None or set(agents) & set(LEARNERS)):
+    if whole_number("runs", runs) > 1 and not (agents is None or set(agents) & set(LEARNER_ROWS)):
         no_effect("runs", f"only {', '.join(LEARNERS)} are trained; see Entry for your own runs")
     problems = list(dict.fromkeys(map(_checked_problem, scenarios)))
-    for name in own_agents.keys() & {REFERENCE, *(agents or ())}:
+    for name in own_agents.keys() & {REFERENCE, BEST_RULE, *(agents or ())}:
         raise InputError(f"own_agents may not reuse the name {name!r}")
     problem_jobs, places = [], []
     for name in problems:
-        wanted = [REFERENCE, *(ALL_PROBLEMS[name].entrants if agents is None else agents)]
+        problem = ALL_PROBLEMS[name]
+        references = [REFERENCE, BEST_RULE] if problem.best_rule else [REFERENCE]
+        wanted = [*references, *(problem.entrants if agents is None else agents)]
         ours = tuple(agent for agent in dict.fromkeys(wanted) if agent not in own_agents)
         entered = {agent: given[name] for agent, given in own_agents.items() if name in given}
-        problem_jobs.append(ProblemJob(name, ALL_PROBLEMS[name], ours, entered, runs))
+        problem_jobs.append(ProblemJob(name, problem, ours, entered, runs))
         places += [(name, agent) for agent in (*ours, *own_agents)]
 
     run = partial(_run, processes=1 if own_agents and not jobs else jobs, cluster=cluster)
@@ -79,14 +83,17 @@ def leaderboard(
             failures.append(f"{name}: {result.error}")
         for row in result.figures.get("rows", ()):
             results[row.scenario, row.agent] = row
-            if on_standing and isinstance(row, Standing):
+            if on_standing and isinstance(row, Standing) and row.agent != BEST_RULE:
                 on_standing(row)
     if failures:
         raise InputError(f"a worker failed on {'; '.join(failures)}; jobs=1 uses no workers")
 
     rows = [results[place] for place in places if place in results]
     left_out = {(row.scenario, row.agent): row.reason for row in rows if isinstance(row, LeftOut)}
-    return Leaderboard([row for row in rows if isinstance(row, Standing)], left_out)
+    standings = [row for row in rows if isinstance(row, Standing)]
+    best_rules = [row for row in standings if row.agent == BEST_RULE]
+    standings = [row for row in standings if row.agent != BEST_RULE]
+    return Leaderboard(standings, left_out, best_rules=best_rules)
 
 
 def _checked_problem(name_or_id: Any) -> str:

@@ -13,13 +13,19 @@ from ads_gym.scenario.unseen import held_out_market
 from ads_gym.sim.model import model_for
 from ads_gym.sim.task import Task
 
-VERSION = 1
+VERSION = 2
 CYCLES, WARMUP = 2000, 1000
 SEED = 2012
 """Fixes the traffic that every row of the leaderboard meets."""
+_TD = ("td-forecast", "td")
 _RULES = ("place-holder", "learning-aided", "adaptive")
-_STEADY = (*_RULES, "generalist", "td")
-_PACERS = ("dual-descent", "pi-control", "throttle", "re-solve", "td")
+_STEADY = (*_RULES, "generalist", *_TD)
+_PACERS = ("dual-descent", "pi-control", "throttle", "re-solve", *_TD)
+Rule = tuple[str, Mapping[str, Any]]
+"""A baseline's name and its settings."""
+# The best rules were chosen from all the baselines that fit each problem, each tuned as on the
+# leaderboard, by their regret on other episodes than the leaderboard's.
+_ADAPTIVE: Rule = "adaptive", {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +34,16 @@ class Problem:
 
     market: Callable[[], Scenario]
     episodes: int
-    """How many episodes a plain mean needs for a useful interval."""
+    """How many episodes every agent plays."""
     entrants: tuple[str, ...] = _STEADY
     """Our agents that suit it, beside max-weight."""
     warmup: int = WARMUP
     settings: Mapping[str, Any] = field(default_factory=lambda: PROBLEM_SETTINGS["paper"])
     """The env's arguments, apart from the scenario."""
-    ranked_episodes: int | None = None
-    """How many episodes the leaderboard plays, if not `episodes`.
-
-    It is set by the paired differences, which gain far less from control variates than regrets do.
-    """
-    fewer_episodes: Mapping[str, int] = field(default_factory=dict)
-    """By name, for our agents that are slow or need fewer: they play this many of the first."""
     tuning: tuple[int, int] | None = None
     """The cycles and the warm-up of the trials that tune a rule, if shorter than an episode's."""
+    best_rule: Rule | None = None
+    """The name and the settings of the best rule that we ship for it, if not tuned max-weight."""
 
     def task(self) -> Task:
         """Return the market under the problem's settings."""
@@ -84,30 +85,26 @@ def _steady(
     market: Callable[[], Scenario],
     episodes: int,
     *more_entrants: str,
-    ranked: int,
-    learning_aided: int,
+    best_rule: Rule | None = _ADAPTIVE,
 ) -> Problem:
-    """One decision a cycle. `learning-aided` solves eleven linear programs in each episode."""
-    return Problem(
-        market,
-        episodes,
-        (*_STEADY, *more_entrants),
-        ranked_episodes=ranked,
-        fewer_episodes={"learning-aided": learning_aided},
-        tuning=(CYCLES // 2, WARMUP // 2),
-    )
+    """One decision a cycle, with overdraft."""
+    entrants, tuning = (*_STEADY, *more_entrants), (CYCLES // 2, WARMUP // 2)
+    return Problem(market, episodes, entrants, tuning=tuning, best_rule=best_rule)
 
 
-def _days(name: str, episodes: int = 128, ranked: int | None = None) -> Problem:
+def _days(name: str, episodes: int, best_rule: str, **rule_settings: float) -> Problem:
     """Ten weeks of hard daily budgets, with a decision each hour, after a week of warm-up."""
     settings = PROBLEM_SETTINGS["daily-hard"]
-    return Problem(_built_in(name), episodes, _PACERS, 7, settings, ranked, tuning=(21, 7))
+    return Problem(
+        _built_in(name), episodes, _PACERS, 7, settings, (21, 7), (best_rule, rule_settings)
+    )
 
 
 def _unseen(kind: str, clients: int, episodes: int) -> Problem:
     settings = PROBLEM_SETTINGS[f"{kind}-{clients}"]
     market = partial(held_out_market, kind, clients)
-    return Problem(market, episodes, ("adaptive", "generalist", "td"), WARMUP // 2, settings)
+    entrants = "adaptive", "generalist", *_TD
+    return Problem(market, episodes, entrants, WARMUP // 2, settings, best_rule=_ADAPTIVE)
 
 
 def _built_in(name: str) -> Callable[[], Scenario]:
@@ -115,43 +112,49 @@ def _built_in(name: str) -> Callable[[], Scenario]:
 
 
 PROBLEMS = {
-    "single": _steady(_built_in("single"), 256, "exact-best", ranked=256, learning_aided=256),
-    "paper": _steady(_built_in("paper"), 1024, "pretrained", ranked=896, learning_aided=896),
-    "tight": _steady(_tight, 256, ranked=384, learning_aided=320),
-    # Short trials would tune `learning-aided` here to a noisier rule. It alone needs many episodes.
-    "daily": replace(
-        _steady(_built_in("daily"), 256, ranked=320, learning_aided=320),
-        fewer_episodes={name: 144 for name in _STEADY if name != "learning-aided"},
-        tuning=None,
+    "single": _steady(_built_in("single"), 256, "exact-best", best_rule=None),
+    "paper": _steady(_built_in("paper"), 1024, "pretrained"),
+    "tight": _steady(_tight, 256),
+    # Short trials would tune `learning-aided` here to a noisier rule.
+    "daily": replace(_steady(_built_in("daily"), 256), tuning=None),
+    "wrong-ctr": _steady(
+        _wrong_ctr, 512, best_rule=("place-holder", {"epsilon": 0.00796, "margin": 20.0})
     ),
-    "wrong-ctr": _steady(_wrong_ctr, 512, ranked=512, learning_aided=512),
-    "hundred": _steady(_hundred, 64, ranked=32, learning_aided=28),
+    "hundred": _steady(_hundred, 64),
 }
 """The problems that `leaderboard` runs by default."""
 TRACKS = {
     "steady": PROBLEMS
-    | {"duo": _steady(_built_in("duo"), 1024, "exact-best", ranked=768, learning_aided=640)},
+    | {"duo": _steady(_built_in("duo"), 1024, "exact-best", best_rule=("exact-best", {}))},
     "moving": {
-        "shock": _steady(_built_in("shock"), 1024, "pretrained", ranked=1152, learning_aided=1024),
-        "surge": _steady(_surge, 256, "pretrained", ranked=512, learning_aided=128),
+        "shock": _steady(_built_in("shock"), 1024, "pretrained"),
+        "surge": _steady(_surge, 256, "pretrained"),
     },
     "pacing": {
-        "daily-hard": _days("daily"),
-        # Throttling is so near max-weight here that only their difference needs many episodes.
-        "pacing": replace(
-            _days("pacing", ranked=640),
-            fewer_episodes={name: 128 for name in _PACERS if name != "throttle"},
-        ),
+        "daily-hard": _days("daily", 128, "re-solve", shade=0.0125, haste=0.00625),
+        "pacing": _days("pacing", 128, "re-solve", shade=0.1, haste=0.2),
     },
     "impressions": {
         "paper-impressions": Problem(
             _built_in("paper-impressions"),
             128,
-            ("place-holder", "adaptive", "td"),
+            ("place-holder", "adaptive", *_TD),
             settings=PROBLEM_SETTINGS["paper-impressions"],
+            best_rule=("place-holder", {"epsilon": 9.24e-05, "margin": 162.0}),
         )
     },
-    "value": {"bidding": _days("bidding"), "display": _days("display", 64)},
+    "value": {
+        "bidding": _days(
+            "bidding",
+            128,
+            "pi-control",
+            proportional=4.76,
+            integral=11.3,
+            shade=0.00625,
+            haste=0.000391,
+        ),
+        "display": _days("display", 64, "re-solve", shade=0.00131, haste=0.00625),
+    },
     "unseen": {
         "sparse-6": _unseen("sparse", 6, 128),
         "sparse-40": _unseen("sparse", 40, 32),

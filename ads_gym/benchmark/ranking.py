@@ -9,8 +9,9 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from ads_gym._stored import code_digest, read_json, write_json
+from ads_gym.adapters.entry import Division
 from ads_gym.adapters.loading import AgentSource
-from ads_gym.adapters.preparing import PreparedEntry
+from ads_gym.adapters.preparing import PreparedEntry, prior_task
 from ads_gym.adapters.stationary import adapted_steady_state
 from ads_gym.agents import MaxWeight
 from ads_gym.agents.loading import SHIPPED, baseline_named, build_agent
@@ -19,24 +20,33 @@ from ads_gym.benchmark.entries import prepare_runs, seeded_global_generators
 from ads_gym.benchmark.options import env_needs
 from ads_gym.benchmark.problems import SEED, Problem
 from ads_gym.benchmark.runners import JobResult
-from ads_gym.benchmark.standings import FORMAT_VERSION, REFERENCE, Standing
+from ads_gym.benchmark.standings import (
+    BEST_RULE,
+    DIVISIONS,
+    FORMAT_VERSION,
+    REFERENCE,
+    TRAINED_ON,
+    Standing,
+)
 from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.evaluation.evaluating import evaluate
 from ads_gym.learning.registry import LEARNERS
 from ads_gym.learning.training import learn, plan_of
+from ads_gym.scenario.priors import with_forecast_errors
 from ads_gym.scoring.checks.checking import check_exactly, check_report
 from ads_gym.scoring.checks.verdict import CONSISTENT, NOT_APPLICABLE, VACUOUS, VIOLATED
-from ads_gym.scoring.statistics import on_episodes_of, over_runs
+from ads_gym.scoring.statistics import over_runs
 from ads_gym.scoring.tuning import tune, tuning_episodes
+from ads_gym.sim.task import Task
 
 _SHIPPED_TOLD = {"pretrained": "trained on paper", "generalist": "trained on other markets"}
-_TRUE_SIMULATOR = "on the true simulator"
+_ON_THE_FORECAST = "-forecast"
+LEARNER_ROWS = {name + suffix: name for name in LEARNERS for suffix in ("", _ON_THE_FORECAST)}
+"""The learner behind each row that is trained here: on the true simulator, or on the forecast."""
 _FIGURES_BY_EPISODE = ("regret", "reward", "gap", "overdraft")
 # A row of several runs gets the first of these verdicts that any of its runs has.
 _WORST_VERDICT_FIRST = (VIOLATED, NOT_APPLICABLE, VACUOUS, CONSISTENT)
-_Prepared = tuple[AdVectorEnv, list[PreparedEntry], dict[str, Any]]
-"""The env that an agent plays in, an entry for each of its runs, and its settings."""
 
 
 class LeftOut(NamedTuple):
@@ -72,28 +82,27 @@ class ProblemJob:
     def rows(self) -> Iterator[Standing | LeftOut]:
         """Yield each agent's row, or why it has none."""
         reference = self.reference
+        made: dict[str, Standing] = {}
         for name in (*self.our_agents, *self.own_agents):
             is_own = name in self.own_agents
             try:
-                prepared = self._prepare_own(name) if is_own else self._prepare_ours(name)
-                standing = self._standing(name, *prepared, reference)
+                standing = self._own_row(name) if is_own else self._our_row(name, made)
             except Exception as error:
                 # In our own agents, anything but a refusal is a bug.
-                if name == REFERENCE or not (is_own or isinstance(error, InputError)):
+                if name in (REFERENCE, BEST_RULE) or not (is_own or isinstance(error, InputError)):
                     raise
                 yield LeftOut(self.key, name, describe(error))
             else:
                 reference = reference or standing
-                yield standing
+                yield replace(standing, versus_max_weight=standing.regret - reference.regret)
 
     def look_up(self, folder: Path) -> "tuple[JobResult, ProblemJob | None]":
         """Return the rows that `folder` holds, and the job of making the others."""
         rows = {name: row for name in self.our_agents if (row := self._stored_row(folder, name))}
         missing = tuple(name for name in self.our_agents if name not in rows)
         rest = replace(self, our_agents=missing, reference=rows.get(REFERENCE))
-        return JobResult(
-            {"rows": [*rows.values()]}, {}
-        ), rest if missing or self.own_agents else None
+        is_done = not (missing or self.own_agents)
+        return JobResult({"rows": list(rows.values())}, {}), None if is_done else rest
 
     def store(self, folder: Path, result: JobResult) -> JobResult:
         """Write the rows that depend on nothing but this package's code."""
@@ -108,62 +117,71 @@ class ProblemJob:
         if self._is_storable(agent):
             with suppress(InputError, KeyError, TypeError):
                 stored = read_json(folder / f"{self.key}.{agent}.json", FORMAT_VERSION)
-                row, runs = (
-                    Standing.from_stored(stored["row"]),
-                    self.runs if agent in LEARNERS else 1,
-                )
+                row = Standing.from_stored(stored["row"])
+                runs = self.runs if agent in LEARNER_ROWS else 1
                 if stored["code"] == code_digest() and row.runs == runs:
                     return row
         return None
 
     def _is_storable(self, agent: str) -> bool:
-        is_ours = bool(baseline_named(agent)) or agent in (*SHIPPED, *LEARNERS)
+        is_ours = bool(baseline_named(agent)) or agent in (*SHIPPED, *LEARNER_ROWS, BEST_RULE)
         return is_ours and agent in self.our_agents
 
-    def _prepare_own(self, name: str) -> _Prepared:
+    def _own_row(self, name: str) -> Standing:
         given = self.own_agents[name]
-        env = _env_for(self.problem, given.candidate if isinstance(given, AgentSource) else given)
-        return env, prepare_runs(given, env), {}
+        env = env_for(self.problem, given.candidate if isinstance(given, AgentSource) else given)
+        return self._standing(name, env, prepare_runs(given, env))
 
-    def _prepare_ours(self, name: str) -> _Prepared:
-        if name in LEARNERS:
-            return self._prepare_trained(name)
-        env, baseline = _env_for(self.problem, name), baseline_named(name)
-        settings = dict(_tuned_settings(name, self.problem)) if baseline else {}
-        if settings:
-            told = ["tuned here", _TRUE_SIMULATOR]
+    def _our_row(self, name: str, made: dict[str, Standing]) -> Standing:
+        """`made` holds the results so far, since two rows may stand for the very same agents."""
+        if name in LEARNER_ROWS:
+            return self._learners_row(name, made)
+        if name == BEST_RULE and self.problem.best_rule:
+            agent, settings = self.problem.best_rule
         else:
-            told = ["nothing" if baseline else _SHIPPED_TOLD.get(name, "trained")]
+            agent, settings = name, tuned_settings(name, self.problem)
+        env, baseline = env_for(self.problem, agent), baseline_named(agent)
+        if (key := f"{agent} {settings}") not in made:
+            entry = PreparedEntry(agent=build_agent(agent, env, **settings))
+            made[key] = self._standing(name, env, [entry])
+
+        division: Division
+        if settings:
+            division, told = "simulator", ["tuned here", TRAINED_ON["simulator"]]
+        elif baseline or agent in SHIPPED:
+            division = "forecast" if made[key].knows_rates else "none"
+            told = [_SHIPPED_TOLD.get(agent, "nothing" if baseline else "trained")]
+        else:  # a run's folder
+            division, told = "simulator", ["trained"]
         if baseline is MaxWeight and (remark := max_weight_remark(env.task)):
             told.append(remark)
         if env.task.observe_traffic:
             told.append("past queries")
-        return (
-            env,
-            [PreparedEntry(agent=build_agent(name, env, **settings), told="; ".join(told))],
-            settings,
+        shown = {"rule": agent, **settings} if name == BEST_RULE else dict(settings)
+        return replace(
+            made[key], agent=name, settings=shown, told="; ".join(told), division=division
         )
 
-    def _prepare_trained(self, learner: str) -> _Prepared:
-        env, agents, seconds = _env_for(self.problem, learner), [], 0.0
-        for seed in range(self.runs):
-            with TemporaryDirectory(prefix="ads-gym-") as folder:
-                _, _, training = learn(plan_of(env, learner, seed=seed), Path(folder))
-                agents.append(build_agent(folder, env))
-            seconds += training.seconds / self.runs
-        told = f"trained here: {training.steps:,} steps, {seconds:.0f} s; {_TRUE_SIMULATOR}"
-        # The learner knew the rates, even where the agent that it kept is max-weight.
-        runs = [PreparedEntry(agent=agent, knows_rates=True, told=told) for agent in agents]
-        return env, runs, {"steps": training.steps, "seconds": seconds}
+    def _learners_row(self, name: str, made: dict[str, Standing]) -> Standing:
+        learner, env = LEARNER_ROWS[name], env_for(self.problem, LEARNER_ROWS[name])
+        division: Division = "simulator" if name == learner else "forecast"
+        task = training_task(env.task, division)
+        if (key := f"{learner} {task.scenario.fingerprint}") not in made:
+            runs, seconds = [], 0.0
+            for seed in range(self.runs):
+                with TemporaryDirectory(prefix="ads-gym-") as folder:
+                    _, _, training = learn(plan_of(task, learner, seed=seed), Path(folder))
+                    # The learner knew the rates, even where the agent that it kept is max-weight.
+                    runs.append(PreparedEntry(agent=build_agent(folder, env), knows_rates=True))
+                seconds += training.seconds / self.runs
+            settings = {"steps": training.steps, "seconds": seconds}
+            made[key] = replace(self._standing(name, env, runs), settings=settings)
+        told = f"trained here: {made[key].settings['steps']:,} steps; {TRAINED_ON[division]}"
+        if division == "forecast" and task.scenario.drift:
+            told += "; with random errors in its traffic"
+        return replace(made[key], agent=name, told=told, division=division)
 
-    def _standing(
-        self,
-        name: str,
-        env: AdVectorEnv,
-        runs: list[PreparedEntry],
-        settings: dict[str, Any],
-        reference: Standing | None,
-    ) -> Standing:
+    def _standing(self, name: str, env: AdVectorEnv, runs: list[PreparedEntry]) -> Standing:
         """Score every run on the benchmark's traffic, and check it against the limits."""
         reports, checks = [], []
         for index, entry in enumerate(runs):
@@ -185,15 +203,14 @@ class ProblemJob:
             for figure in _FIGURES_BY_EPISODE
         }
         regret = over_runs(by_episode["regret"])
-        max_weights = reference.regret if reference else regret
         worst = min(checks, key=lambda check: _WORST_VERDICT_FIRST.index(check.verdict))
         return Standing(
             scenario=self.key,
             agent=name,
             knows_rates=runs[0].stated("knows_rates"),
-            settings=settings,
+            settings={},
             regret=regret,
-            versus_max_weight=regret - on_episodes_of(regret, max_weights),
+            versus_max_weight=regret,  # `rows` subtracts max-weight's
             floor=worst.floor,
             verdict=worst.verdict,
             floor_name=worst.floor_name,
@@ -201,21 +218,34 @@ class ProblemJob:
             calling=reports[0].calling,
             by_episode=by_episode,
             verified=all(report.verified for report in reports),
+            division=max((run.division or "simulator" for run in runs), key=DIVISIONS.index),
         )
 
 
-def _env_for(problem: Problem, agent: Any) -> AdVectorEnv:
-    """A replica for each episode. Observing the traffic is all that an agent may ask to change."""
+def env_for(problem: Problem, agent: Any, episodes: int | None = None) -> AdVectorEnv:
+    """Return an env with a replica for each episode. An agent may only ask to observe traffic."""
     observes_traffic = "observe_traffic" in env_needs(agent, {})
-    fewer = problem.fewer_episodes.get(agent) if isinstance(agent, str) else None
-    episodes = fewer or problem.ranked_episodes or problem.episodes
-    return vector_env(problem.task(), episodes, observe_traffic=observes_traffic)
+    return vector_env(
+        problem.task(), episodes or problem.episodes, observe_traffic=observes_traffic
+    )
+
+
+def training_task(task: Task, division: Division) -> Task:
+    """Return the task on which our learners train in a division.
+
+    Where traffic moves, the forecast division is told that its forecast may be wrong, but not how.
+    """
+    if division == "forecast" and task.scenario.drift:
+        return replace(task, scenario=with_forecast_errors(task.scenario))
+    return prior_task(task, division)
 
 
 @lru_cache(maxsize=256)  # problems are frozen, and tuning is most of a small leaderboard's time
-def _tuned_settings(name: str, problem: Problem) -> dict[str, Any]:
-    task, baseline = _env_for(problem, name).task, baseline_named(name)
-    assert baseline
+def tuned_settings(name: str, problem: Problem) -> Mapping[str, Any]:
+    """Return a baseline's settings, tuned on the true simulator. Other agents have none."""
+    if not (baseline := baseline_named(name)):
+        return {}
+    task = env_for(problem, name).task
     build_agent(name, task)  # so that one that does not fit is refused in its own words
     cycles, warmup = problem.tuning or (task.cycles, problem.warmup)
     trials = replace(task, cycles=cycles)

@@ -1,4 +1,4 @@
-"""The summary score: the geometric mean, over problems, of regret over tuned max-weight's."""
+"""Summary scores: the geometric mean, over problems, of regret over a reference's regret."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from ads_gym.scoring.statistics import (
 
 @dataclass(frozen=True)
 class Score:
-    """One agent's summary over some problems. Tuned max-weight has 1, and lower is better."""
+    """One agent's summary over some problems. The reference has 1, and lower is better."""
 
     value: float | None
     """None if it `skipped` any problem. So leaving out a hard problem can never help."""
@@ -39,7 +39,7 @@ class Score:
 
 
 def score_of(rows: Sequence[Standing], references: Sequence[Standing]) -> Score:
-    """Return the score of one agent's `rows`, over the problems of max-weight's `references`."""
+    """Return the score of one agent's `rows`, over the problems of the `references`."""
     regrets = {row.scenario: row.regret for row in rows}
     pairs = {
         row.scenario: (regrets[row.scenario], on_episodes_of(regrets[row.scenario], row.regret))
@@ -57,7 +57,7 @@ def score_of(rows: Sequence[Standing], references: Sequence[Standing]) -> Score:
 
 
 def floor_score(references: Sequence[Standing]) -> float | None:
-    """Return the score of the floors in max-weight's `references`, or None if one has none."""
+    """Return the score of the floors in the `references`, or None if one has none."""
     ratios = [
         row.floor / row.regret.mean
         for row in references

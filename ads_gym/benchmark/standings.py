@@ -1,15 +1,27 @@
 """A leaderboard's row, and the forms in which it is printed as JSON and stored."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
+from ads_gym.adapters.entry import Division
+from ads_gym.benchmark.problems import VERSION
 from ads_gym.scoring.statistics import Estimate, over_runs, samples_by_run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of a stored row. Version 1 has no division, and is from version 1 of the benchmark."""
 REFERENCE = "max-weight"
 """The agent that runs, tuned, on every problem, and with which all others are compared."""
+BEST_RULE = "best-rule"
+"""Stands for each problem's frozen reference rule, which is the best that we ship for it."""
+DIVISIONS = get_args(Division)
+TRAINED_ON = {
+    "none": "on made-up traffic",
+    "forecast": "on the believed market",
+    "simulator": "on the true simulator",
+}
 _ESTIMATES = ("regret", "versus_max_weight")
 
 
@@ -39,6 +51,10 @@ class Standing:
     """Regret, reward, gap and overdraft, each as a list of episodes for each run."""
     verified: bool = True
     """False if the report of any run says that its score is unverified."""
+    division: Division = "simulator"
+    """Its prior information: "none" about the traffic, the "forecast", or the true "simulator"."""
+    benchmark_version: int = VERSION
+    """Rows of different versions were scored differently, and cannot be compared."""
 
     @property
     def runs(self) -> int:
@@ -67,7 +83,12 @@ class Standing:
         estimates: dict[str, Any] = {
             name: over_runs(np.atleast_2d(row[name])) for name in _ESTIMATES
         }
-        return cls(**row | estimates)
+        return cls(**{"benchmark_version": 1} | row | estimates)
 
     def _estimates(self) -> dict[str, Estimate]:
         return {name: getattr(self, name) for name in _ESTIMATES}
+
+
+def division_of(rows: Iterable[Standing]) -> str:
+    """Return the division of a score over these rows: the most prior information that any had."""
+    return max((row.division for row in rows), key=DIVISIONS.index, default="")

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from ads_gym._atomic import write_text
 from ads_gym._checks import one_of
 from ads_gym.benchmark.problems import TRACKS
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, say
 from ads_gym.cli.setup import say_how_called, split_agents
 from ads_gym.errors import InputError
-from ads_gym.learning.registry import LEARNERS
 
 
 def run(
@@ -26,7 +26,7 @@ def run(
     ] = None,
     agent: Annotated[
         list[str] | None,
-        Option(help="As for evaluate, or a learner to train. Default: ours. Repeatable."),
+        Option(help="As for evaluate, or a learner such as td or td-forecast. Repeatable."),
     ] = None,
     normaliser: flags.NormaliserFlag = None,
     sample: flags.SampleFlag = False,
@@ -45,9 +45,15 @@ def run(
         int | None, Option(help="Local processes. Default: one a core, or 1 with your own --agent.")
     ] = None,
     cluster: flags.ClusterFlag = None,
-    plot: Annotated[Path | None, Option(help="Write a picture of the table here.")] = None,
+    plot: Annotated[Path | None, Option(help="Write a picture of the scores here.")] = None,
     page: Annotated[
         Path | None, Option(help="Refresh the tables between this Markdown page's markers.")
+    ] = None,
+    summary: Annotated[
+        list[Path] | None, Option(help="Write the scores to this .csv or .tex file. Repeatable.")
+    ] = None,
+    table: Annotated[
+        list[Path] | None, Option(help="Write the rows to this .csv or .tex file. Repeatable.")
     ] = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
@@ -58,14 +64,21 @@ def run(
     from ads_gym.benchmark.leaderboard import leaderboard
     from ads_gym.benchmark.page import headed_tables, read_page, refresh_page
     from ads_gym.benchmark.picture import plot_leaderboard
+    from ads_gym.benchmark.ranking import LEARNER_ROWS
     from ads_gym.scoring.plots.reports import require_picture_path
 
     if plot:
         require_picture_path(plot)
     if page:
         read_page(page)
+    files: dict[Path, Any] = dict.fromkeys(summary or (), "summary")
+    files |= dict.fromkeys(table or (), "rows")
+    for path in files:
+        one_of(f"the suffix of {path}", path.suffix.lower(), (".csv", ".tex"))
+    if len(files) < len(summary or ()) + len(table or ()):
+        raise InputError("--summary and --table each need a file of their own")
     names = list(dict.fromkeys(agent or []))
-    not_learners = [name for name in names if name not in LEARNERS]
+    not_learners = [name for name in names if name not in LEARNER_ROWS]
     loaded = split_agents(not_learners, normaliser, sample, has_other_policies=bool(saved))[1]
     own_agents: dict[str, Any] = {**loaded, **(saved_entries(saved, not sample) if saved else {})}
     if not (loaded or cluster) and jobs is None:
@@ -88,11 +101,16 @@ def run(
         print_json(board.to_dict())
     else:
         print(
-            f"Benchmark version {board.version}. A score is the geometric mean of regret over "
-            "tuned max-weight's, so lower is better.\nAn agent that skips a problem has no score; "
-            "its figure for the rest is in brackets. ± is half of a 95% interval."
+            f"Benchmark version {board.version}. A score is the geometric mean of regret over a "
+            "reference's, so lower is better. Each track's is against the best rules.\nAn agent "
+            "that skips a problem has no score; its figure for the rest is in brackets. ± is half "
+            "of a 95% interval."
         )
         print(f"\n{board.summary()}\n\nRegret per cycle:\n\n{headed_tables(board)}")
+    for path, which in files.items():
+        as_text = board.to_csv if path.suffix.lower() == ".csv" else board.to_latex
+        write_text(path, as_text(which))
+        say(f"Wrote {path}")
     if plot:
         plot_leaderboard(board, plot)
         say(f"Wrote {plot}")

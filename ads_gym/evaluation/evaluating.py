@@ -36,9 +36,9 @@ def evaluate(
         seed: fixes the traffic. Episode j is the same in a single env and a vector env.
         deterministic: passed to an agent that takes it.
         hindsight: also solve for the most that each episode's own traffic allowed.
-        control_variates: score as the leaderboard does, and not by the plain mean. This gives the
-            same expected score with far less noise, and removes any gain from queues that were
-            carried into or out of the measured cycles.
+        control_variates: score as the leaderboard does, and not by the plain mean. This removes
+            most of the traffic's noise, and the value of any change in the queues over the
+            measured cycles. Once the queues have settled, the expected score is the same.
         on_progress: called now and then with the share of the work that is done.
     """
     score_policy = partial(

@@ -5,6 +5,11 @@ queues, the value of its queries at their best matchings, plus the contracts at 
 what the agent wasted. The queries, the clicks on the ads shown and the budget draws all have known
 means that no agent can change. Taking off their deviations leaves the mean as it was, and removes
 most of the noise. Any prices would do; better ones only remove more.
+
+The change in the queues is taken off too, whatever its sign. Its mean is 0 once they have settled,
+and without it an agent could gain by carrying queues into or out of the measured cycles. What is
+left of each cycle's gap is a sum of terms that are never negative: unused budget at its price, and
+the loss of each matching against the best one at those prices.
 """
 
 from functools import lru_cache
@@ -15,15 +20,11 @@ from ads_gym.envs.episode_statistics import UnitValues
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries, in_state
-from ads_gym.scoring.statistics import Estimate
 from ads_gym.sim.matcher import Matcher
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
 from ads_gym.theory.offline.optimum import optimum_of
 
-# In standard errors. Below it a gain could be chance, and is within the score's own error. Taking
-# off every gain would count the good luck of honest agents against them, and never the bad.
-_SIGNIFICANT = 2.5
 # The optimum is solved for at this many of a day's levels, and is interpolated between them.
 _SOLVED_LEVELS = 5
 # Placements in all the programs that are solved for the states of moving traffic: a few seconds.
@@ -75,11 +76,6 @@ def expected_variate(
     curvature = optima - by_state[:, :, None] * (drift.levels if task.rule.caps_spend else 1)
     curvature -= curvature.mean(axis=(1, 2), keepdims=True)
     return expected - curvature[entries, regimes, levels if task.rule.caps_spend else 0]
-
-
-def is_unearned(carried_over: Estimate) -> bool:
-    """Whether the change in the queues was in the agent's favour, by more than chance explains."""
-    return carried_over.mean > _SIGNIFICANT * np.nan_to_num(carried_over.stderr)
 
 
 def _best_page_values(market: Scenario, model: Model, prices: np.ndarray) -> np.ndarray:

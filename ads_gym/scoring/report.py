@@ -75,7 +75,7 @@ class Report:
     impressions that are left owing.
     """
     control_variates: bool = False
-    """Whether the noise of the traffic, and any such gain, is taken out of what was earned."""
+    """Whether the traffic's noise, and `carried_over`, are taken out of what was earned."""
     value: Estimate | None = None
     """In the value model, the value whose charges were billed."""
     verified: bool = True

@@ -12,7 +12,7 @@ from ads_gym.envs.episode_statistics import StatisticsRequest
 from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario.derived import on_average
 from ads_gym.scoring.clients import ClientResults
-from ads_gym.scoring.control_variates import expected_variate, is_unearned, unit_values
+from ads_gym.scoring.control_variates import expected_variate, unit_values
 from ads_gym.scoring.policy import Policy
 from ads_gym.scoring.report import UNVERIFIED, Report
 from ads_gym.scoring.rollout import Rollout, play_episodes
@@ -21,8 +21,9 @@ from ads_gym.sim.task import Task
 from ads_gym.theory.offline.ceiling import Ceiling, optimum_or_bound
 from ads_gym.theory.offline.optimum import solve
 
-# A smaller gain from the queues, as a share of the regret's standard error, is not worth a note.
-_WORTH_A_NOTE = 0.5
+# The change in the queues gets a note if it passes this many of its own standard errors, and this
+# share of the regret's. That decides only the note, and never a figure.
+_NOTED_ERRORS, _NOTED_SHARE = 2.5, 0.5
 
 
 def score(
@@ -114,25 +115,24 @@ def _episode_scores(
     by_cycle, warmup, unit = rollout.by_cycle, request.warmup, request.values
     mean = {name: np.nanmean(values[warmup:], axis=0) for name, values in by_cycle.items()}
     carried_over = mean["from_queues"]
-    unearned = noise = np.zeros_like(carried_over)
+    correction = noise = np.zeros_like(carried_over)
     if unit and unit.keywords is not None:
         variate = by_cycle["control_variate"]
         expected = expected_variate(task, unit, len(variate), _hidden_traffic(rollout))
         noise = np.nanmean((variate - expected)[warmup:], axis=0)
-        if is_unearned(Estimate.of(carried_over)):
-            unearned = carried_over
-    earned = mean["earned"] - noise - unearned
+        correction = carried_over
+    earned = mean["earned"] - noise - correction
     scores = {
         "clicks": mean["clicks"],
         "overdraft": mean["overdraft"],
         # Charges count when they are made, so paying them later adds nothing to that reward.
-        "reward": mean["reward"] - noise - (unearned if task.revenue == "billed" else 0),
+        "reward": mean["reward"] - noise - (correction if task.revenue == "billed" else 0),
         "gap": ceiling.value - earned,
         "regret": ceiling.value - earned + task.penalty * mean["overdraft"],
         "carried_over": carried_over,
     }
     # Where the aim is clicks, they are reported before any unhappiness.
-    scores[task.model.aim] = scores.get(task.model.aim, mean["earned"]) - noise - unearned
+    scores[task.model.aim] = scores.get(task.model.aim, mean["earned"]) - noise - correction
     return scores
 
 
@@ -149,7 +149,14 @@ def _variability(by_cycle: dict[str, np.ndarray], warmup: int) -> dict[str, np.n
 def _queue_notes(
     task: Task, carried_over: Estimate, regret: Estimate, is_taken_out: bool
 ) -> list[str]:
-    if not is_unearned(carried_over) or not carried_over.mean > _WORTH_A_NOTE * regret.stderr:
+    least = max(_NOTED_ERRORS * np.nan_to_num(carried_over.stderr), _NOTED_SHARE * regret.stderr)
+    if is_taken_out and carried_over.mean < -least:
+        cost = Estimate(-carried_over.mean, carried_over.stderr)
+        return [
+            f"The queues had not settled. Their change was worth {cost} a cycle, which this score "
+            "adds to what was earned; a plain mean does not."
+        ]
+    if not carried_over.mean > least:
         return []
     cause = "grew through" if task.model.owes_service else "were carried into"
     gain = f"Queues that {cause} the measured cycles were worth {carried_over} a cycle"

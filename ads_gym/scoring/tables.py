@@ -21,12 +21,17 @@ def report_row(report: Report) -> dict[str, Any]:
 
 
 def write_csv(path: str | os.PathLike[str], rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write the rows under all the keys that any has. A missing value or a NaN is left empty."""
+    """Write `csv_table(rows)` to a file."""
+    write_text(path, csv_table(rows))
+
+
+def csv_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Return the rows under all the keys that any has. A missing value or a NaN is left empty."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def _cell(value: Any) -> Any:

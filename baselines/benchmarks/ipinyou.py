@@ -24,6 +24,7 @@ BUDGET_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 """Of what the auctions of an episode cost in the campaign's own training log."""
 _PUBLISHED_BASE_BID = 10  # Lin's, at the smallest budget
 _BASE_BIDS = (*range(2, 20), *range(20, 100, 4), *range(100, 301, 20))
+_RECENT_EPISODES = 7  # of the training log, which come after its traffic shifts
 _DECISIONS = 200  # of td, in an episode
 
 Bidder = Callable[[int, int, float], float]
@@ -105,6 +106,27 @@ def _budget_worths(chances: np.ndarray, click_rate: float, budget: int) -> np.nd
     return worths
 
 
+def fitted_rlb(log: Log, budget: int) -> Bidder:
+    """RLB with the histogram of prices and the mean predicted click rate of `log`."""
+    return rlb(np.bincount(log.prices, minlength=HIGHEST_BID + 1), log.predictions.mean(), budget)
+
+
+def even_spender(log: Log) -> Bidder:
+    """Bid the multiple of the predicted click rate that would spend the remaining budget on `log`.
+
+    That is, the one at which auctions like those of `log` cost what is left for each one to come.
+    """
+    order = np.argsort(log.prices / log.predictions)
+    multipliers = (log.prices / log.predictions)[order]
+    spend_per_auction = log.prices[order].cumsum() / len(order)
+
+    def bid(row: int, left: int, prediction: float) -> float:
+        affordable = left / (EPISODE - row % EPISODE)
+        return prediction * np.interp(affordable, spend_per_auction, multipliers, right=np.inf)
+
+    return bid
+
+
 def env_of(log: Log, budget: int) -> Any:
     """Return the env that replays `log`, where a win earns its predicted click rate."""
     rows = np.arange(len(log.prices))
@@ -173,20 +195,24 @@ def run(folder: Path, seed: int, quick: bool) -> None:
 
     episodes = len(log.prices) // EPISODE
     training, held_out = log.episodes(0, episodes // 3), log.episodes(episodes // 3, episodes)
-    price_counts = np.bincount(training.prices, minlength=HIGHEST_BID + 1)
+    recent = log.episodes(max(episodes // 3 - _RECENT_EPISODES, 0), episodes // 3)
     shares, clicks = [], []
     for budget in budgets:
         bidders = published_bidders(totals, budget, best_base_bid(training, budget, totals))
-        bidders["RLB, refitted"] = rlb(price_counts, training.predictions.mean(), budget)
+        bidders["RLB, refitted"] = fitted_rlb(training, budget)
+        bidders["RLB, refitted after the shift"] = fitted_rlb(recent, budget)
+        bidders["even spending"] = even_spender(training)
+        bidders["even spending, after the shift"] = even_spender(recent)
         bidders["`td`"] = td(training, held_out, budget, seed, quick)
         won = {name: wins(held_out, budget, bidder) for name, bidder in bidders.items()}
         best = hindsight(held_out, budget)
-        lead = held_out.predictions * (1.0 * won["`td`"] - won["RLB"])
+        rival = max(won.keys() - {"`td`"}, key=lambda name: held_out.predictions @ won[name])
+        lead = held_out.predictions * (1.0 * won["`td`"] - won[rival])
         leads = lead.reshape(-1, EPISODE).sum(axis=1)
         shares.append(
             {"hindsight, in predicted clicks": f"{best:.1f}"}
             | {name: f"{held_out.predictions @ each / best:.4f}" for name, each in won.items()}
-            | {"`td` less RLB": str(Estimate.of(leads * len(leads) / best))}
+            | {"`td` less the best of the others": str(Estimate.of(leads * len(leads) / best))}
         )
         # Clicks are rare, so a count's standard error is about its square root.
         counts = {name: held_out.clicks @ each for name, each in won.items()}

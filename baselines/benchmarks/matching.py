@@ -7,6 +7,7 @@ over that of the best one in hindsight. Every graph in the folder is run.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,15 @@ import gymnasium as gym
 import numpy as np
 from benchmarks.common import print_table, trained_td
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_bipartite_matching, maximum_flow
 
 import ads_gym
 from ads_gym.evaluation import Estimate
 
 CHECKSUMS = {"Caltech36.txt": "9e7352460e66da8e", "Reed98.txt": "c4b3490782fb7950"}
 _EPISODES, _QUICK_EPISODES = 100, 4
-_SAMPLES_PER_EPISODE = 20  # of best matchings, from which two baselines plan
+_SAMPLES_PER_EPISODE = 100  # of best matchings, from which two baselines plan
+_ROUNDING = 1e-9
 _THETA = 0.4253  # Regularized Greedy's one constant, as its authors chose it
 
 Choice = Callable[[float, int, np.ndarray], int]
@@ -56,11 +58,23 @@ def best_matching(graph: sparse.csr_array, arrivals: np.ndarray) -> np.ndarray:
 
 
 def link_chances(graph: sparse.csr_array, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Return (types, clients): how often each link is in the best matching of random arrivals."""
+    """Return (types, clients): how often each link is in the best matching of random arrivals.
+
+    The methods that plan from these depend on how ties between best matchings are broken. So the
+    matchings are found by Dinic's maximum-flow algorithm, as their authors found them.
+    """
     size, counts = graph.shape[0], np.zeros(graph.shape)
+    # The nodes are the arrivals, the clients, the sink and the source, in that order.
+    sink, source = 2 * size, 2 * size + 1
     for arrivals in rng.integers(size, size=(samples, size)):
-        clients = best_matching(graph, arrivals)
-        counts[arrivals[clients >= 0], clients[clients >= 0]] += 1
+        links = graph[arrivals]
+        heads = np.concatenate([size + links.indices, np.full(size, sink), np.arange(size)])
+        starts = np.concatenate([links.indptr, links.nnz + np.r_[1 : size + 1, size, 2 * size]])
+        edges = np.ones(len(heads), np.int32), heads.astype(np.int32), starts.astype(np.int32)
+        network = sparse.csr_matrix(edges, shape=(source + 1, source + 1))
+        flow = maximum_flow(network, source, sink, method="dinic").flow
+        matched, clients = flow[:size, size:sink].nonzero()
+        counts[arrivals[matched], clients] += 1
     return counts / samples
 
 
@@ -106,7 +120,8 @@ def regularized_greedy(chances: np.ndarray, rng: np.random.Generator) -> Choice:
     """The free client whose loss least lowers a potential, which stands for the matches to come.
 
     The potential weighs the chances that are left to the free clients, and those that are left to
-    each type, up to θ.
+    each type, up to θ. Many clients tie, since they are in every best matching. Taking the last of
+    them gives the published score, and taking the first gives 0.007 less on Reed98.
     """
     by_client, by_type = chances.sum(axis=0), chances.sum(axis=1)
     slow_rate, fast_rate = 1 - math.log(1 - _THETA), 1 / _THETA
@@ -118,11 +133,20 @@ def regularized_greedy(chances: np.ndarray, rng: np.random.Generator) -> Choice:
         without = by_type[:, None] - chances[:, free]
         type_losses = np.minimum(by_type, _THETA).sum() - np.minimum(without, _THETA).sum(axis=0)
         losses = client_weight * by_client[free] + type_weight * type_losses / _THETA
-        client = free[losses.argmin()]
+        client = free[losses <= losses.min() + _ROUNDING][-1]
         by_type[:] -= chances[:, client]
         return client
 
     return choose
+
+
+def least_demand(graph: sparse.csr_array) -> Choice:
+    """The free client with the least sum, over its query types, of 1 / the type's degree.
+
+    That sum is how many queries it would get if each chose one of its neighbours at random.
+    """
+    demands = graph.T @ (1 / np.maximum(graph.sum(axis=1), 1))
+    return lambda time, kind, free: free[demands[free].argmin()]
 
 
 BASELINES = {
@@ -156,12 +180,15 @@ def ratios(graph: sparse.csr_array, seed: int, quick: bool) -> dict[str, str]:
     rng = np.random.default_rng(0)
     chances = np.asfortranarray(link_chances(graph, _SAMPLES_PER_EPISODE * episodes, rng))
     players = {name: [rule(chances, rng) for _ in arrivals] for name, rule in BASELINES.items()}
+    players["least demand"] = [least_demand(graph)] * episodes
     players["`td`"] = list(map(replaying, choices))
     best = np.array([np.count_nonzero(best_matching(graph, each) >= 0) for each in arrivals])
-    cells = {}
-    for name, by_episode in players.items():
-        sizes = [matching_size(graph, *each) for each in zip(arrivals, by_episode, strict=True)]
-        cells[name] = str(Estimate.of(sizes / best))
+    shares = {
+        name: Estimate.of(np.array(list(map(partial(matching_size, graph), arrivals, each))) / best)
+        for name, each in players.items()
+    }
+    shares["`td` less least demand"] = shares["`td`"] - shares["least demand"]
+    cells = {name: str(share) for name, share in shares.items()}
     return cells | {"`td`'s training, in CPU seconds": f"{seconds:.0f}"}
 
 

@@ -19,10 +19,9 @@ def both_ways(agent, env, **arguments):
 
 
 def assert_same_mean(plain, sharp):
-    """Paired, but for any gain from the queues, which only the plain mean counts."""
+    """Paired, but for the change in the queues, which only the plain mean counts."""
     luck = np.subtract(sharp.regret.samples, plain.regret.samples)
-    if any("not counted" in note for note in sharp.notes):
-        luck -= sharp.carried_over.samples
+    luck -= sharp.carried_over.samples
     assert_near(Estimate.of(luck), 0, own_error=1e-12)
     assert sharp.overdraft == plain.overdraft
 

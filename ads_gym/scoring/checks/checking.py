@@ -13,7 +13,6 @@ from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scoring.checks.exact import SteadyState, steady_state
 from ads_gym.scoring.checks.verdict import Check, judge, usual_worth
-from ads_gym.scoring.control_variates import is_unearned
 from ads_gym.scoring.defaults import default_warmup
 from ads_gym.scoring.policy import AgentPolicy, StationaryPolicy
 from ads_gym.scoring.report import Report
@@ -66,7 +65,7 @@ def check_exactly(
 def check_report(report: Report, on_progress: Progress | None = None) -> Check:
     """The verdict on a simulation."""
     gap, carried_over = report.gap, report.carried_over
-    if gap and carried_over and not report.control_variates and is_unearned(carried_over):
+    if gap and carried_over and not report.control_variates:
         gap = Estimate.of(np.add(gap.samples, carried_over.samples))
     figures = gap, report.overdraft, "simulated", _unsettled(report), _unseen_gap(report)
     return replace(judge(report.task, *figures, on_progress), calling=report.calling)
