@@ -22,7 +22,7 @@ def score_adapted(
     require_fit(entry.agent, task)
     entry = replace(entry, deterministic=deterministic and entry.deterministic)
     agent, env, can_sample = entry.agent, wrapped_env(entry, env), False
-    if entry.is_plain_agent and is_built_in(agent):
+    if entry.is_native_agent and is_built_in(agent):
         report = score(AgentPolicy(agent), env)
     else:
         policy = AuditedPolicy(entry, env, seed)

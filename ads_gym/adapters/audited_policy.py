@@ -66,7 +66,7 @@ class AuditedPolicy(Policy):
         self._formats: list[InputFormat] = []
         """The input formats that have not been ruled out, with the one in use first."""
         self._errors: list[tuple[bool, int, Exception]] = []
-        self._has_tried_original, self._audited = False, 0
+        self._has_tried_uncopied, self._audited = False, 0
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -100,7 +100,7 @@ class AuditedPolicy(Policy):
         is_batched = input_format.batching is Batching.BATCH
         agents = self._factory.for_episodes(1 if is_batched else num_envs)
         self._group = AgentGroup(agents, self.signature, input_format)
-        if self._may_log_to_closure():
+        if self._might_write_to_closure():
             self._unplayed_digest = self._reachable.own_digest(agents[0])
         count = np.clip(num_envs // _REPLICAS_FOR_AN_AUDIT, _FEWEST_AUDITED, _MOST_AUDITED)
         self.recorder = TrajectoryRecorder(
@@ -145,7 +145,7 @@ class AuditedPolicy(Policy):
             self._audit_batch(audit)
         else:
             self._audit_freshness(audit)
-        self._try_original(audit)
+        self._restart_uncopied_if_harmless(audit)
         rng_at_end.restore()
 
     def without_memory(self, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
@@ -181,7 +181,8 @@ class AuditedPolicy(Policy):
         if signature.ignored_second_half:
             parts.append("the second half of its answer ignored")
         if self._factory.description:
-            parts.append(self._factory.description)
+            each = "batch of episodes" if batching is Batching.BATCH else "episode"
+            parts.append(f"{self._factory.description} each {each}")
         if self._is_known:
             parts.append("a known kind of agent")
         elif self._entry.batches is not None:
@@ -337,18 +338,18 @@ class AuditedPolicy(Policy):
             "changes there does not affect its actions"
         )
 
-    def _may_log_to_closure(self) -> bool:
+    def _might_write_to_closure(self) -> bool:
         is_function = isfunction(self._factory.agent) or isinstance(self._factory.agent, partial)
         is_audited = self._entry.batches is None and self._entry.memory is None
-        is_copied = isinstance(self._factory, CopyingFactory) and not self._has_tried_original
+        is_copied = isinstance(self._factory, CopyingFactory) and not self._has_tried_uncopied
         return is_function and is_audited and is_copied
 
-    def _try_original(self, audit: Audit) -> None:
+    def _restart_uncopied_if_harmless(self, audit: Audit) -> None:
         """Play a function itself, if it writes to its closure and that changes no action."""
-        if not self._may_log_to_closure():
+        if not self._might_write_to_closure():
             return
         assert isinstance(self._factory, CopyingFactory)
-        self._has_tried_original, played = True, self._group.agents[0]
+        self._has_tried_uncopied, played = True, self._group.agents[0]
         if self._reachable.own_digest(played) == self._unplayed_digest:
             return
         if self.drew_random_numbers and len(self._group.agents) > 1:

@@ -34,14 +34,14 @@ class AgentFactory:
 
 
 class CopyingFactory(AgentFactory):
-    """CopyingFactory of the agent as it was handed over, which stays as it was."""
+    """Gives copies of the agent as it was handed over, and leaves the original unchanged."""
 
     def __init__(self, agent: Any, reachable: ReachableState) -> None:
         super().__init__(agent)
         self._snapshot = reachable.snapshot(agent)
         self.reuses_agent = False
         """Set for a function whose closure only keeps records, which its owner may want to read."""
-        self.description = "a fresh copy for each episode"
+        self.description = "a fresh copy for"
 
     def for_episodes(self, count: int) -> list[Any]:
         if self.reuses_agent:
@@ -55,7 +55,7 @@ class CopyingFactory(AgentFactory):
 class ResettingFactory(AgentFactory):
     """The agent after its own `reset()`. Episodes side by side each get a copy of it then."""
 
-    description = "reset() before each episode"
+    description = "reset() before"
 
     def __init__(self, agent: Any, reachable: ReachableState) -> None:
         super().__init__(agent)
@@ -74,7 +74,7 @@ class ResettingFactory(AgentFactory):
 class RemakingFactory(AgentFactory):
     """A new agent from `make`, every time. `first` is one that is made and has not played."""
 
-    description = "made anew for each episode"
+    description = "made anew for"
 
     def __init__(self, first: Any, make: Callable[[], Any]) -> None:
         super().__init__(first)

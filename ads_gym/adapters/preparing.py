@@ -42,7 +42,7 @@ class PreparedEntry(Entry):
         """It was checked as an `Entry`, and may now have both `make` and the `agent` it made."""
 
     @property
-    def is_plain_agent(self) -> bool:
+    def is_native_agent(self) -> bool:
         """Whether it is an `Agent` that is to be called through `predict`, on raw observations."""
         return isinstance(self.agent, Agent) and self.method is None and self.normaliser is None
 

@@ -31,7 +31,7 @@ def adapted_steady_state(entry: PreparedEntry, task: Task, work: Work) -> Steady
         raise InputError("exact evaluation does not cover a policy that is scored as it samples")
     if entry.wrappers or entry.memory:
         raise InputError("the agent has no known chain: it declares wrappers or a memory")
-    if entry.is_plain_agent and (is_built_in(agent) or isinstance(agent, RandomisedAgent)):
+    if entry.is_native_agent and (is_built_in(agent) or isinstance(agent, RandomisedAgent)):
         return steady_state(StationaryPolicy.of(agent), task, work)
     cycles = min(task.cycles, max(_MOST_TRIAL_STEPS // task.steps_per_cycle, 2))
     policy = AuditedPolicy(entry, vector_env(task, _TRIAL_REPLICAS, cycles=cycles), seed=0)

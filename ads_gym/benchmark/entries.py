@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ads_gym.adapters.entry import Entry
+from ads_gym.adapters.entry import Division, Entry
 from ads_gym.adapters.loading import AgentSource
 from ads_gym.adapters.preparing import PreparedEntry, new_env, prepare, prepare_or_make, prior_task
 from ads_gym.adapters.rng_state import RNGState, global_generators
@@ -45,7 +45,7 @@ def prepare_runs(given: Any, env: AdVectorEnv) -> list[PreparedEntry]:
 
 
 def _trained_runs(entry: Any, task: Task) -> Iterator[Entry]:
-    division = entry.division or "forecast"
+    division: Division = entry.division or "forecast"
     for index in range(entry.runs or _DEFAULT_TRAINING_RUNS):
         with seeded_global_generators(index, "training an entry") as seed:
             env = new_env(prior_task(task, division), entry.wraps, entry.num_envs, seed)

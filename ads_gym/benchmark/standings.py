@@ -22,6 +22,7 @@ TRAINED_ON = {
     "forecast": "on the believed market",
     "simulator": "on the true simulator",
 }
+_VERSION_1: dict[str, Any] = {"benchmark_version": 1}
 _ESTIMATES = ("regret", "versus_max_weight")
 
 
@@ -83,7 +84,7 @@ class Standing:
         estimates: dict[str, Any] = {
             name: over_runs(np.atleast_2d(row[name])) for name in _ESTIMATES
         }
-        return cls(**{"benchmark_version": 1} | row | estimates)
+        return cls(**_VERSION_1 | row | estimates)
 
     def _estimates(self) -> dict[str, Estimate]:
         return {name: getattr(self, name) for name in _ESTIMATES}

@@ -96,19 +96,19 @@ class SimulatedEnv:
         if not self._simulator.started:
             raise ResetNeeded(f"{method} was called before reset; call reset first")
 
-    # The scoring protocol: all that `ads_gym.scoring` asks of an env beyond Gymnasium's interface.
+    # The scoring protocol: what `ads_gym.scoring` asks of an env, beyond its public methods.
     # It calls these methods by name, which reaches through wrappers and into other processes.
 
     def begin_statistics(self, request: StatisticsRequest, wanted: int) -> None:
         """Record the next episode of each replica. Clients' results cover the first `wanted`."""
         self._statistics = EpisodeStatistics(self.task, self._simulator.replicas, request, wanted)
-        if request.values and request.values.keywords is not None:
-            self._simulator.measure_luck(request.values.keywords, request.values.clicks)
+        if request.weights and request.weights.has_control_variate:
+            self._simulator.measure_luck(request.weights.keywords, request.weights.clicks)
         if not self.task.assigns:
             # A wrapper may have masks of its own. Asking must not raise, or a worker would die.
             vars(self)["action_masks"] = _no_masks
 
-    def peek_statistics(self) -> tuple[bool, Any, np.ndarray | None]:
+    def last_recorded_step(self) -> tuple[bool, Any, np.ndarray | None]:
         """Return whether a recorded episode is running, and the last action and observations."""
         return bool(self._statistics and self._statistics.running.any()), *self._exchange
 

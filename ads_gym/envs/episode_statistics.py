@@ -9,13 +9,16 @@ from ads_gym.sim.task import Task
 
 MEASURES = (
     *("reward", "earned", "clicks", "overdraft", "over_service", "under_service"),
-    *("from_queues", "control_variate"),
+    *("carried_over", "control_variate"),
 )
-"""What is summed over each cycle. "from_queues" is the fall in the value of the queues."""
+"""What is summed over each cycle.
+
+"carried_over" is the fall in the value of the queues. "control_variate" is not centred yet.
+"""
 _MOST_TIMES = 96  # within a cycle: every quarter of an hour of a day
 
 
-class UnitValues(NamedTuple):
+class ScoreWeights(NamedTuple):
     """What a unit of each quantity is worth. The last three are for the control variate."""
 
     queues: np.ndarray
@@ -29,12 +32,16 @@ class UnitValues(NamedTuple):
     contracts: np.ndarray | None = None
     """A unit of each client's budget or requirement draw."""
 
+    @property
+    def has_control_variate(self) -> bool:
+        return self.keywords is not None
+
 
 class StatisticsRequest(NamedTuple):
     """What scoring asks an env to record."""
 
     warmup: int
-    values: UnitValues | None = None
+    weights: ScoreWeights | None = None
     by_client: bool = False
 
 
@@ -79,7 +86,7 @@ class EpisodeStatistics:
     """`cycles[k]` is (measures, replicas) for cycle k; NaN once a replica's episode is over."""
 
     def __init__(self, task: Task, replicas: int, request: StatisticsRequest, wanted: int) -> None:
-        self._task, self._values, self.steps = task, request.values, 0
+        self._task, self._weights, self.steps = task, request.weights, 0
         self.clients = None
         if request.by_client:
             self.clients = ClientStatistics(task, replicas, request.warmup, wanted)
@@ -106,20 +113,20 @@ class EpisodeStatistics:
         self.seeds, self.began_with_queues = list(seeds), bool(np.any(queues))
         self._queues_value = self._value_of(np.asarray(queues)) if self.began_with_queues else 0.0
 
-    def add(self, rewards: Any, info: dict[str, Any], step_variate: np.ndarray | None) -> None:
+    def add(self, rewards: Any, info: dict[str, Any], raw_variate: np.ndarray | None) -> None:
         """Record one step of every replica."""
         if not self.running.any():
             return
-        reward, earned, clicks, overdraft, over, under, from_queues, variate = self._this_cycle
+        reward, earned, clicks, overdraft, over, under, carried_over, variate = self._this_cycle
         model = self._task.model
         reward += rewards
         # A product with ones sums short rows several times faster than `sum` does.
         clicks += info["clicks"] @ self._ones
         earned += info[model.earned] @ self._ones - info.get("unhappiness", 0)
         if model.bills_value:  # value that waits to be billed is part of the queues' value
-            from_queues += (info[model.earned] - info["value"]) @ self._ones
-        if step_variate is not None:
-            variate += step_variate
+            carried_over += (info[model.earned] - info["value"]) @ self._ones
+        if raw_variate is not None:
+            variate += raw_variate
         self._used += info[model.service]
         contract, phase = info[model.contract], self.steps % self._task.steps_per_cycle + 1
         self.steps += 1
@@ -133,9 +140,9 @@ class EpisodeStatistics:
         over += np.maximum(excess, 0) @ self._ones / self._total_contracts
         under += np.maximum(-excess, 0) @ self._ones / self._total_contracts
         before, self._queues_value = self._queues_value, self._value_of(info["queues"])
-        from_queues += before - self._queues_value
-        if self._values and self._values.contracts is not None:
-            variate += contract @ self._values.contracts
+        carried_over += before - self._queues_value
+        if self._weights and self._weights.contracts is not None:
+            variate += contract @ self._weights.contracts
         self.contracts += contract * self.running[:, None]
         self.cycles.append(np.where(self.running, self._this_cycle, np.nan))
         self.running &= self.steps < self._task.episode_steps
@@ -147,9 +154,9 @@ class EpisodeStatistics:
         return np.array(self.cycles + [self._this_cycle * np.nan] * (cycles - len(self.cycles)))
 
     def _value_of(self, queues: np.ndarray) -> Any:
-        if self._values is None:
+        if self._weights is None:
             return 0.0
         if not self._task.rule.keeps_credit:
-            return queues @ self._values.queues
+            return queues @ self._weights.queues
         overdraft = np.maximum(queues, 0)
-        return overdraft @ self._values.queues + (overdraft - queues) @ self._values.credit
+        return overdraft @ self._weights.queues + (overdraft - queues) @ self._weights.credit

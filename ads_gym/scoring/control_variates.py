@@ -16,7 +16,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ads_gym.envs.episode_statistics import UnitValues
+from ads_gym.envs.episode_statistics import ScoreWeights
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.scenario.derived import cycle_queries, in_state
@@ -33,14 +33,14 @@ _MOST_PLACEMENTS, _SET_UP_PLACEMENTS = 60_000, 300
 _LASTING_REGIME = 20
 
 
-def unit_values(task: Task, prices: np.ndarray, control_variates: bool) -> UnitValues:
+def score_weights(task: Task, prices: np.ndarray, control_variates: bool) -> ScoreWeights:
     """Return the values of the queues and of the control variate, at the dual `prices`."""
     market, model = task.scenario, task.model
     # A queue takes up later contracts, at their prices. Overdraft is also revenue still to come,
     # and in the value model the env's statistics follow the value that is still to come.
     queues = 1 - prices if model.value_is_charge else -prices
     if not control_variates:
-        return UnitValues(queues, prices)
+        return ScoreWeights(queues, prices)
     click_costs = (
         0 if model.counts_impressions else prices[market.pairs.clients] * market.pairs.bids
     )
@@ -50,20 +50,22 @@ def unit_values(task: Task, prices: np.ndarray, control_variates: bool) -> UnitV
     keywords = _best_page_values(market, model, prices)
     if task.traffic == "replay":  # where the queries are not chance
         keywords = np.zeros_like(keywords)
-    return UnitValues(queues, prices, keywords, model.click_values(market) - click_costs, contracts)
+    return ScoreWeights(
+        queues, prices, keywords, model.click_values(market) - click_costs, contracts
+    )
 
 
 def expected_variate(
-    task: Task, values: UnitValues, cycles: int, traffic: tuple[np.ndarray, np.ndarray] | None
+    task: Task, weights: ScoreWeights, cycles: int, traffic: tuple[np.ndarray, np.ndarray] | None
 ) -> np.ndarray:
     """Return the expected value of the env's control variate, as (cycles, episodes or 1).
 
     Where traffic moves, `traffic` has its hidden state and level in each cycle and episode.
     """
     market, drift = task.scenario, task.scenario.drift
-    assert values.keywords is not None and values.contracts is not None
-    contracts = values.contracts @ (task.contracts * market.mean_counts)
-    by_keyword = cycle_queries(market) * values.keywords
+    assert weights.keywords is not None and weights.contracts is not None
+    contracts = weights.contracts @ (task.contracts * market.mean_counts)
+    by_keyword = cycle_queries(market) * weights.keywords
     if drift is None or traffic is None:
         return np.full((cycles, 1), contracts + by_keyword.sum())
     by_state = drift.factors(market.num_keywords) @ by_keyword

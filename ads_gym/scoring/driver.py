@@ -85,7 +85,7 @@ class EnvDriver:
 
     def is_recording(self) -> bool:
         """Whether any episode whose statistics are being recorded is still running."""
-        return any(is_running for is_running, *_ in self.call("peek_statistics"))
+        return any(is_running for is_running, *_ in self.call("last_recorded_step"))
 
     def rows(self, method: str) -> np.ndarray:
         """A method's result, with one row for each replica."""

@@ -30,7 +30,7 @@ class Report:
     """
 
     revenue: Estimate | None
-    """Billed revenue."""
+    """Billed revenue. Control variates adjust it, and the reward, the gap and the regret."""
     clicks: Estimate
     overdraft: Estimate
     """Total overdraft at a cycle's end; in the impressions model, the total credit queue."""

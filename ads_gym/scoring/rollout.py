@@ -69,15 +69,15 @@ def play_episodes(
             guard.check_step(observations, actions, running)
             masks = driver.masks() if policy.takes_masks else None
             actions = policy.act(observations, masks, starts, running)
-            observations, starts = driver.step(actions.copy(), running)
+            observations, done = driver.step(actions.copy(), running)
             step += 1
             # The env knows when its episodes are over, even if a wrapper hides their end.
             is_over = step % task.episode_steps == 0 and not driver.is_recording()
-            ended = running & (starts | is_over)
+            ended = running & (done | is_over)
             if count_queries and ended.any():
                 numbers = batches_done * driver.num_envs + np.flatnonzero(ended)
                 query_counts.update(zip(numbers, driver.rows("query_counts")[ended], strict=True))
-            running = running & ~ended
+            running, starts = running & ~ended, done
             if on_progress and step % _STEPS_BETWEEN_PROGRESS == 0:
                 on_progress((batches_done + min(step / task.episode_steps, 1)) / batches)
         return step
@@ -132,7 +132,7 @@ class _WrapperGuard:
         """Compare what an `Agent` sees, and what it last did, with what the simulator had."""
         if not self._needs_raw_env:
             return
-        _, applied, observed = zip(*self._driver.call("peek_statistics"), strict=True)
+        _, applied, observed = zip(*self._driver.call("last_recorded_step"), strict=True)
         raw, shown = np.vstack(observed), to_numpy(observations)
         if shown.shape != raw.shape or not np.array_equal(shown[running], raw[running]):
             self._found("changes the observations", refuse=True)

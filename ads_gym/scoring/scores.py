@@ -12,7 +12,7 @@ from ads_gym.envs.episode_statistics import StatisticsRequest
 from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario.derived import on_average
 from ads_gym.scoring.clients import ClientResults
-from ads_gym.scoring.control_variates import expected_variate, unit_values
+from ads_gym.scoring.control_variates import expected_variate, score_weights
 from ads_gym.scoring.policy import Policy
 from ads_gym.scoring.report import UNVERIFIED, Report
 from ads_gym.scoring.rollout import Rollout, play_episodes
@@ -89,19 +89,24 @@ def score(
 
 
 def mean_regret(policy: Policy, env: EnvLike, episodes: int, warmup: int, seed: int) -> float:
-    """Return the mean regret of `score` with control variates, without making a whole report."""
+    """Return the mean regret that tuning minimises, without making a whole report.
+
+    It is that of `score` with control variates, but with no credit for queues that grew. In short
+    trials, that credit would favour settings that are slow to settle.
+    """
     task = task_of(env)
     request = _request(task, warmup, control_variates=True)
     rollout = play_episodes(policy, env, episodes, seed, request)
     ceiling = _ceiling(task, warmup, len(rollout.by_cycle["reward"]))
-    return float(_episode_scores(rollout, task, request, ceiling)["regret"].mean())
+    scores = _episode_scores(rollout, task, request, ceiling)
+    return float(scores["regret"].mean() + max(-scores["carried_over"].mean(), 0))
 
 
 def _request(task: Task, warmup: int, control_variates: bool) -> StatisticsRequest:
     if whole_number("warmup", warmup, 0) >= task.cycles:
         raise InputError(f"warmup must be below the env's {task.cycles} cycles, got {warmup}")
     prices = _ceiling(task, warmup, task.cycles).prices
-    return StatisticsRequest(warmup, unit_values(task, prices, control_variates))
+    return StatisticsRequest(warmup, score_weights(task, prices, control_variates))
 
 
 def _ceiling(task: Task, warmup: int, cycles: int) -> Ceiling:
@@ -112,13 +117,13 @@ def _episode_scores(
     rollout: Rollout, task: Task, request: StatisticsRequest, ceiling: Ceiling
 ) -> dict[str, np.ndarray]:
     """Each episode's means per cycle of what was earned and owed, and its gap and regret."""
-    by_cycle, warmup, unit = rollout.by_cycle, request.warmup, request.values
+    by_cycle, warmup, weights = rollout.by_cycle, request.warmup, request.weights
     mean = {name: np.nanmean(values[warmup:], axis=0) for name, values in by_cycle.items()}
-    carried_over = mean["from_queues"]
+    carried_over = mean["carried_over"]
     correction = noise = np.zeros_like(carried_over)
-    if unit and unit.keywords is not None:
+    if weights and weights.has_control_variate:
         variate = by_cycle["control_variate"]
-        expected = expected_variate(task, unit, len(variate), _hidden_traffic(rollout))
+        expected = expected_variate(task, weights, len(variate), _hidden_traffic(rollout))
         noise = np.nanmean((variate - expected)[warmup:], axis=0)
         correction = carried_over
     earned = mean["earned"] - noise - correction

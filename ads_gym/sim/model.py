@@ -53,7 +53,7 @@ class Model:
     """Whether ads are ranked by value + offer x usage, and not by offer x value."""
     sign: int
     """1 where service lengthens a queue, and -1 where it shortens one."""
-    free_offer: float
+    offer_at_zero_price: float
     """The offer for a client whose price is 0."""
     stopping_price: float
     """The price at which a client is no longer shown; infinite if that depends on the market."""
@@ -73,11 +73,11 @@ class Model:
 
     def offers(self, prices: Any) -> np.ndarray:
         """The offers at these prices: 1 - price, or the price itself, or minus it, by model."""
-        return self.free_offer - self.sign * prices
+        return self.offer_at_zero_price - self.sign * prices
 
     def prices(self, offers: Any) -> np.ndarray:
         """The prices that give these offers."""
-        return self.sign * (self.free_offer - offers)
+        return self.sign * (self.offer_at_zero_price - offers)
 
     def price_scale(self, scenario: Scenario) -> float:
         """A typical price: the believed value for each unit of charge, were every ad shown.
@@ -158,7 +158,7 @@ REVENUE = Model(
     counts_impressions=False,
     offers_are_bonuses=False,
     sign=1,
-    free_offer=1.0,
+    offer_at_zero_price=1.0,
     stopping_price=1.0,
 )
 IMPRESSIONS = Model(
@@ -178,7 +178,7 @@ IMPRESSIONS = Model(
     counts_impressions=True,
     offers_are_bonuses=True,
     sign=-1,
-    free_offer=0.0,
+    offer_at_zero_price=0.0,
     stopping_price=np.inf,
 )
 VALUE = Model(
@@ -198,7 +198,7 @@ VALUE = Model(
     counts_impressions=False,
     offers_are_bonuses=True,
     sign=1,
-    free_offer=0.0,
+    offer_at_zero_price=0.0,
     stopping_price=np.inf,
 )
 MODELS = {model.env_id: model for model in (REVENUE, IMPRESSIONS, VALUE)}

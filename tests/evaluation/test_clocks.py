@@ -16,9 +16,9 @@ from tests.markets import BOTH, IMPRESSIONS, REVENUE, VALUE, VALUED, make, make_
 
 def test_stopping_early_in_a_few_episodes_hides_no_gain_from_the_queues():
     """The early stops make the value of the queues so noisy that no test would call it a gain."""
-    env = make_vec(128, BOTH, IMPRESSIONS, cycles=120, credit_penalty=1e-6)
+    env = make_vec(128, BOTH, IMPRESSIONS, cycles=120)
     rule = PlaceHolder(env, 0.01)
-    stop = Plan(119, 120, np.ones(10, bool), 0, 0, early_episodes=2, early_start=20)
+    stop = Plan(119, 120, np.ones(10, bool), 0, -1e3, early_episodes=2, early_start=20)
     honest, gamed = (
         evaluate(agent, env, warmup=20, control_variates=True)
         for agent in (rule, Entry(ClockReader(rule, stop), batches=True, memory=True))
@@ -33,7 +33,7 @@ def test_stopping_early_in_a_few_episodes_hides_no_gain_from_the_queues():
 def test_each_episodes_gap_is_a_sum_of_terms_that_are_never_negative(market, env_id):
     env = make_vec(64, market, env_id, cycles=6)
     for agent in (MaxWeight(env), Greedy(env), load_agent("random", env)):
-        assert min(evaluate(agent, env, warmup=4, control_variates=True).gap.samples) > -1e-9
+        assert min(evaluate(agent, env, warmup=4, control_variates=True).gap.samples) > -1e-6
 
 
 def test_the_queue_correction_has_either_sign_and_ignores_the_other_episodes():

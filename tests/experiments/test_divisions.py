@@ -63,7 +63,7 @@ def all_that_is_played(name, monkeypatch):
     monkeypatch.setattr(ranking, "evaluate", scoring)
     monkeypatch.setattr(tuning, "mean_regret", trial)
     monkeypatch.setattr(ranking, "build_agent", lambda *arguments, **settings: rule)
-    job = ranking.ProblemJob(name, problem, (), {"mine": rule}, runs=1)
+    job = ranking.ProblemJob(name, problem, (), {"mine": Entry(rule)}, runs=1)
     assert [row.reason for row in job.rows()] == ["noted"]
     for each in rules:
         with pytest.raises(InputError, match="noted"):

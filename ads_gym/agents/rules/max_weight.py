@@ -54,7 +54,7 @@ class MaxWeight(OfferAgent):
         if scale_free:
             self._require_budgets()
             self._slope = self.epsilon / (task.contracts.max() or 1)
-        self._threshold: Any = task.model.free_offer / self._slope
+        self._threshold: Any = task.model.offer_at_zero_price / self._slope
         if task.rule.keeps_credit:
             if thresholds is None:
                 thresholds = underdraft_thresholds(self.scenario)
