@@ -4,7 +4,6 @@ import ast
 import importlib
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -16,10 +15,12 @@ import pytest
 
 import ads_gym
 from ads_gym.benchmark.problems import ALL_PROBLEMS
+from tests import manual
 from tests.markets import ROOT
 
 PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 TUTORIALS = ("tutorial-agent.md", "tutorial-bounds.md", "walkthrough.md")
+LONG_COMMANDS = ("train", "sweep", "leaderboard")
 PUBLIC_PACKAGES = [
     "ads_gym",
     *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
@@ -28,18 +29,35 @@ NUMBER = r"\d+(?:\.\d+)?"
 
 
 def blocks(page):
-    """Each fenced block's language and text. Examples that need more are fenced as "py"."""
-    return re.findall(r"```(\w+)\n(.*?)```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL)
+    """Each code block's language and text. Examples that need more are fenced as "py"."""
+    return manual.code_blocks(PAGES[page].read_text(encoding="utf-8"))
 
 
-def run_make(target, tmp_path):
-    if target == "test":  # which is what runs this
-        plan = subprocess.check_output(["make", "--dry-run", target], cwd=ROOT, text=True)
-        assert re.search(r"/pytest ", plan)
-        return
+def commands(language, text):
+    found = manual.shell_commands(language, text)
+    return [command for command in found if command.program not in manual.SHELL_SETUP]
+
+
+def has_examples(page):
+    return any(block[0] in ("python", "toml") or commands(*block) for block in blocks(page))
+
+
+def needs_only_what_is_here(parameters, unmade):
+    """Whether a command reads none of the reader's own files, and none that was never made."""
+    names = []
+    for key in ("file", "scenario", "agent"):
+        given = parameters.get(key) or []
+        names += map(str, given if isinstance(given, list | tuple) else [given])
+    # A word in capitals, such as FILE, stands for a name of the reader's.
+    files = [name for name in names if re.search(r"[./:]|^[A-Z_]+$", name)]
+    files = [name for name in files if name not in gym.registry]
+    return unmade.isdisjoint(names) and all(Path(name).exists() for name in files)
+
+
+def run_demo(tmp_path):
     small = "TRAINING=--scenario single --cycles 20 --steps 100"
     installed = f"BIN={Path(sys.executable).parent}", "READY_TO_TRAIN="
-    line = ["make", target, f"RUNS={tmp_path}", small, *installed]
+    line = ["make", "demo", f"RUNS={tmp_path}", small, *installed]
     out = subprocess.check_output(line, cwd=ROOT, text=True, env=os.environ | {"MAKEFLAGS": ""})
     assert re.findall(r"^([\w-]+) .*±.*±", out, re.MULTILINE) == ["max-weight", "ppo", "td"]
     assert list(tmp_path.glob("demo-*/comparison.png"))
@@ -52,8 +70,52 @@ def assert_prints(out, shown, exactly):
     assert ours == (theirs if exactly else pytest.approx(theirs, rel=0.05, abs=0.02))
 
 
+class Shell:
+    """Takes one page's commands in order. It parses them all, and runs those that it can afford.
+
+    A tutorial's commands, and any whose output is shown, run as they are written. Elsewhere a
+    command runs on short episodes, unless it is long by nature or needs the reader's own files.
+    """
+
+    def __init__(self, cli, folder, is_tutorial=False):
+        self.cli, self.folder, self.is_tutorial = cli, folder, is_tutorial
+        self.has_trained, self.unmade = False, set()
+
+    def take(self, command):
+        parsed = manual.parse(command)
+        if (command.program, command.arguments) == ("make", ["demo"]):
+            run_demo(self.folder)
+        elif command.program == "make" and command.arguments in (["test"], ["test-all"]):
+            assert "/pytest " in parsed  # which is what runs this
+        elif command.program == "ads-gym":
+            self.take_ours(command, parsed)
+
+    def take_ours(self, command, parameters):
+        name = "".join(command.arguments[:1])
+        if self.is_tutorial or command.shown:
+            status, out, err = self.cli(*command.arguments)
+        elif name in LONG_COMMANDS or not needs_only_what_is_here(parameters, self.unmade):
+            self.unmade.add(str(parameters.get("out")))
+            return
+        else:
+            status, out, err = self.run_briefly(command.arguments, parameters)
+        assert status == 0, err
+        self.has_trained |= name == "train"
+        if command.shown:
+            assert_prints(out, command.shown, exactly=not self.has_trained)
+
+    def run_briefly(self, arguments, parameters):
+        if "episodes" in parameters:
+            arguments = [*arguments, "--cycles", min(parameters["cycles"] or 100, 100)]
+            arguments += ["--episodes", 8] + ["--warmup", 0] * bool(parameters["warmup"])
+        with pytest.MonkeyPatch.context() as patches:
+            # Tuning takes as many episodes as fill a fixed time, however short they are.
+            patches.setattr("ads_gym.scoring.tuning.tuning_episodes", lambda task: 2)
+            return self.cli(*arguments)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", sorted(PAGES))
+@pytest.mark.parametrize("page", [page for page in sorted(PAGES) if has_examples(page)])
 def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     if page == "tutorial-agent.md":  # which shows no figures
         few = replace(ALL_PROBLEMS["paper"], episodes=8, tuning=(100, 20))
@@ -61,30 +123,43 @@ def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
     if page == "tutorial-bounds.md":  # whose chains are solved exactly, at any episode length
         monkeypatch.setitem(gym.spec("AdAllocation-v0").kwargs, "cycles", 100)
     shutil.copytree(ROOT / "ads_gym" / "examples", "ads_gym/examples")
-    namespace, trained = {}, False
+    namespace, shell = {}, Shell(cli, tmp_path, is_tutorial=page in TUTORIALS)
     for language, text in blocks(page):
         if language == "python":
             exec(text, namespace)
         elif language == "toml":
             Path("market.toml").write_text(text, encoding="utf-8")
             ads_gym.load_scenario("market.toml")
-        elif page in ("README.md", *TUTORIALS):
-            command, _, shown = text.partition("\n")
-            lines = {"sh": text.splitlines(), "console": [command.removeprefix("$ ")]}[language]
-            for program, *arguments in (shlex.split(line, comments=True) for line in lines):
-                if program == "make":
-                    run_make(*arguments, tmp_path)
-                    continue
-                if (page, language, arguments[0]) == ("README.md", "sh", "evaluate"):
-                    arguments += ["--cycles", 100]
-                status, out, err = cli(*arguments)
-                assert (program, status) == ("ads-gym", 0), err
-                trained |= arguments[0] == "train"
-                if language == "console":
-                    assert_prints(out, shown, exactly=not trained)
+        for command in commands(language, text):
+            shell.take(command)
     if page in TUTORIALS:
         ending = re.search(r"\]\(images/(.*)\)\n$", PAGES[page].read_text(encoding="utf-8"))
         assert Path(ending[1]).stat().st_size > 0
+
+
+@pytest.mark.parametrize(
+    "layout", ["    {}\n", "```sh\n{}\n```", "- A list:\n\n  ```\n  {}\n  ```"]
+)
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("ads-gym train --algorithm td", "No such option"),
+        ("ads-gym train \\\n      --steps many", "valid int"),
+        ("ads-gym evaluate --agent gredy", "did you mean 'greedy'"),
+        ("ads-gym simulate", "no command 'simulate'"),
+        ("adsgym train --algo td", "no parser for 'adsgym'"),
+        ("python baselines/floors.py --fast", "^2$"),
+        ("python baselines/missing.py", "missing.py"),
+        ("make missing", "non-zero exit status"),
+        ("pip install '.[missing]'", "no extra"),
+        ("MISSING=1 pytest tests/test_files.py", "no test reads"),
+    ],
+)
+def test_a_wrong_command_is_noticed(layout, line, complaint, cli, tmp_path):
+    [block] = manual.code_blocks(layout.format(line))
+    [command] = commands(*block)
+    with pytest.raises((Exception, SystemExit), match=complaint):
+        Shell(cli, tmp_path).take(command)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -66,16 +66,43 @@ def test_scale_free_max_weight_ignores_the_currency():
     assert in_cents < 95 * in_dollars
 
 
+def reasons_to_refuse(env_id, arguments):
+    """For each baseline that does not suit this env, a pattern for what its refusal must say."""
+    market, rule = arguments["scenario"], arguments.get("budget_rule", "overdraft")
+    assigns = arguments.get("action_mode") == "assignment"
+    sees_spend = assigns or arguments.get("steps_per_cycle", 1) > 1
+    needs = [
+        ("learning-aided msvv balance exact-best", env_id != IMPRESSIONS, "needs budgets"),
+        ("place-holder learning-aided", rule != "underdraft", "shortens overdraft"),
+        ("learning-aided", arguments.get("observe_traffic"), "needs observe_traffic=True"),
+        ("adaptive exact-best", rule == "overdraft", "needs budget_rule='overdraft'"),
+        ("adaptive", env_id != IMPRESSIONS or not market.short_term, "does not waive"),
+        ("lottery", not market.short_term, "cannot follow short_term clients"),
+        ("msvv", sees_spend, "needs steps_per_cycle above 1"),
+        ("balance", assigns, "needs action_mode='assignment'"),
+        ("dual-descent pi-control throttle re-solve", rule == "hard" and sees_spend, "paces a"),
+        ("threshold", False, "is for scenario 'single'"),
+        ("exact-best", market.num_clients <= 2, "one long-term client, or two"),
+    ]
+    reasons = {}
+    for names, is_met, message in needs:
+        for name in () if is_met else names.split():
+            reasons.setdefault(name, []).append(message)
+    return {name: "|".join(messages) for name, messages in reasons.items()}
+
+
 @pytest.mark.parametrize("name", EVERY_OPTION)
 @pytest.mark.slow
 def test_every_agent_acts_within_the_space_or_is_refused(name):
     env_id, arguments = EVERY_OPTION[name]
     env, fitted = gym.make_vec(env_id, 3, **arguments), set()
+    refusals = reasons_to_refuse(env_id, arguments)
     for agent_name in BASELINES:
-        try:
-            agent = load_agent(agent_name, env)
-        except InputError:
+        if agent_name in refusals:
+            with pytest.raises(InputError, match=refusals[agent_name]):
+                load_agent(agent_name, env)
             continue
+        agent = load_agent(agent_name, env)
         fitted.add(agent_name)
         observation, state = env.reset(seed=0)[0], None
         assert agent.predict(observation[0])[0] in env.single_action_space
@@ -219,7 +246,6 @@ def test_max_weight_follows_clients_that_come_and_go():
     assert -4 * report.gap.stderr < report.gap.mean < 0.01 * report.optimum
 
 
-@pytest.mark.slow
 def test_learning_aided_finds_the_prices_from_traffic_alone():
     env = make_vec(16, observe_traffic=True)
     blind = LearningAided(make(PAPER.replace(query_rates=[0.01] * 5), observe_traffic=True))
@@ -241,6 +267,7 @@ def test_learning_aided_forgets_at_an_episodes_start():
     assert (agent.predict(observation, state, np.array([False]))[0] != fresh).any()
 
 
+@pytest.mark.slow
 def test_msvv_and_balance_beat_greedy_on_its_bad_case():
     market = ads_gym.Scenario(
         query_log=[0] * 100 + [1] * 100,

@@ -10,6 +10,7 @@ import pytest
 
 from ads_gym import InputError, ShortTermType, generate_scenario, offline_optimum, theory
 from ads_gym.sim.model import IMPRESSIONS, REVENUE
+from ads_gym.theory.floors.newsvendor import newsvendor_floor
 from ads_gym.theory.offline.ceiling import dual_bound
 
 SEEDS = range(int(os.environ.get("ADS_GYM_MARKETS", 6)))
@@ -86,4 +87,8 @@ def test_the_floor(seed):
             theory.regret_floor(market, penalty)
         market = market.replace(short_term=())
     floor = theory.regret_floor(market, penalty, effort=EFFORT)
-    assert 0 <= floor <= offline_optimum(market).value
+    best = offline_optimum(market)
+    assert 0 <= floor <= best.value
+    # A budget with a price goes unused in quiet cycles or is overdrawn in busy ones, and both cost.
+    if best.prices.max() > 0:
+        assert floor >= newsvendor_floor(market, penalty) > 0

@@ -34,6 +34,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_bound_is_above_the_optimum_by_at_most_half_a_percent(name):
     assert 1 - 1e-9 <= dual_bound(*CASES[name]).value / optimum_of(*CASES[name]).value <= 1.005
@@ -62,6 +63,7 @@ def test_the_bound_refuses_requirements_that_cannot_be_met():
         dual_bound(BOTH.replace(requirements=BOTH.requirements * 3), IMPRESSIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tight_share", "slots"), [(0, 3), (0.5, 1), (0.5, 4), (0.8, 2), (1, 3)])
 def test_generating_columns_solves_the_whole_program(tight_share, slots):
     market = generate_scenario(keywords=150, clients=40, slots=slots, tight_share=tight_share)
@@ -76,6 +78,26 @@ def test_generating_columns_solves_the_whole_program(tight_share, slots):
     used = [np.bincount(pairs.keywords, slot) for slot in best.shares.T]
     assert max(np.max(used), best.shares.sum(axis=1).max()) <= 1 + 1e-9
     assert (best.allocation <= market.budgets * (1 + 1e-9)).all() and best.shares.min() >= 0
+
+
+def test_solve_generates_columns_only_for_a_large_market_with_budgets(monkeypatch):
+    def solve(market, model=REVENUE):
+        return optimum.solve(market, model, cycle_queries(market), model.contracts(market))
+
+    whole, size = solve(MEDIUM), np.count_nonzero(MEDIUM.pairs.ctr)
+    monkeypatch.setattr(optimum, "_MOST_AT_ONCE", size - 1)
+    with monkeypatch.context() as patches:
+        patches.setattr(optimum, "solve_whole", None)
+        assert solve(MEDIUM).value == pytest.approx(whole.value, rel=1e-9)
+    with monkeypatch.context() as patches:  # where generating columns fails
+        patches.setattr(optimum, "solve_by_columns", lambda relaxed: None)
+        assert solve(MEDIUM).value == whole.value
+
+    monkeypatch.setattr(optimum, "solve_in_parts", None)
+    monkeypatch.setattr(optimum, "_MOST_AT_ONCE", size)
+    assert solve(MEDIUM).value == whole.value
+    monkeypatch.setattr(optimum, "_MOST_AT_ONCE", 0)
+    assert solve(BOTH, IMPRESSIONS).value > 0 and solve(PAPER.replace(short_term=FICKLE)).value > 0
 
 
 @pytest.mark.parametrize("impressions", [False, True])
