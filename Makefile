@@ -6,7 +6,8 @@ READY := .venv/installed
 READY_TO_TRAIN := .venv/installed-train
 TESTS := -q --numprocesses 2 --dist loadfile --no-loadscope-reorder --continue-on-collection-errors
 
-.PHONY: demo docs test pytest compiled test-quick test-oldest test-newest lint install ecosystem
+.PHONY: demo docs test test-all test-quick test-oldest test-newest lint install ecosystem
+.PHONY: pytest pytest-quick compiled
 
 # The demo's folder, and more flags for both of its runs.
 RUNS ?= runs
@@ -20,18 +21,23 @@ demo: $(READY_TO_TRAIN)
 	"$$ads_gym" evaluate --agent max-weight --agent ppo --agent td --plot comparison.png && \
 	echo "The plot is $$PWD/comparison.png"
 
-test: lint pytest
+test: lint pytest-quick
 
+test-quick: test
+
+test-all: lint pytest
+
+# Set ALL_TESTS to narrow test-all: .ci/run leaves out the tests that `make test` has just run.
+ALL_TESTS ?=
 pytest: compiled
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest $(TESTS) $(ALL_TESTS)
 
-# Or each test process would compile the simulator for itself. A failure is the tests' to explain.
-compiled: $(READY)
-	-$(BIN)/ads-gym evaluate --epsilon 0.03 --cycles 5 --episodes 2 >/dev/null
-
-# Leaves out the tests that train an agent, start a process or take over a second.
-test-quick: compiled
+pytest-quick: compiled
 	$(BIN)/pytest $(TESTS) -m "not slow"
+
+# Or each test process would compile the kernels for itself. A failure is the tests' to explain.
+compiled: $(READY)
+	-PYTHONPATH="tests/startup:$$PYTHONPATH" $(BIN)/python -m tests.compile_kernels
 
 # These use Gymnasium's array wrappers, which refuse NumPy below 2.1.
 NEED_NUMPY_2 := NumpyToTorch or ArrayConversion or every_form_of_a_policy

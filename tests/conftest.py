@@ -1,23 +1,33 @@
+import gc
 import os
+import runpy
 from collections import Counter
 from pathlib import Path
 
 # Tests run in several processes at once, where spinning BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Workers and other child processes then run startup/sitecustomize.py.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent / "startup"), os.environ.get("PYTHONPATH")])
+)
 
 import pytest
 from hypothesis import settings
 
 from ads_gym.cli import main
-from tests.slow_guard import SlowGuard
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    config.pluginmanager.register(SlowGuard())
+def pytest_configure():
+    runpy.run_path(str(Path(__file__).parent / "startup" / "sitecustomize.py"))
+
+
+def pytest_collection_finish():
+    """What has been imported by now stays to the end, so the garbage collector may skip it."""
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -35,6 +45,19 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("third-party data is absent; set ADS_GYM_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def no_final_evaluation(monkeypatch):
+    """Training ends without its reports, floor and plots, which are most of a short run's time."""
+    monkeypatch.setattr("ads_gym.learning.training.evaluate_run", lambda *_: None)
+
+
+@pytest.fixture
+def no_final_plots(monkeypatch):
+    """Training ends with its reports and check, but draws no pictures."""
+    for name in ("plot_reports", "plot_prices"):
+        monkeypatch.setattr(f"ads_gym.learning.final_evaluation.{name}", lambda *_, **__: None)
 
 
 @pytest.fixture

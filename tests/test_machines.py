@@ -27,7 +27,8 @@ print(draw(np.uint64(2**63)), sum(draw.stats.cache_hits.values()))
 
 
 def python(*arguments, **variables):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    paths = os.pathsep.join([str(ROOT), os.environ["PYTHONPATH"]])
+    environment = os.environ | {"PYTHONPATH": paths} | variables
     result = subprocess.run([sys.executable, *arguments], capture_output=True, env=environment)
     assert result.returncode == 0, result.stderr.decode()
     return result.stdout.split()
@@ -90,6 +91,7 @@ def test_a_closed_pipe_leaves_the_status_as_it_is(line, status, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_a_run_trained_with_assignments_needs_no_flag_again(cli):
     line = "train --scenario single --action-mode assignment --algo cem --cycles 20 --steps 500"
     assert cli(*line.split(), "--out", "run")[0] == 0
@@ -98,7 +100,6 @@ def test_a_run_trained_with_assignments_needs_no_flag_again(cli):
         assert status == 0, err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lacking", "pinned", "last", "said"),
     [
@@ -121,7 +122,6 @@ def test_an_install_falls_back_and_says_so(tmp_path, lacking, pinned, last, said
     assert said in result.stderr and bool(said) == bool(result.stderr)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")
 def test_the_demo_installs_only_what_it_needs():
     line = ["make", "--dry-run", "--always-make", "demo"]
@@ -129,7 +129,6 @@ def test_the_demo_installs_only_what_it_needs():
     assert re.findall(r"\.ci/install \S+ (.*)", planned) == ["train"]
 
 
-@pytest.mark.slow
 def test_every_lower_bound_is_tried():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]

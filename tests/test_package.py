@@ -62,7 +62,6 @@ def test_our_own_agents_are_scored_without_the_adapters_or_the_benchmark():
     assert result.stdout == "set()\n", result.stderr
 
 
-@pytest.mark.slow
 def test_imports_point_one_way():
     assert {path.parent.name for path in ROOT.glob("ads_gym/*/__init__.py")} == set(LAYERS)
     for index, layer in enumerate(LAYERS):
@@ -128,6 +127,7 @@ def test_format_1_scenarios_open_whole():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("run", ["run-ppo", "run-cem"])
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_format_1_runs_load_and_resume(run, tmp_path):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())[run]
     agent = load_agent(FORMAT_1 / run, make(FORMAT_1 / run / "run-markets" / "0.toml"))

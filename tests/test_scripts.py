@@ -66,7 +66,9 @@ def test_a_script_has_help(script, run, capsys, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", [each for each in SCRIPTS if each not in NEED_DATA])
-def test_a_script_runs_small(script, run):
+def test_a_script_runs_small(script, run, request):
+    if script == "train/ppo_rows.py":  # which reads no run's result
+        request.getfixturevalue("no_final_evaluation")
     line, expected = SMALL[script]
     assert expected and expected in run(script, line)
 

@@ -186,6 +186,7 @@ def test_the_adwords_baselines(cli, outside_data):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
     log, columns = (
         outside_data / "open_bandit" / "random_men.csv",
@@ -205,6 +206,7 @@ def test_the_open_bandit_log_imports_evaluates_and_trains(cli, outside_data):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_ppo_trains_on_impressions_and_resumes(cli):
     line = "train", "--scenario", "paper-impressions", "--cycles", 10, "--out", "run", "--json"
     status, out, _ = cli(*line, "--steps", 100)
@@ -218,6 +220,7 @@ def test_ppo_trains_on_impressions_and_resumes(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_ctrl_c_says_how_to_resume(cli):
     line = [
         sys.executable,
@@ -253,6 +256,7 @@ def test_a_terminal_gets_a_progress_bar_and_word_of_the_first_compile(tmp_path):
     ours, theirs = pty.openpty()
     line = [sys.executable, "-m", "ads_gym", "evaluate", "--epsilon", "0.03", "--cycles", "100"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "TERM": "xterm"}
+    environment["NUMBA_OPT"] = "0"  # this copy of the simulator is compiled for one short run
     with subprocess.Popen(line, stdout=theirs, stderr=theirs, env=environment) as process:
         os.close(theirs)
         shown = b""

@@ -130,7 +130,6 @@ def test_hard_budgets_are_never_overdrawn():
     assert info["charged"].any()
 
 
-@pytest.mark.slow
 def test_assignments_count_repeats_and_ineligible_clients():
     market = Scenario(
         query_rates=[1],

@@ -23,6 +23,7 @@ def test_both_checkers_pass_without_a_warning(name):
         sb3_check_env(gym.make(env_id, **arguments))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY_OPTION)
 def test_native_vector_env_equals_sync_vector_env(name):
     env_id, arguments = EVERY_OPTION[name]
@@ -126,7 +127,6 @@ def test_results_do_not_depend_on_threads(threads, always_sharing):
     assert rewards(one) == rewards(many)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_threads_survive_a_fork(always_sharing):
     env = make_vec(16, num_threads=2)

@@ -129,6 +129,7 @@ def in_state(seen, state):
     return 1 - state / 4, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent",
     [OnItself(), OnItselfOneAtATime(), WithReset(), WithEpisodeStart(), Recurrent(), in_state],
@@ -240,7 +241,6 @@ def test_a_model_that_lost_its_normaliser_is_refused(trained, cli):
     assert score() == expected.mean
 
 
-@pytest.mark.slow
 def test_a_model_trained_under_other_wrappers_is_refused_without_them(tmp_path):
     for env in (wrappers.NormalizeObservation(make()), wrappers.RescaleAction(make(), 0, 1)):
         with pytest.raises(InputError, match="wrappers that it was trained with"):

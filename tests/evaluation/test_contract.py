@@ -41,7 +41,6 @@ def assert_scored_as(agent, new_episode, replicas=(None, 1, 2, 4), **settings):
     return report
 
 
-@pytest.mark.slow
 def test_an_argument_with_a_value_of_its_own_is_left_alone():
     def cautious(obs, use_memory=True, deterministic=False):
         return rule(obs) if use_memory else obs * 0
@@ -88,7 +87,6 @@ class Gaussian(torch.nn.Module):
         return torch.tanh(self(obs)[0])
 
 
-@pytest.mark.slow
 def test_a_mean_and_a_deviation_are_not_an_action_and_a_state():
     for env in (make(**SHORT), make_vec(10, **SHORT)):
         with pytest.raises(InputError, match=r"mean and a log deviation.*method="):
@@ -132,7 +130,6 @@ def test_a_rule_that_indexes_one_observation_is_not_given_a_batch_of_one():
     assert_scored_as(without_the_first, lambda: without_the_first)
 
 
-@pytest.mark.slow
 def test_a_function_with_two_sound_meanings_must_say_which():
     def relative(rows):
         return np.array([0.9 - row / (1 + row.max()) for row in rows])
@@ -156,7 +153,6 @@ class Sequential(torch.nn.Module):
         return rule(obs) + 0.3 * output, hidden
 
 
-@pytest.mark.slow
 def test_a_recurrent_network_does_not_read_the_replicas_as_a_sequence():
     network = Sequential()
 
@@ -233,7 +229,6 @@ class Awkward(Tiring):
         return super().predict(self.table[1])
 
 
-@pytest.mark.slow
 def test_an_agent_with_an_open_file_has_a_memory_for_each_replica(tmp_path):
     for mode in ("w", "w+"):
         with (tmp_path / "log").open(mode) as log:
@@ -290,6 +285,7 @@ def test_replicas_draw_in_turn_from_one_generator(draw):
         evaluate(Entry(make=lambda env: Tilted(draw())), make_vec(3, cycles=9))
 
 
+@pytest.mark.slow
 def test_copies_share_a_model_and_its_replay_buffer():
     class Around(Tiring):
         def predict(self, obs):
@@ -409,7 +405,6 @@ def test_a_model_is_refused_only_if_it_has_lost_a_normaliser(kind, market, cli):
         assert evaluate(reloaded(plain), env).regret == evaluate(plain.policy, env).regret
 
 
-@pytest.mark.slow
 def test_plain_sac_is_taken_under_frame_stacking_and_on_another_market(cli):
     stacked = VecFrameStack(make_sb3_env(seed=0, cycles=30), 3)
     assert "on raw observations" in evaluate(reloaded(trained(SAC, stacked)), stacked).calling
@@ -418,7 +413,6 @@ def test_plain_sac_is_taken_under_frame_stacking_and_on_another_market(cli):
     assert evaluate(SAC.load("model.zip", make()), make(cycles=3)).episodes
 
 
-@pytest.mark.slow
 def test_a_plain_model_is_not_given_the_normaliser_beside_it(cli):
     model = reloaded(trained(SAC, make(cycles=30)))
     trained(A2C, other := VecNormalize(make_sb3_env(cycles=30)))
@@ -501,7 +495,6 @@ class OnlyEvenRows(gym.vector.VectorWrapper):
         return np.tile(np.arange(10) % 2 == 0, (self.num_envs, 1))
 
 
-@pytest.mark.slow
 def test_a_wrappers_own_masks_reach_the_agent():
     def masked(obs, action_masks=None):
         return rule(obs) * (1 if action_masks is None else action_masks)
@@ -522,7 +515,6 @@ def test_a_wrappers_own_masks_reach_the_agent():
 
 
 @pytest.mark.filterwarnings("ignore:.*(ERROR|WARN)")
-@pytest.mark.slow
 def test_an_action_that_is_not_a_number_is_named_in_other_processes_too():
     plain = gym.vector.AsyncVectorEnv([partial(make, cycles=5)] * 2)
     clipped = gym.vector.AsyncVectorEnv([lambda: wrappers.ClipAction(make(cycles=5))] * 2)
@@ -562,6 +554,7 @@ def test_a_click_rate_that_is_believed_to_be_zero_leaves_the_observations_as_the
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_a_run_on_wrong_click_rates_can_be_loaded_from_the_believed_env(tmp_path):
     env = make_vec(2, ads_gym.misestimate_ctr(PAPER, 0.3), cycles=9)
     train(env, tmp_path, algo="cem", steps=1)

@@ -138,6 +138,7 @@ def test_a_wrapper_that_drops_the_seed_or_sets_queues_is_named():
     assert "first queues" in evaluate(AGENT, HeadStart(make(**SHORT))).notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -180,6 +181,7 @@ def test_normalisers_are_frozen_and_then_move_again(build):
     env.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

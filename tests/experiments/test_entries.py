@@ -65,7 +65,6 @@ def test_an_entry_of_several_runs_is_their_mean_with_an_interval_over_both():
     assert printed["runs"] == 3 and np.shape(printed["by_episode"]["reward"]) == (3, 8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("wraps", ["single", "vector", "sb3"])
 def test_training_meets_the_believed_market_and_never_the_reported_traffic(wraps, monkeypatch):
     met, reset, trained_on = [], Simulator.reset, []
@@ -148,7 +147,6 @@ def test_the_command_leads_with_the_scores_and_refreshes_a_page(cli):
     assert cli(*line, "plain.md")[:2] == (2, "")
 
 
-@pytest.mark.slow
 def test_the_command_enters_saved_runs(cli):
     row = Path("saved/ppo/other")
     for seed in range(2):
@@ -167,6 +165,7 @@ def test_the_command_enters_saved_runs(cli):
     assert cli(*line, "nowhere")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_worker_with_several_threads_changes_no_seeded_result():
     def job(seed):
         def run():

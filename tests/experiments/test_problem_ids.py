@@ -24,6 +24,7 @@ from tests.markets import PAPER
 KINDS = ("sparse", "scarce", "dense", "shifted")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL_PROBLEMS)
 def test_an_ids_env_is_the_leaderboards_own_step_for_step(name):
     env_id, task = f"ads_gym/{name}-v0", ALL_PROBLEMS[name].task()
@@ -70,7 +71,6 @@ def test_an_id_takes_arguments_and_its_spec_makes_it_again():
         make_sb3_env("CartPole-v1")
 
 
-@pytest.mark.slow
 def test_a_command_takes_a_problem_and_a_markets_name_keeps_its_meaning(cli):
     def result(*flags):
         status, out, err = cli("evaluate", "--agent", "greedy", "--episodes", 2, "--json", *flags)
@@ -89,6 +89,7 @@ def test_a_command_takes_a_problem_and_a_markets_name_keeps_its_meaning(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_sweeps_and_training_take_a_problem(cli, tmp_path):
     names = ["daily-hard", "ads_gym/pacing-v0", "pacing"]
     rows = sweep(tmp_path, scenarios=names, agents=["greedy"], cycles=5, episodes=2, jobs=1).rows

@@ -56,7 +56,6 @@ def test_a_row_with_fewer_episodes_is_set_against_the_same_episodes():
     assert board.score("a").interval == pytest.approx((0.5, 0.5))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("run_sd", "traffic_sd"), [(0.05, 0), (0, 0.2), (0.03, 0.2)])
 def test_intervals_cover_the_truth_whichever_luck_matters(run_sd, traffic_sd):
     """The two problems share all their luck, so taking them for independent covers too seldom."""

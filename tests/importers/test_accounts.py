@@ -45,6 +45,7 @@ def noted(imported, *words):
     return any(all(word in note for word in words) for note in imported.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_each_account_gives_its_right_values(cli, name):
     right, path = EXPECTED[name]["right"], ACCOUNTS / name
@@ -484,7 +485,6 @@ def test_a_market_that_is_about_value_is_described_in_value(cli):
     assert "Offline optimum: value of 113.43" in cli("describe", "--scenario", "display")[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 2])
 def test_with_ample_data_the_gain_is_the_value_optimums_dual_price(read, slots):
     """The draws' reduced programs against the whole one, with own keywords and shared ones."""

@@ -26,6 +26,7 @@ def noted(imported, *words):
     return any(all(word in note for word in words) for note in imported.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_each_export_gives_its_right_values(cli, name):
     right, flags, path = EXPECTED[name]["right"], EXPECTED[name]["flags"], EXPORTS / name

@@ -104,6 +104,7 @@ def test_daily_budgets_and_flags(write):
     assert market.bids.tolist() == [[0.5, 0.5]]
 
 
+@pytest.mark.slow
 def test_a_log_recovers_dense_rates_and_shrinks_sparse_ones(write):
     rng, rows = np.random.default_rng(0), 60_000
     truth = np.array([[0.3, 0.1], [0.06, 0.02]])

@@ -45,12 +45,19 @@ SAMPLES = ROOT / "tests" / "data" / "format-2"
 VALUE_SAMPLE = ["fast", "short-term", "hard", "hard-assignment", "estimated-values", "free-clicks"]
 
 
-def taught(env, steps, epsilon=None, start="place-holder", **chosen):
-    """A learner after `steps`, with none of a run's tuning, validation or files."""
+def untaught(env, steps, epsilon=None, start="place-holder", **chosen):
     plan = Plan([env.unwrapped.task], "td", steps, 0, start)
-    learner = TemporalDifferenceLearner(
+    return TemporalDifferenceLearner(
         plan, Progress(epsilons=[epsilon]), hyperparameters_of("td", chosen)
     )
+
+
+def taught(env, steps, *settings, **chosen):
+    """A learner after `steps`, with none of a run's tuning, validation or files."""
+    return teach(untaught(env, steps, *settings, **chosen), steps)
+
+
+def teach(learner, steps):
     done = 0
     while done < steps:
         done += learner.learn(done / steps, {})
@@ -109,7 +116,6 @@ def test_it_trains_without_torch_or_tensorboard(tmp_path):
     assert (tmp_path / "result.json").exists() and not (tmp_path / "tensorboard").exists()
 
 
-@pytest.mark.slow
 def test_the_price_is_the_penalty_times_the_time_to_an_unused_budget():
     # Each cycle brings a click of 2 with chance 0.3, against a budget of 1, so showing always is
     # best. A unit of overdraft is then paid off in 1 / 0.4 cycles on average.
@@ -164,6 +170,21 @@ def test_it_learns_the_impressions_model():
     assert difference.mean - 4 * difference.stderr > 0.8
 
 
+def spoil(learner, env):
+    """Give the learner a poor table. Its own start is too good to improve on in a few rounds."""
+    state = learner.state()
+    table, hats = state["coefficients"].copy(), slice(learner._table.inputs.num_hats)
+    if env.task.model.bills_value:
+        table[:, hats] -= 1  # every price is too high
+    elif env.task.model.owes_service:
+        table[1::2, hats] += 2  # half of the bonuses are too large
+    elif env.task.rule.caps_spend:
+        table[1::2, hats] -= 2  # half of the weights are too small
+    else:
+        table[::2] = 0  # half of the clients are never shown
+    learner.restore(state | {"coefficients": table, "mean": table.copy(), "rounds": 1})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*OPTIONS, *(f"Value-{name}" for name in VALUE_SAMPLE)])
 def test_it_learns_and_acts_under_every_option(name):
@@ -183,8 +204,13 @@ def test_it_learns_and_acts_under_every_option(name):
     np.testing.assert_allclose(agent.offers(np.array(seen)), alone, rtol=1e-4, atol=1e-4)
     assert all(np.isfinite(c).all() for c in price_curves(agent, MaxWeight(env)).values())
 
+    env = gym.make_vec(env_id, 32, **arguments | {"cycles": 20})
+    spoil(learner := untaught(env, 1500, epsilon, search=0.5), env)
+    spoiled = agent_of(learner)
+    learned = gain(agent_of(teach(learner, 1500)), spoiled, env)
+    assert learned.mean > 4 * learned.stderr
 
-@pytest.mark.slow
+
 @pytest.mark.parametrize(
     ("market", "penalty"),
     [
@@ -203,7 +229,6 @@ def test_it_stays_finite_on_odd_markets(market, penalty, start):
     assert np.isfinite(ads_gym.evaluate(agent, env).regret.mean)
 
 
-@pytest.mark.slow
 def test_money_may_be_in_any_currency():
     yen = PAPER.replace(bids=PAPER.bids * 128, budgets=PAPER.budgets * 128, money_unit=128)
     envs = make(cycles=40), make(yen, cycles=40)
@@ -240,6 +265,7 @@ def test_the_true_click_rates_are_learned_only_by_playing():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
     env, advantages = make(cycles=30), []
 
@@ -255,7 +281,6 @@ def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
     assert run.best_step == 0 and reports["learned"].reward == reports["max-weight"].reward
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scores", "kept"),
     [([0, 0.5, 0.49, 0.485], 3), ([0, 0.5, 0.49, 0.47], 2), ([0, 0.005, -0.001, -0.002], 1)],
@@ -279,6 +304,7 @@ def test_a_later_table_is_kept_unless_it_is_clearly_worse(scores, kept, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_it_needs_no_offline_optimum(cli, monkeypatch):
     monkeypatch.setattr(program, "MOST_PLACEMENTS", 10)
     line = "train", "--cycles", 60, "--steps", 10_000, "--algo"
@@ -359,6 +385,7 @@ def test_a_damaged_table_is_refused(run, tmp_path, name, damage):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["run-td", "run-td-paced", "run-td-hard", "run-td-max-weight"])
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_format_2_runs_load_and_resume(name, tmp_path):
     expected = json.loads((SAMPLES / "expected-td.json").read_bytes())[name]
     (stored,) = json.loads((SAMPLES / name / "run.json").read_bytes())["envs"]
@@ -370,6 +397,7 @@ def test_format_2_runs_load_and_resume(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_training_keeps_blas_to_one_thread_and_then_gives_it_back(tmp_path):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

@@ -116,7 +116,6 @@ def test_it_goes_on_from_where_its_log_left_off():
     assert first_bid([2, 1]) > 1.5 * first_bid([1, 2])
 
 
-@pytest.mark.slow
 def test_a_resumed_learner_keeps_its_places_in_the_log():
     env = replay(auctions(np.repeat([1, 2], 5), seed=0))
     learner, resumed = taught(env, 5000, replicas=16), taught(env, 1, replicas=16)

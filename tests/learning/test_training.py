@@ -35,7 +35,6 @@ def run(tmp_path_factory):
     )
 
 
-@pytest.mark.slow
 def test_ppo_really_learns(run):
     reports = run.conclusion.reports
     assert reports["untrained"].reward.mean == pytest.approx(
@@ -46,7 +45,6 @@ def test_ppo_really_learns(run):
     assert run.conclusion.check.verdict == "consistent"
 
 
-@pytest.mark.slow
 def test_tensorboard_has_the_agent_beside_max_weight(run):
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
     own, reference = (events.Scalars(f"eval/{tag}") for tag in ("regret", "max_weight_regret"))
@@ -74,7 +72,6 @@ def test_the_folder_reloads_with_the_same_actions_in_a_fresh_process(run):
     assert json.loads(printed) == agent.predict(np.arange(50).reshape(5, 10) / 5)[0].tolist()
 
 
-@pytest.mark.slow
 def test_a_run_is_never_overwritten(run, tmp_path):
     before = {path: path.read_bytes() for path in run.folder.glob("*.*")}
     with pytest.raises(InputError, match="already holds a run"):
@@ -102,7 +99,9 @@ def test_bad_settings_leave_nothing_behind(tmp_path, options, message):
 
 
 @pytest.mark.slow
-def test_a_run_killed_in_mid_write_resumes(tmp_path):
+@pytest.mark.parametrize("algo", ["ppo", "cem"])
+@pytest.mark.usefixtures("no_final_evaluation")
+def test_a_run_killed_in_mid_write_resumes(algo, tmp_path):
     code = """
 import os, signal, sys, numpy, gymnasium, ads_gym.learning
 save, checkpoints = numpy.savez, []
@@ -117,10 +116,10 @@ def die_in_the_third_checkpoint(path, **arrays):
 
 numpy.savez = die_in_the_third_checkpoint
 env = gymnasium.make("AdAllocation-v0", scenario="single", cycles=100)
-ads_gym.learning.train(env, sys.argv[1], algo="cem", steps=90_000)
+ads_gym.learning.train(env, sys.argv[1], algo=sys.argv[2], steps=90_000)
 """
     assert (
-        subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode
+        subprocess.run([sys.executable, "-c", code, tmp_path, algo], check=False).returncode
         == -signal.SIGKILL
     )
     saved, seen = read_checkpoint(tmp_path).progress.steps, []
@@ -131,6 +130,7 @@ ads_gym.learning.train(env, sys.argv[1], algo="cem", steps=90_000)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algo", LEARNERS)
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
     settings = BRIEFLY.get(algo, {"steps": 3000})
     first = train(make("single", cycles=20), tmp_path, algo=algo, **settings)
@@ -147,6 +147,7 @@ def test_a_checkpoint_restores_the_whole_learner(algo, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_the_gradient_free_learner_reaches_the_exact_best(tmp_path):
     env = make("single", overdraft_penalty=0.0005, cycles=400)
     conclusion = train(env, tmp_path, algo="cem", steps=3_000_000).conclusion
@@ -195,6 +196,7 @@ def test_the_training_signal_has_the_rewards_mean(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_evaluation")
 def test_sacs_actor_waits_for_the_critic_and_then_moves(tmp_path):
     def last_layer():
         return read_checkpoint(tmp_path).learner["policy.actor.mu.layers.4.weight"]
@@ -208,6 +210,7 @@ def test_sacs_actor_waits_for_the_critic_and_then_moves(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_final_plots")
 def test_hyperparameters_are_used_saved_logged_and_kept_on_resuming(cli):
     line = (
         "train",

@@ -64,7 +64,6 @@ def test_td_beats_the_tuned_pacing_rules(name, drift):
         assert gain.mean > 2 * gain.stderr, rule
 
 
-@pytest.mark.slow
 def test_td_beats_tuned_max_weight_under_overdraft():
     env = make_vec(32, coarser("display", 40, 240), VALUE, cycles=150)
     epsilon = tune(MaxWeight, env.task, episodes=4)["epsilon"]
@@ -104,7 +103,6 @@ def test_the_unit_of_value_changes_nothing_that_is_learned(algo, arguments, chos
     assert clicks[0].any() and all((each == clicks[0]).all() for each in clicks)
 
 
-@pytest.mark.slow
 def test_td_remembers_its_prices_within_a_cycle_and_no_longer():
     env = make_vec(8, VALUED, VALUE, **PACED)
     agent, observations, state = agent_of(taught(env, 1500)), env.reset(seed=0)[0], None

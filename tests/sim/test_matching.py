@@ -9,6 +9,7 @@ from ads_gym.sim.matcher import Matcher
 from tests.markets import PAPER, assert_same, make, random_market
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", range(1, 9))
 @given(
     seed=st.integers(0, 2**32),

@@ -17,7 +17,7 @@ from ads_gym.agents import load_agent
 from ads_gym.agents.loading import agent_folder
 from ads_gym.benchmark import runners
 from ads_gym.cli import main
-from tests.markets import PAPER, make
+from tests.markets import PAPER, ROOT, make
 
 SMALL = {"epsilons": [0.03], "cycles": 20, "episodes": 2}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
@@ -56,7 +56,8 @@ def start(*arguments, **options):
 def environment_that_runs(code, folder):
     """Variables under which every new Python process first runs `code`."""
     folder.mkdir()
-    (folder / "sitecustomize.py").write_text(code)
+    usual = (ROOT / "tests" / "startup" / "sitecustomize.py").read_text()  # which this one hides
+    (folder / "sitecustomize.py").write_text(usual + code)
     paths = [str(folder), *filter(None, [os.environ.get("PYTHONPATH")])]
     return {"PYTHONPATH": os.pathsep.join(paths)}
 

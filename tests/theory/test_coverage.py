@@ -127,7 +127,6 @@ def test_wrong_click_rates_can_cost_far_more_than_theorem_1_allows():
         theory.misestimated_revenue_bound(market, 0.01, 0.5)
 
 
-@pytest.mark.slow
 def test_members_who_stay_for_long_can_cost_more_than_theorem_1_allows():
     # One member or five, on a supply of three: the optimum spends the rich cycles' budgets early.
     def market(persistence):

@@ -200,7 +200,6 @@ def test_part_of_a_lap_is_not_held_to_the_floor_of_the_whole():
     assert check(Greedy(long), long).verdict == "consistent"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("owed", [False, True])
 def test_the_check_holds_regret_to_these_floors(owed):
     market = small_market(0, 2, owed, DRIFTS["quick regimes"])

@@ -45,7 +45,6 @@ def test_the_papers_market():
     )
 
 
-@pytest.mark.slow
 @given(st.integers(0, 2**32))
 def test_marginals_match_the_papers_program_over_matchings(seed):
     rng = np.random.default_rng(seed)
