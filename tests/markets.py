@@ -1,5 +1,6 @@
 """Markets, env settings and checks that many tests share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -79,6 +80,11 @@ VALUE_OPTIONS = {
     ).items()
 }
 EVERY_OPTION = OPTIONS | VALUE_OPTIONS
+
+
+def without_days(market):
+    """An imported account whose budgets are not daily, so its log may exceed them by far."""
+    return market.replace(provenance=replace(market.provenance, cycles_per_day=None))
 
 
 def make(scenario="paper", env_id=REVENUE, **arguments):

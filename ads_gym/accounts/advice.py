@@ -1,4 +1,7 @@
-"""What more budget would buy in conversions or sales, and how sure the data let one be.
+"""Each campaign's return in conversions or sales, and the model's what-if figures for its budget.
+
+The intervals cover sampling noise only. Real accounts change by more than that from one period to
+the next, so none of these figures is a recommendation.
 
 One more unit of a budget buys its dual price in the value model. The rates behind that price come
 from counts, so the program is solved for many draws from their posterior, and the prices' quantiles
@@ -21,6 +24,11 @@ CONFIDENCE = 0.9
 ASSUMED = "its budget was assumed"
 NO_PRICES = "the file gives no cost for its clicks"
 UNVALUED = "the file gives no value for its conversions"
+CHEAP_CLICKS = "it would be estimated from a few cheap clicks"
+# With fewer clicks than this, a campaign's own return is no evidence that it beats the account's.
+_FEW_CLICKS = 30
+# How far an estimate may lie above the returns that the file shows.
+_MOST_EXCESS = 1.1
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Advice:
     one_more_buys: Interval | None
     assumes_missed_queries: bool
     withheld: str | None
+    measured_return: float | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,8 @@ class Move:
     source: str
     target: str
     gain: Interval
-    is_sure: bool
+    is_sure: bool = False
+    """Deprecated, and always False: the data cannot show that a move is sure to gain."""
 
 
 def has_outcomes(check: LogCheck) -> bool:
@@ -66,11 +76,21 @@ def advise(check: LogCheck, plan: Optimum | None) -> tuple[list[Advice], list[Mo
     source, budgets, clients = market.provenance, budgets_of(market), market.num_clients
     spent = check.logged_spend
     is_capped = (spent >= NEARLY_SPENT * budgets) & (NEARLY_SPENT * spent <= budgets) & (spent > 0)
-    reasons = _reasons_to_withhold(check, plan, is_capped)
-    is_advised = np.array([reason is None for reason in reasons])
-
+    totals = log.conversions if log.sales is None else log.sales
+    assert totals is not None
+    logged = check.by_client(np.nan_to_num(totals)) / check.logged_cycles
+    # What totals add to a report's rows may have no known outcome, so its spend is left out.
+    unknown, whole = (check.by_client(check.spend_by_ad * each) for each in (np.isnan(totals), 1))
+    measured_spend = spent * (1 - unknown / np.where(whole > 0, whole, 1))
     draws = Draws(check)
     gains = averages = draws.average_values()
+    no_return = {
+        NO_PRICES: np.isnan(spent),
+        UNVALUED: _has_unvalued_conversions(check),
+        CHEAP_CLICKS: _rests_on_cheap_clicks(check, logged, measured_spend, averages.mean(axis=0)),
+    }
+    reasons = _reasons_to_withhold(check, plan, is_capped, no_return)
+    is_advised = np.array([reason is None for reason in reasons])
     if (is_advised & ~is_capped).any():
         try:
             prices = draws.prices()
@@ -79,10 +99,7 @@ def advise(check: LogCheck, plan: Optimum | None) -> tuple[list[Advice], list[Mo
             for client in np.flatnonzero(is_advised & ~is_capped).tolist():
                 reasons[client], is_advised[client] = str(error), False
 
-    totals = log.conversions if log.sales is None else log.sales
-    assert totals is not None
-    logged = check.by_client(np.nan_to_num(totals)) / check.logged_cycles
-    has_average = check.holds & (spent > 0) & ~_has_unvalued_conversions(check)
+    has_average = check.holds & (spent > 0) & ~np.any(list(no_return.values()), axis=0)
     advice = [
         Advice(
             logged=float(logged[client] * (source.cycles_per_day or 1)),
@@ -90,6 +107,11 @@ def advise(check: LogCheck, plan: Optimum | None) -> tuple[list[Advice], list[Mo
             one_more_buys=_interval(gains[:, client]) if is_advised[client] else None,
             assumes_missed_queries=bool(is_advised[client] and is_capped[client]),
             withheld=reasons[client],
+            measured_return=(
+                float(logged[client] / measured_spend[client])
+                if has_average[client] and measured_spend[client] > 0
+                else None
+            ),
         )
         for client in range(clients)
     ]
@@ -97,17 +119,13 @@ def advise(check: LogCheck, plan: Optimum | None) -> tuple[list[Advice], list[Mo
 
 
 def _reasons_to_withhold(
-    check: LogCheck, plan: Optimum | None, is_capped: np.ndarray
+    check: LogCheck, plan: Optimum | None, is_capped: np.ndarray, no_return: dict[str, np.ndarray]
 ) -> list[str | None]:
     market = check.market
     is_assumed = budgets_of(market) == market.provenance.column(
         "assumed_budget", market.num_clients
     )
-    causes = {
-        NO_PRICES: np.isnan(check.logged_spend),
-        UNVALUED: _has_unvalued_conversions(check),
-        ASSUMED: is_assumed,
-    }
+    causes = no_return | {ASSUMED: is_assumed}
     reasons = check.doubts(plan, also_in_doubt=np.any(list(causes.values()), axis=0))
     for client in range(market.num_clients):
         if is_capped[client] and check.holds[client] and reasons[client] != UNLISTED:
@@ -116,6 +134,21 @@ def _reasons_to_withhold(
             own = (reason for reason, chosen in causes.items() if chosen[client])
             reasons[client] = next(own, reasons[client])
     return reasons
+
+
+def _rests_on_cheap_clicks(
+    check: LogCheck, logged: np.ndarray, spent: np.ndarray, estimates: np.ndarray
+) -> np.ndarray:
+    """Return a mask of the campaigns whose estimated return is above any that the file supports.
+
+    Values are pooled by the click. So a campaign with few clicks is given the account's value for
+    each, however little they cost.
+    """
+    is_known = spent > 0
+    of_account = logged[is_known].sum() / (spent[is_known].sum() or 1)
+    has_own = is_known & (check.by_client(check.log.clicks) >= _FEW_CLICKS)
+    own = np.divide(logged, spent, out=np.zeros(len(spent)), where=has_own)
+    return is_known & (estimates > _MOST_EXCESS * np.maximum(own, of_account))
 
 
 def _has_unvalued_conversions(check: LogCheck) -> np.ndarray:
@@ -130,20 +163,16 @@ def _has_unvalued_conversions(check: LogCheck) -> np.ndarray:
 def _moves(
     names: tuple[str, ...], gains: np.ndarray, is_advised: np.ndarray, budgets: np.ndarray
 ) -> list[Move]:
-    """Return for each campaign the move of its budget that gains most, the sure ones first.
-
-    A move that surely gains is chosen over one that only may.
-    """
+    """Return for each campaign the move of its budget that gains most in the model, best first."""
     targets, moves = np.flatnonzero(is_advised & gains.any(axis=0)), []
     for source in np.flatnonzero(is_advised & (budgets > 0)).tolist() if len(targets) else ():
         differences = gains[:, targets] - gains[:, [source]]
         means = differences.mean(axis=0)
-        is_sure = np.quantile(differences, (1 - CONFIDENCE) / 2, axis=0) > 0
-        best = np.lexsort((means, is_sure))[-1]
+        best = means.argmax()
         if means[best] > 0:
             gain = _interval(differences[:, best])
-            moves.append(Move(names[source], names[targets[best]], gain, bool(is_sure[best])))
-    return sorted(moves, key=lambda move: (not move.is_sure, -move.gain.estimate))
+            moves.append(Move(names[source], names[targets[best]], gain))
+    return sorted(moves, key=lambda move: -move.gain.estimate)
 
 
 def _interval(draws: np.ndarray) -> Interval:

@@ -32,7 +32,7 @@ _ASSUMPTIONS = {
 _MISSED_QUERIES = "it spent its budget, and the file does not hold the queries that it missed"
 _REMEDIES = {
     fit.UNLISTED: " Import again with --campaigns and a campaign report for the same days.",
-    advice.ASSUMED: " Import again with --campaigns or --budget.",
+    fit.OVERSPENT: " If the file covers more days than were read, import again with --days.",
 }
 
 
@@ -127,9 +127,10 @@ def describe_scenario(scenario: ScenarioLike) -> Description:
             - `clicks`: the same for clicks, in a market with impression requirements.
             - `value`: the same for value, in a market with values. Unless those came from an
               account's report, the market is described in value alone, and `revenue` is empty.
-            - `moves`: for each campaign, the best small move of its budget to another, with its
-              `source`, its `target`, the `gain` for each unit moved, and whether it `is_sure`
-              to gain. The gain has an `estimate`, and the `low` and `high` end of a 90% interval.
+            - `moves`: what-if figures, and no recommendation. For each campaign, the small move of
+              its budget that gains most in the model, with its `source`, its `target` and the
+              `gain` for each unit moved. The gain has an `estimate`, and the `low` and `high` end
+              of a 90% interval for sampling noise alone. `is_sure` is deprecated, and False.
             - `campaigns`: one entry for each client, if the market has budgets.
             - `caveats`: sentences on findings that only reflect an assumption.
             - `notes`: sentences on an optimum that is missing, or is taken at mean traffic.
@@ -148,8 +149,9 @@ def describe_scenario(scenario: ScenarioLike) -> Description:
             - `fit`: for an imported account, `logged_` and `modelled_` `impressions`, `clicks` and
               `spend` with its ads shown where the log showed them, and whether the fit `holds`.
             - `withheld`: why `binds` and `one_more_earns` are not given, or None.
-            - `advice`: for an account with conversions or sales, the amount `logged`, what a unit
-              of spend `average_buys` and what `one_more_buys`, both with intervals, whether that
+            - `advice`: for an account with conversions or sales, the amount `logged`, the plain
+              `measured_return` of a unit of spend, estimates of what such a unit `average_buys`
+              and of what `one_more_buys` in the model, both with intervals, whether that
               `assumes_missed_queries`, and why it is `withheld` if it is None.
     """
     market = load_scenario(scenario)
@@ -263,8 +265,8 @@ def _caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list[str]:
 
 
 def _withheld_caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list[str]:
-    """Return a sentence for each reason to withhold advice, on spend or on its outcome."""
-    caveats, outcome = [], market.provenance.outcome
+    """Return a sentence for each reason that a finding is shown as a question mark."""
+    caveats = []
     if unlisted := market.provenance.unlisted_spend:
         share = unlisted / (
             np.nansum(market.provenance.column("logged_spend", len(campaigns))) or 1
@@ -273,21 +275,18 @@ def _withheld_caveats(market: Scenario, campaigns: tuple[Campaign, ...]) -> list
             f"The report's totals hold spend that they assign to no campaign, as much as "
             f"{share:.1%} of the logged spend above."
         )
-    on_spend = [each.withheld for each in campaigns]
-    on_outcome = [each.advice and each.advice.withheld for each in campaigns]
-    for reason in filter(None, dict.fromkeys(on_spend + on_outcome)):
-        spend, value = (np.array(reasons, object) == reason for reasons in (on_spend, on_outcome))
-        subjects = {
-            "": spend & value,
-            " on spend": spend & ~value,
-            f" on {outcome}": value & ~spend,
-        }
-        for subject, chosen in subjects.items():
-            if names := _names(market, chosen):
-                remedy = _REMEDIES.get(str(reason), "")
-                caveats.append(
-                    f"No advice{subject if outcome else ''} for {names}: {reason}.{remedy}"
-                )
+    on_budgets = [each.withheld for each in campaigns]
+    on_returns = [
+        each.advice.withheld
+        if each.advice and each.logged_spend and not each.advice.average_buys
+        else None
+        for each in campaigns
+    ]
+    findings = {"Whether the budget of {} binds": on_budgets, "The return of {}": on_returns}
+    for finding, reasons in findings.items():
+        for reason in filter(None, dict.fromkeys(reasons)):
+            subject = finding.format(_names(market, (each == reason for each in reasons)))
+            caveats.append(f"{subject} is not shown: {reason}.{_REMEDIES.get(reason, '')}")
     return caveats
 
 

@@ -1,6 +1,6 @@
-"""An imported market against its own log, and whose advice cannot be trusted.
+"""An imported market against its own log, and whose findings cannot be trusted.
 
-Advice on one budget rests on that campaign's model, and on those of the rivals that it would take
+A finding on a budget rests on that campaign's model, and on those of the rivals that it would take
 queries from or leave them to. So doubt spreads along shared keywords, where more of a budget is at
 stake on them than the fit's tolerance. It stops at a campaign that could not spend its budget on
 all of its keywords' queries, since that budget never binds.
@@ -23,7 +23,11 @@ _TOLERANCE = 0.05
 _FEW_CLICKS = 10
 # A campaign that spent less than this share of its budget was not held back by it.
 _FAR_FROM_SPENT = 0.5
+# Platforms may overspend a daily budget, but by no more than this factor.
+_MOST_OVERSPEND = 2
 
+OVERSPENT = "its logged spend is over twice its daily budget"
+LIMITED = "the platform says that it is limited by budget, and in the model it is not"
 MISFIT = "the model does not reproduce its log"
 THIN_RATE = "it rests on a click rate from a few clicks, carried to a rival's queries"
 NOT_WON = "it rests on queries that the campaign did not win, though it had budget to spare"
@@ -93,17 +97,23 @@ class LogCheck:
         return np.bincount(self.market.pairs.clients, amounts, self.market.num_clients)
 
     def doubts(self, plan: Optimum | None, also_in_doubt: Any = False) -> list[str | None]:
-        """Return for each campaign why advice that follows `plan` is withheld, or None.
+        """Return for each campaign why a finding that follows `plan` is withheld, or None.
 
         `also_in_doubt` is a mask of campaigns that the caller doubts. Their rivals share the doubt.
         """
         market, pairs, budgets = self.market, self.market.pairs, budgets_of(self.market)
         most_by_ad = self._spend(_best_slots(market))
         most_spend = self.by_client(most_by_ad)
-        never_binds = self.holds & (most_spend < budgets)
+        source = market.provenance
+        is_overspent = self.logged_spend > _MOST_OVERSPEND * budgets
+        is_overspent &= source.cycles_per_day is not None
+        is_limited = source.column("limited_by_budget", len(budgets)) > 0
+        if plan is not None:
+            is_limited &= (plan.prices <= 0) | (most_spend <= budgets)
+        never_binds = self.holds & (most_spend < budgets) & ~is_limited
         may_lack_spend = is_thin = not_won = np.zeros(market.num_clients, bool)
         on_thin_rates = np.zeros(len(most_by_ad))
-        unlisted = market.provenance.unlisted_spend or 0.0
+        unlisted = source.unlisted_spend or 0.0
         if unlisted > _TOLERANCE * np.nansum(self.logged_spend):
             never_binds &= most_spend + unlisted < budgets
             may_lack_spend = ~never_binds
@@ -116,7 +126,9 @@ class LogCheck:
 
         causes = {
             MISFIT: ~self.holds,
+            OVERSPENT: is_overspent,
             UNLISTED: may_lack_spend,
+            LIMITED: is_limited,
             THIN_RATE: is_thin,
             NOT_WON: not_won,
         }

@@ -16,7 +16,10 @@ from ads_gym.sim.model import REVENUE
 from ads_gym.theory.valuation import budget_model
 
 _BINDS = {True: "yes", False: "no", None: "?"}
-_MOST_MOVES = 10
+_OVERSPENDING = (
+    "Real platforms may overspend a daily budget and make up for it on later days. That is the "
+    "overdraft model (--budget-rule overdraft), and not the hard one."
+)
 
 
 def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
@@ -34,7 +37,9 @@ def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
     if is_imported and market.requirements is None and budget_model(market) is REVENUE:
         _print_campaigns(description)
         _print_fit(description)
-        _print_advice(description)
+        _print_returns(description)
+        if market.provenance.cycles_per_day:
+            print_line(_OVERSPENDING)
     else:
         _print_limits(description)
         _print_clients(description)
@@ -54,9 +59,11 @@ def _print_limits(description: Description) -> None:
     }
     for earned, limit in limits.items():
         if limit.optimum is not None:
-            print_line(f"Offline optimum: {earned} of {limit.optimum.value:.6f} a cycle")
+            print_line(f"Offline optimum: {earned} of {_figure(limit.optimum.value, 6)} a cycle")
         elif limit.upper_bound is not None:
-            print_line(f"Upper bound on the optimum: {earned} of {limit.upper_bound:.6f} a cycle")
+            print_line(
+                f"Upper bound on the optimum: {earned} of {_figure(limit.upper_bound, 6)} a cycle"
+            )
 
 
 def _print_clients(description: Description) -> None:
@@ -76,7 +83,7 @@ def _print_clients(description: Description) -> None:
 
     columns: dict[str, Sequence[str]] = {"client": market.client_names[:MOST_ROWS]}
     for header, column in amounts.items():
-        columns[header] = [f"{amount:.4f}" for amount in column[:MOST_ROWS]]
+        columns[header] = [_figure(amount, 4) for amount in column[:MOST_ROWS]]
     if best_revenue is not None and not market.short_term:
         campaigns = description.campaigns[:MOST_ROWS]
         columns["binds"] = [_BINDS[campaign.binds] for campaign in campaigns]
@@ -128,45 +135,26 @@ def _print_fit(description: Description) -> None:
     print_line("")
 
 
-def _print_advice(description: Description) -> None:
-    """Print what each budget buys in conversions or sales, and which moves would gain."""
-    advised = [(each.name, each.advice) for each in description.campaigns if each.advice]
-    if not advised:
+def _print_returns(description: Description) -> None:
+    """Print what each campaign's spend bought, in conversions or sales."""
+    rows = []
+    for campaign in description.campaigns[:MOST_ROWS]:
+        if figures := campaign.advice:
+            estimate, ratio = figures.average_buys, figures.measured_return
+            measured = "?" if ratio is None else _figure(ratio, 4 if ratio < 1 else 2)
+            rows.append([campaign.name, _money(figures.logged), measured, _interval(estimate)])
+    if not rows:
         return
     provenance = description.scenario.provenance
     outcome, unit = provenance.outcome, provenance.currency or "unit of money"
-    print_line(f"In {outcome}, for each {unit}, with {CONFIDENCE:.0%} intervals:")
-    print_table(
-        ["campaign", f"logged {outcome}", "spend bought", "+1 buys"],
-        (
-            [
-                name,
-                _money(advice.logged),
-                _interval(advice.average_buys),
-                "* " * advice.assumes_missed_queries + _interval(advice.one_more_buys),
-            ]
-            for name, advice in advised[:MOST_ROWS]
-        ),
+    print_line(
+        f"Return: {outcome} for each {unit}, as measured, and as estimated with a "
+        f"{CONFIDENCE:.0%} interval."
     )
-    if any(advice.assumes_missed_queries for _, advice in advised):
-        print_line("* It spent its budget. This holds if it missed queries like those that it had.")
-    for move in description.moves[:_MOST_MOVES]:
-        route = f"budget from {move.source!r} to {move.target!r}"
-        if move.is_sure:
-            print_line(f"Moving {route} gains {_interval(move.gain)} for each {unit}.")
-        else:
-            print_line(
-                f"The data cannot tell whether moving {route} gains: {_interval(move.gain)}."
-            )
-    if len(description.moves) > _MOST_MOVES:
-        print_line(f"There are {len(description.moves) - _MOST_MOVES:,} more; --json lists all.")
-    if not description.moves and len(advised) > 1:
-        is_partial = any(advice.withheld for _, advice in advised)
-        print_line(
-            "The data cannot tell of a move of budget that would gain."
-            if is_partial
-            else "No move of budget would gain."
-        )
+    print_table(["campaign", f"logged {outcome}", "measured", "spend bought"], rows)
+    print_line(
+        "The intervals cover sampling noise only, and not variation between days or later change."
+    )
     print_line("")
 
 
@@ -201,10 +189,16 @@ def _money(amount: float) -> str:
 
 
 def _gain(campaign: Campaign, places: int) -> str:
-    """Return what one more unit of budget earns. A gain above 0 is never shown as 0."""
+    """Return what one more unit of budget earns."""
     gain, most = campaign.one_more_earns, campaign.one_more_earns_at_most
     if campaign.withheld:
         return "?"
     if math.isnan(gain):
-        return "-" if math.isnan(most) else f"at most {most:.{places}f}"
-    return f"under {10**-places}" if 0 < gain < 10**-places / 2 else f"{gain:.{places}f}"
+        return "-" if math.isnan(most) else f"at most {_figure(most, places)}"
+    # In an account's table, less than a cent is the rounding of its bids.
+    return "under 0.01" if places == 2 and 0 < gain < 0.005 else _figure(gain, places)
+
+
+def _figure(amount: float, places: int) -> str:
+    """Return an amount to some decimal places, or to three significant digits if it is small."""
+    return f"{amount:.3g}" if 0 < amount < 0.01 else f"{amount:.{places}f}"

@@ -67,6 +67,7 @@ def run(
 ) -> None:
     """Turn your own data into a scenario file, and say what was read, skipped and assumed."""
     from ads_gym.accounts.importers import import_scenario
+    from ads_gym.accounts.importers.layout import AUCTIONS, VALUE_TABLE
     from ads_gym.scenario.saving import save_scenario
 
     read = [each for each in (file, queries, campaigns, capacities) if each and each.exists()]
@@ -109,6 +110,15 @@ def run(
         counts += f", {imported.conversions:,.2f}".rstrip("0").rstrip(".") + " conversions"
     if imported.sales is not None:
         counts += f", sales of {imported.sales:,.2f}"
+    if imported.kind == AUCTIONS:
+        unit = f" {market.provenance.currency}" if market.provenance.currency else ""
+        counts = (
+            f", {imported.impressions:,} auctions, a total price of {imported.cost:,.12g}{unit}"
+        )
+        if imported.outcomes is not None:
+            counts += f", outcomes that sum to {imported.outcomes:,.12g}"
+    elif imported.kind == VALUE_TABLE:
+        counts = f", {imported.impressions:,} impressions"
     keywords = imported.to_dict()["keywords"]
     print_line(
         f"Read {imported.rows:,} rows of {file.name} ({imported.kind}): {market.num_clients:,} "

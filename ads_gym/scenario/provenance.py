@@ -19,6 +19,7 @@ BY_CLIENT = (
     "assumed_bids",
     "logged_impressions",
     "logged_cycles",
+    "limited_by_budget",
 )
 OUTCOMES = ("conversions", "sales")
 # A change to one of these gives a cycle other traffic than the data had.
@@ -47,6 +48,7 @@ class Provenance:
         outcome: "conversions" or "sales", where `values` were estimated from an account's report.
             Such a market is still about spend, so by default it is taken in the revenue model.
         ads: each ad's part of the logged allocation, and its counts.
+        limited_by_budget: 1 for each client that the platform says is limited by its budget.
     """
 
     currency: str | None = None
@@ -60,6 +62,7 @@ class Provenance:
     unlisted_spend: float | None = None
     outcome: str | None = None
     ads: LoggedAds | None = None
+    limited_by_budget: Sequence[float | None] = ()
 
     def __post_init__(self) -> None:
         if self.currency is not None and not (isinstance(self.currency, str) and self.currency):

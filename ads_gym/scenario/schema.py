@@ -9,12 +9,13 @@ from ads_gym._checks import brief, suggestion
 from ads_gym.errors import InputError
 from ads_gym.scenario.logged import FILE_COLUMNS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FIRST_FORMAT = {
     **dict.fromkeys(("currency", "cycles_per_day", "assumed", "drift"), 2),
     **dict.fromkeys(("logged_spend", "assumed_budget", "assumed_bids"), 2),
     **dict.fromkeys(("value", "estimated_value", "outcome", "unlisted_spend"), 3),
     **dict.fromkeys(("logged_impressions", "logged_cycles", *FILE_COLUMNS.values()), 3),
+    "limited_by_budget": 4,
 }
 """For each key or column that format 1 lacks, the format that added it.
 
@@ -56,6 +57,7 @@ class Client(_Strict):
     assumed_bids: Amount | None = None
     logged_impressions: Amount | None = None
     logged_cycles: Amount | None = None
+    limited_by_budget: Amount | None = None
 
 
 class Ad(_Strict):

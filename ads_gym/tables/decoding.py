@@ -1,20 +1,23 @@
 """Opening a text file, which may be compressed, and finding its encoding."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
 from ads_gym.errors import InputError, TooLargeError
 
 ASSUMED_CODE_PAGE = "cp1252"
 MOST_BYTES = 20 * 10**9
-_GZIP = b"\x1f\x8b"
+ZIP_SIGNATURE = b"PK\x03\x04"
 _CHUNK_BYTES = 1 << 20
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,22 +54,53 @@ class AmbiguousError(InputError):
         return InputError(f"{cause}; {remedy}")
 
 
+def zipped_text(stored: IO[bytes]) -> IO[bytes] | None:
+    """Return the one file in a zip archive, or None if the archive is a workbook or is damaged."""
+    try:
+        archive = zipfile.ZipFile(stored)
+    except (zipfile.BadZipFile, RuntimeError, ValueError, OSError):
+        return None
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    if any(name.lower().endswith(".xml") for name in names):
+        return None
+    files = [name for name in names if not name.endswith(("/", ".DS_Store"))]
+    if len(files) != 1 or files[0].lower().endswith((".xlsx", ".xls", ".parquet")):
+        raise InputError(f"{stored.name} is a zip archive of {files}; unzip it, and give one file")
+    try:
+        return archive.open(files[0])
+    except (RuntimeError, zipfile.BadZipFile) as error:  # such as for a password
+        raise InputError(f"{stored.name} cannot be read ({error}); unzip it first") from None
+
+
+# Each kind of compressed file, with the bytes that it starts with and the function that opens it.
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bzip2": (b"BZh91AY", bz2.open),
+    "xz": (b"\xfd7zXZ", lzma.open),
+    "zip": (ZIP_SIGNATURE, zipped_text),
+}
+
+
 @contextmanager
 def unpacked(path: Path, file: IO[bytes] | None = None) -> Iterator[IO[bytes]]:
-    """Yield the bytes of `path` as a stream, decompressed if it is a gzip file.
+    """Yield the bytes of `path` as a stream, decompressed if the file is compressed.
 
     A caller that wants to follow the progress through the stored bytes passes them as `file`.
     """
     with file or path.open("rb") as stored:
-        is_compressed = stored.read(len(_GZIP)) == _GZIP
+        start = stored.read(8)
+        kind = next((k for k, (mark, _) in _COMPRESSIONS.items() if start.startswith(mark)), None)
         stored.seek(0)
-        if not is_compressed:
+        if kind is None or (stream := _COMPRESSIONS[kind][1](stored)) is None:
+            stored.seek(0)
             yield stored
             return
         try:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=stored))
-        except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-            raise InputError(f"{path} is a damaged gzip file ({error}); export it again") from None
+            yield stream
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{path} is a damaged {kind} file ({error}); export it again"
+            ) from None
 
 
 def find_encoding(path: Path, given: str | None = None) -> str:

@@ -23,6 +23,8 @@ _WRITTEN_NUMBER = re.compile(
     r"(?:\s*\((?:enhanced|auto)\)|\s*/\s*day)?",
     re.IGNORECASE | re.ASCII,
 )
+# Most cells of a long log, which need none of that: a point that cannot be a thousands mark.
+_PLAIN_DECIMAL = re.compile(r"0\.\d+|\d+\.\d{4,}", re.ASCII)
 # Invisible characters that right-to-left exports put beside numbers.
 _DIRECTION_MARKS = dict.fromkeys(map(ord, "\u200e\u200f"))
 # For each decimal mark, the digits that are valid with it. The other mark then groups thousands.
@@ -129,7 +131,7 @@ def _strict_values(
     for text, figure in figures.items():
         readings = figure.readings
         # By repr, since the NaN of a blank cell does not equal itself.
-        is_ambiguous = len(set(map(repr, readings.values()))) > 1
+        is_ambiguous = len(readings) > 1 and repr(readings["."]) != repr(readings[","])
         if is_ambiguous and mark is None:
             # In a comma-separated file, a lone point is a decimal point.
             if table.source.delimiter != "," or "," in text:
@@ -171,6 +173,8 @@ def _parse(text: str) -> _Figure:
     if isinstance(text, StoredNumber):
         readings = {} if text == "nan" else dict.fromkeys(".,", float(text))
         return _Figure(readings, None, isinstance(text, StoredShare))
+    if _PLAIN_DECIMAL.fullmatch(text):
+        return _Figure({".": float(text)})
     # NFKC turns no-break spaces and full-width digits into plain ones.
     found = _WRITTEN_NUMBER.fullmatch(
         unicodedata.normalize("NFKC", text.translate(_DIRECTION_MARKS)).strip()

@@ -44,6 +44,13 @@ _TOTAL_WORD = re.compile(rf"\b{_TOTAL}\b", re.IGNORECASE)
 _TOTAL_LABEL = re.compile(rf"\s*{_TOTAL}\s*(?:[:(：（].*|[-–—] .*)?", re.IGNORECASE)
 _MOST_NAMES_LISTED = 5
 _BLANK = re.compile(r"\s*(?:[-–—]+|n/a|\0)?\s*", re.IGNORECASE)
+# What R, NumPy, pandas and databases write for a missing number. As a name, each is a real word.
+_MISSING_NUMBERS = frozenset({"na", "nan", "<na>", "null", "none", "\\n"})
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell that should hold a number is blank, or says `NA`, `nan` or the like."""
+    return text.strip().lower() in _MISSING_NUMBERS or is_blank(text)
 
 
 def is_blank(text: str) -> bool:

@@ -94,6 +94,12 @@ class Column:
         changed[rows] = np.array([index_of[text] for text in texts], np.int32)[codes]
         return Column(self.header, list(index_of), changed).select(slice(None))
 
+    def mapped(self, change: Callable[[str], str]) -> "Column":
+        """Return a copy in which each cell is replaced by what `change` gives for it."""
+        return self.with_cells(
+            np.ones(len(self.codes), bool), [*map(change, self.texts)], self.codes
+        )
+
     def select(self, keep: np.ndarray | slice) -> "Column":
         """Return a copy with the rows of `keep`, and only the texts that they use."""
         codes = self.codes[keep]
@@ -206,6 +212,8 @@ def read_table(
 def find_header(candidates: list[Source], find_columns: FindColumns) -> Header:
     """Return the first row with the most known columns, under the best delimiter or sheet."""
     matches = [_best_header(source, find_columns) for source in candidates]
+    # A bulk workbook has a sheet for every kind of campaign, even if it has only a header.
+    matches = [match for match in matches if not _is_empty_sheet(match)] or matches
     source, row, cells, roles = max(matches, key=lambda match: len(match.columns_by_role))
     tied_sheets = [
         match.source.sheet
@@ -221,6 +229,14 @@ def find_header(candidates: list[Source], find_columns: FindColumns) -> Header:
     return header_with(source, row, cells, roles)
 
 
+def _is_empty_sheet(match: _HeaderMatch) -> bool:
+    if not match.source.book or len(match.columns_by_role) < 2:
+        return False
+    return not any(
+        "".join(cells).strip() for _, cells in islice(match.source.rows(), match.row, None)
+    )
+
+
 def header_with(source: Source, row: int, cells: list[str], roles: dict[str, list[int]]) -> Header:
     """Return the header in which each role is played by the first of its columns."""
     column_of = {role: indexes[0] for role, indexes in roles.items()}
@@ -233,6 +249,7 @@ def read_body(
     on_progress: OnProgress | None = None,
     additive: Collection[str] = (),
     shorten: Mapping[str, Callable[[list[str]], list[str]]] | None = None,
+    keep_blank_rows: bool = False,
 ) -> Table:
     """Return the rows under a header, without blank rows and repeats of the header.
 
@@ -243,6 +260,7 @@ def read_body(
             and holds for all its rows in the others.
         shorten: by role, a function that cuts cells down to what is needed of them, such as a
             time to its day, so that few are distinct.
+        keep_blank_rows: keep a row whose cells are all there, but empty.
     """
     source, column_of = header.source, header.column_of
     first_data_row = header.first_data_row
@@ -260,7 +278,11 @@ def read_body(
         kept, lines = [], []
         for number, cells in batch:
             line = " ".join(cells)
-            if not line.strip() or cells == repeated_header:
+            if not line.strip():
+                cells = cells or [""]  # an empty line, which is a row of a table with one column
+                if not (keep_blank_rows and number >= first_data_row and len(cells) >= width):
+                    continue
+            elif cells == repeated_header:
                 continue
             if number < first_data_row:
                 title_rows += 1

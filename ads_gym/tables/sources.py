@@ -2,15 +2,20 @@
 
 import csv
 import io
+import os
+import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
+from ads_gym._checks import brief
 from ads_gym.errors import InputError, TooLargeError
-from ads_gym.tables.decoding import MOST_BYTES, find_encoding, unpacked
-from ads_gym.tables.workbooks import OLD_SIGNATURE, ZIP_SIGNATURE, Workbook
+from ads_gym.tables import records
+from ads_gym.tables.decoding import MOST_BYTES, ZIP_SIGNATURE, find_encoding, unpacked
+from ads_gym.tables.workbooks import OLD_SIGNATURE, Workbook
 
 OnProgress = Callable[[float], None]
 Rows = Iterator[tuple[int, list[str]]]
@@ -21,7 +26,7 @@ _ROWS_BETWEEN_REPORTS = 1 << 15
 
 @dataclass(frozen=True)
 class Source:
-    """One way to read a file: as text with a delimiter, or as one sheet of a workbook."""
+    """One way to read a file: as delimited text, as one sheet of a workbook, or by column."""
 
     path: Path
     encoding: str | None = None
@@ -29,11 +34,21 @@ class Source:
     """None for text reads each line as one cell."""
     sheet: str | None = None
     book: Workbook | None = None
+    columns: records.Columns | None = None
+    """The whole table, if it came as a DataFrame, as Parquet or as JSON."""
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @property
+    def is_text(self) -> bool:
+        """Whether its cells have to be split from lines of text."""
+        return self.encoding is not None
 
     @property
     def name(self) -> str:
         """The file's name without its suffixes: "report" for report.csv.gz."""
-        return Path(self.path.name.removesuffix(".gz")).stem
+        return Path(re.sub(r"\.(?:gz|bz2|xz|zip)$", "", self.path.name)).stem
 
     def rows(
         self, on_progress: OnProgress | None = None, fill_merged: Collection[int] = ()
@@ -42,6 +57,8 @@ class Source:
 
         In the columns of `fill_merged`, a workbook's merged cell fills every row that it covers.
         """
+        if self.columns is not None:
+            return enumerate(records.text_rows(self.columns), 1)
         return (
             self._sheet_rows(on_progress, fill_merged)
             if self.book
@@ -72,7 +89,9 @@ class Source:
             for cells in reader:
                 if reader.line_num > lines_read + 1 and _has_unclosed_quote(cells, delimiter):
                     raise csv.Error("a quote is opened and not closed in this row")
-                yield lines_read + 1, cells
+                # NumPy's savetxt starts its header with "# ", which is no column.
+                is_marked = delimiter == " " and cells[:1] == ["#"]
+                yield lines_read + 1, cells[1:] if is_marked else cells
                 lines_read = reader.line_num
         except csv.Error as error:
             raise InputError(f"{self.path}, row {lines_read + 1}: {error}") from None
@@ -85,21 +104,36 @@ class Source:
             yield number, cells
 
 
+def path_or_frame(given: Any) -> Path | Source:
+    """Return a file's path, or the source that reads a pandas DataFrame."""
+    if isinstance(given, str | os.PathLike):
+        return Path(given).expanduser()
+    if not (hasattr(given, "iloc") and hasattr(given, "columns")):
+        raise InputError(f"a table must be a file's path or a pandas DataFrame, got {brief(given)}")
+    return Source(Path("DataFrame"), columns=records.frame_columns(given))
+
+
 def sources(
-    path: Path, encoding: str | None = None, sheet: str | None = None, delimiters: str = DELIMITERS
+    path: Path | Source, encoding: str | None = None, sheet: str | None = None
 ) -> list[Source]:
     """Return the ways in which `path` might be a table: one for each delimiter or sheet."""
+    if isinstance(path, Source):
+        return [path]
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TooLargeError(f"{path} has {size:,} bytes, past the limit of {MOST_BYTES:,}")
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         start = file.read(4)
-    if not start:
+    if not size:
         raise InputError(f"{path} is empty")
+    if start == records.PARQUET_SIGNATURE:
+        return [Source(path, columns=records.parquet_columns(path))]
     if start not in (ZIP_SIGNATURE, OLD_SIGNATURE):
         found = find_encoding(path, encoding)
-        return [Source(path, found, delimiter) for delimiter in delimiters]
+        if columns := records.json_columns(path, found):
+            return [Source(path, columns=columns)]
+        return [Source(path, found, delimiter) for delimiter in DELIMITERS]
     book = Workbook(path)
     names = book.sheets
     if not names:
@@ -111,9 +145,8 @@ def sources(
 
 def with_spaces(candidates: list[Source]) -> list[Source]:
     """Return the ways to read a file, and for text one more: with spaces between its cells."""
-    return (
-        candidates if candidates[0].book else [*candidates, replace(candidates[0], delimiter=" ")]
-    )
+    first = candidates[0]
+    return [*candidates, replace(first, delimiter=" ")] if first.is_text else candidates
 
 
 def first_rows(source: Source) -> list[tuple[int, list[str]]]:

@@ -19,8 +19,8 @@ from xml.etree import ElementTree
 
 from ads_gym.errors import InputError, TooLargeError
 
-# The first bytes of a workbook. An .xlsx is a zip archive; one that is encrypted starts as an .xls.
-ZIP_SIGNATURE, OLD_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The first bytes of an .xls workbook. An .xlsx is a zip archive, unless it is encrypted.
+OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
 MOST_WORKBOOK_BYTES = 2 * 10**9
 # Calamine holds the whole rectangle around a sheet's cells, at 32 bytes a cell.
 MOST_SHEET_CELLS = 100_000_000

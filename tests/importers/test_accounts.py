@@ -1,4 +1,4 @@
-"""An imported account reproduces its log, and its advice is right or withheld."""
+"""An imported account reproduces its log, and its findings are right or withheld."""
 
 import json
 import tomllib
@@ -8,7 +8,7 @@ import pytest
 
 from ads_gym import InputError, describe_scenario, load_scenario, offline_optimum, save_scenario
 from ads_gym.scenario.derived import cycle_queries
-from tests.markets import ROOT
+from tests.markets import ROOT, without_days
 
 ACCOUNTS = ROOT / "tests" / "data" / "accounts"
 EXPECTED = json.loads((ACCOUNTS / "expected.json").read_text(encoding="utf-8"))
@@ -179,6 +179,7 @@ def test_spend_of_no_known_campaign_withholds_advice_until_a_campaign_report_pla
     ]
     # That report has no conversions, and its added clicks must not count as failures to convert.
     assert next(iter(found)).advice.average_buys.estimate == pytest.approx(0.2, rel=0.25)
+    assert next(iter(found)).advice.measured_return == pytest.approx(130 / 650, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -349,11 +350,14 @@ def test_advice_in_conversions(read, cli):
     for advice, price in zip((lamps, rugs), described.value.optimum.prices, strict=False):
         assert advice.one_more_buys.low < price < advice.one_more_buys.high
     moves = [(move.source, move.target, move.is_sure) for move in described.moves]
-    assert moves == [("Vases", "Lamps", True), ("Rugs", "Lamps", True)]
+    assert moves == [("Vases", "Lamps", False), ("Rugs", "Lamps", False)]
+    assert all(move.gain.low > 0 for move in described.moves)
     save_scenario(market, "m.toml")
-    assert (
-        "Moving budget from 'Rugs' to 'Lamps' gains" in cli("describe", "--scenario", "m.toml")[1]
-    )
+    text = cli("describe", "--scenario", "m.toml")[1]
+    assert "sampling noise only" in text and "overdraft model" in text
+    assert "mov" not in text.lower() and "+1 buys" not in text
+    stored = json.loads(cli("describe", "--scenario", "m.toml", "--json")[1])["moves"]
+    assert [(move["source"], move["target"], move["is_sure"]) for move in stored] == moves
 
 
 def test_campaigns_that_spent_their_budgets_are_told_apart_by_their_sales(read):
@@ -365,14 +369,12 @@ def test_campaigns_that_spent_their_budgets_are_told_apart_by_their_sales(read):
         gain = campaign.advice.one_more_buys
         assert gain.low < logged < gain.high and campaign.advice.assumes_missed_queries
         assert campaign.binds is None  # and not False: the missed queries are not in the file
-    assert [(move.source, move.is_sure) for move in described.moves] == [("Poor", True)]
+    assert [(move.source, move.gain.low > 0) for move in described.moves] == [("Poor", True)]
 
 
-def test_it_says_when_the_data_cannot_tell(read, cli):
+def test_a_move_between_alike_campaigns_may_lose(read):
     market = read(JUNE + HEAD + "A,a,5,900,80,80,2\nB,b,5,900,80,80,3\n").scenario
-    assert [move.is_sure for move in describe_scenario(market).moves] == [False]
-    save_scenario(market, "m.toml")
-    assert "cannot tell whether moving" in cli("describe", "--scenario", "m.toml")[1]
+    assert [move.gain.low < 0 for move in describe_scenario(market).moves] == [True]
 
 
 def test_a_lucky_conversion_moves_a_value_little(read):
@@ -410,7 +412,10 @@ def test_a_broken_fit_withholds_advice_from_the_campaign_and_its_rivals(read, cl
         assert each.binds is each.advice.one_more_buys is None and np.isnan(each.one_more_earns)
         assert reason in each.withheld and reason in each.advice.withheld
     assert (vases.binds, vases.withheld, described.moves) == (False, None, ())
-    assert "No advice for 'Lamps': the model does not" in cli("describe", "--scenario", "m.toml")[1]
+    assert (
+        "'Lamps' binds is not shown: the model does not"
+        in cli("describe", "--scenario", "m.toml")[1]
+    )
 
 
 def test_bids_above_the_cost_break_the_fit_until_the_cost_is_taken(read):
@@ -473,7 +478,7 @@ def test_the_log_is_saved_with_the_market(read, tmp_path, keywords):
 def test_the_stored_sample_keeps_its_log():
     described = describe_scenario(ROOT / "tests" / "data" / "format-3" / "account.toml")
     assert [each.fit.logged_clicks for each in described.campaigns] == [65, 50, 20]
-    assert all(each.fit.holds for each in described.campaigns) and described.moves[0].is_sure
+    assert all(each.fit.holds for each in described.campaigns) and described.moves[0].gain.low > 0
 
 
 def test_a_market_that_is_about_value_is_described_in_value(cli):
@@ -495,7 +500,8 @@ def test_with_ample_data_the_gain_is_the_value_optimums_dual_price(read, slots):
             clicks = rng.integers(1e6, 2e6)
             cost, conversions = (clicks * rng.uniform([0.5, 0.02], [1.5, 0.2])).round()
             rows.append(f"c{client},{keyword},{budget},{10 * clicks},{clicks},{cost},{conversions}")
-    described = describe_scenario(read(HEAD + "\n".join(rows), days=1, slots=slots).scenario)
+    market = read(HEAD + "\n".join(rows), days=1, slots=slots).scenario
+    described = describe_scenario(without_days(market))
     market, prices = described.scenario, described.value.optimum.prices
     best_of_last = (market.pairs.values / market.pairs.bids)[market.pairs.clients == 4]
     *gains, first_unit = (each.advice.one_more_buys.estimate for each in described.campaigns)

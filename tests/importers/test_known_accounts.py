@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from ads_gym import Scenario, describe_scenario, import_scenario, offline_optimum
+from ads_gym.accounts.advice import CHEAP_CLICKS
+from tests.markets import without_days
 
 ACCOUNTS = int(os.environ.get("ADS_GYM_ACCOUNTS", "12"))
 CAMPAIGNS, OWN_KEYWORDS, SHARED_KEYWORDS, DAYS = 5, 5, 3, 20
@@ -114,7 +116,9 @@ def test_the_fit_holds_and_intervals_cover_the_truth(outcome, tmp_path):
     for seed in range(ACCOUNTS):
         account = known_account([seed, outcome == "sales"], outcome)
         (tmp_path / "report.csv").write_text(account.report)
-        described = describe_scenario(import_scenario(tmp_path / "report.csv").scenario)
+        described = describe_scenario(
+            without_days(import_scenario(tmp_path / "report.csv").scenario)
+        )
         assert described.scenario.provenance.outcome == outcome
         for campaign, logged in zip(described.campaigns, account.logged, strict=True):
             fit = campaign.fit
@@ -124,7 +128,8 @@ def test_the_fit_holds_and_intervals_cover_the_truth(outcome, tmp_path):
         advice = [campaign.advice for campaign in described.campaigns]
         gains = dict(zip(NAMES, true_gains(account, advice), strict=True))
         for each, gain, average in zip(advice, gains.values(), account.average_values, strict=True):
-            covered["averages"].append(covers(each.average_buys, average))
+            if each.withheld != CHEAP_CLICKS:
+                covered["averages"].append(covers(each.average_buys, average))
             advised.append(each.withheld is None)
             # A budget that plainly does not bind would only flatter the count.
             if advised[-1] and (gain > 1e-9 or each.one_more_buys.high > 0):
@@ -132,7 +137,7 @@ def test_the_fit_holds_and_intervals_cover_the_truth(outcome, tmp_path):
         for move in described.moves:
             gain = gains[move.target] - gains[move.source]
             covered["moves"].append(covers(move.gain, gain))
-            sure_moves_gain += [gain > 0] * move.is_sure
+            sure_moves_gain += [gain > 0] * (move.gain.low > 0)
 
     shares = {what: (round(float(np.mean(hits)), 3), len(hits)) for what, hits in covered.items()}
     print(

@@ -80,7 +80,11 @@ def test_a_part_of_a_log_can_be_held_out(cli, tmp_path):
         (LOG + "0,5,1,1\n", {}, "row 7: 4 cells under 3 headers"),
         ("0,5\n" + lines(AUCTIONS), {"columns": BY_NUMBER}, "before row 2, has too few cells"),
         (lines(AUCTIONS, delimiter=" "), {}, "no header row.*--column price=N --column value=N"),
-        (LOG.replace("pCTR", "score"), {}, "no value column.*--column value=NAME"),
+        (
+            LOG.replace("pCTR", "score").replace("click", "x"),
+            {},
+            "no value column.*--column value=NAME",
+        ),
         (LOG.replace("click", "x"), {"true_value": "outcome"}, "no outcome column"),
         (LOG, {"true_value": "click"}, "true_value must be one of"),
         (LOG, {"rows": (2, 6)}, "row 6, and .* has 5 rows"),

@@ -85,7 +85,7 @@ def test_a_file_written_by_hand_works_as_a_path(tmp_path, encoding):
             "ads entry 2 names the client 'Bob'.*did you mean 'Bo'",
         ),
         ("rate = 0.5", "rate = 0.9", "query_rates sum to 1.2"),
-        ("format_version = 1", "format_version = 4", "format_version 4.*upgrade"),
+        ("format_version = 1", "format_version = 5", "format_version 5.*upgrade"),
         ("format_version = 1", "", "'format_version' is missing"),
         ("= 10", "= = 10", "not valid TOML.*line 3"),
     ],

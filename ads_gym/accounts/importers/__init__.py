@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ads_gym._checks import whole_number
 from ads_gym.accounts.importers.auctions import import_auctions
@@ -19,7 +20,7 @@ from ads_gym.accounts.importers.units import one_currency, with_impressions
 from ads_gym.accounts.importers.value_table import import_value_table
 from ads_gym.errors import InputError
 from ads_gym.tables.reader import Table
-from ads_gym.tables.sources import OnProgress
+from ads_gym.tables.sources import OnProgress, path_or_frame
 
 __all__ = ["import_scenario"]
 
@@ -36,7 +37,7 @@ _ROLES_USED_EARLY = (
 
 
 def import_scenario(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     *,
     queries: str | os.PathLike[str] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -52,9 +53,9 @@ def import_scenario(
     keep_match_types: bool = False,
     micros: bool | None = None,
     on_progress: OnProgress | None = None,
-    campaigns: str | os.PathLike[str] | None = None,
+    campaigns: str | os.PathLike[str] | Any | None = None,
     daily_traffic: bool = False,
-    capacities: str | os.PathLike[str] | None = None,
+    capacities: str | os.PathLike[str] | Any | None = None,
     normalise: bool = False,
     true_value: str | None = None,
     rows: tuple[int, int | None] | None = None,
@@ -62,7 +63,9 @@ def import_scenario(
     """Build a market from a report, a log or a table of bids or values, as its columns decide.
 
     Args:
-        path: a text table, which may be compressed with gzip, or an .xlsx or .xls workbook.
+        path: a text table or JSON records, which may be compressed; an .xlsx or .xls workbook; a
+            Parquet file, which needs pyarrow; or a pandas DataFrame. The same goes for `campaigns`
+            and `capacities`.
         queries: for a bid table, the log of queries to replay.
         columns: from a role, such as "client", to the column that plays it: its header, its
             number from 1, or "none".
@@ -91,11 +94,11 @@ def import_scenario(
 
     Returns:
         The market, as `scenario`, with what was read: the table's `kind`, its `rows`,
-            `impressions`, `clicks`, `cost`, `conversions`, `sales` and `days`, the header of each
-            role in `columns`, and `notes` on all that was skipped or assumed.
+            `impressions`, `clicks`, `cost`, `conversions`, `sales`, `outcomes` and `days`, the
+            header of each role in `columns`, and `notes` on all that was skipped or assumed.
     """
     steps = whole_number("steps_per_cycle", steps_per_cycle)
-    file = Path(path).expanduser()
+    file = path_or_frame(path)
     overrides = {role: str(name) for role, name in (columns or {}).items()}
     log = None if queries is None else Path(queries).expanduser()
     options = ImportOptions(
@@ -111,18 +114,19 @@ def import_scenario(
         rows=rows,
         true_value=true_value,
         normalise=normalise,
-        campaigns=None if campaigns is None else Path(campaigns).expanduser(),
+        campaigns=None if campaigns is None else path_or_frame(campaigns),
         daily_traffic=daily_traffic,
+        keep_match_types=keep_match_types,
     )
     if capacities is not None:
-        caps = Path(capacities).expanduser()
+        caps = path_or_frame(capacities)
         imported = import_value_table(file, caps, overrides, sheet, options, on_progress)
     else:
         table, kind, titles = read_export(file, overrides, sheet, options, on_progress)
         if kind == AUCTIONS:
-            imported = import_auctions(table, titles, options)
+            imported = import_auctions(table, titles, options, overrides)
         else:
-            imported = _import_ads(table, kind, titles, options, keep_match_types, on_progress)
+            imported = _import_ads(table, kind, titles, options, on_progress)
     return _padded_for_steps(imported, steps)
 
 
@@ -131,7 +135,6 @@ def _import_ads(
     kind: str,
     titles: list[list[str]],
     options: ImportOptions,
-    keep_match_types: bool,
     on_progress: OnProgress | None,
 ) -> Imported:
     """Return the import of a table whose rows name keywords and clients."""
@@ -144,7 +147,7 @@ def _import_ads(
         table = with_impressions(table, options.decimal)
     bare_keywords = kind == BID_TABLE and options.bid is not None
     table, unlisted = data_rows(table, options.decimal, bare_keywords)
-    table = separate_match_types(table) if keep_match_types else merge_match_types(table)
+    table = separate_match_types(table) if options.keep_match_types else merge_match_types(table)
     facts = FileFacts(one_currency(table), options.days)
     if kind == BID_TABLE:
         market = from_bid_table(table, options, facts, on_progress)

@@ -1,13 +1,19 @@
 """An account's rows summed by ad: without paused campaigns, and with what its totals add."""
 
+from collections import defaultdict
+
 import numpy as np
 
-from ads_gym.accounts.importers.campaigns import ReportedCampaign, read_campaigns
+from ads_gym.accounts.importers.campaigns import (
+    ReportedCampaign,
+    read_campaigns,
+    shared_budget_names,
+)
 from ads_gym.accounts.importers.cleaning import without_rows
 from ads_gym.accounts.importers.common import Ads, FileFacts, ImportOptions, value_by_group
 from ads_gym.accounts.importers.dates import RowDays
 from ads_gym.accounts.importers.naming import ONE_ACCOUNT
-from ads_gym.accounts.importers.running import Running, is_paused
+from ads_gym.accounts.importers.running import Running, is_limited, is_paused
 from ads_gym.accounts.importers.units import Figures, daily_budgets
 from ads_gym.accounts.importers.unlisted import SUMMED, Unlisted, amounts_of, excess
 from ads_gym.errors import InputError
@@ -26,6 +32,7 @@ class Account:
             cost is known, and an outcome is NaN where it is unknown.
         file_sums: by role, the sums over all that was read, paused campaigns included.
         daily_budgets: each client's, NaN where no file states it; None if none states any.
+        is_limited: a mask of the clients that the platform says are limited by their budgets.
         unassigned_cost: what the totals hold that may be any campaign's.
     """
 
@@ -56,10 +63,33 @@ class Account:
             table = _without_idle_rows(table, ~self.kept, options.decimal)
             figures = {role: values[self.kept] for role, values in figures.items()}
             row_days = row_days and row_days.select(self.kept)
+        table, client_of = _with_shared_budgets_merged(table, campaigns)
         self.table, self.figures, self.ads = table, figures, Ads(table)
-        self._sum_by_ad(beyond_rows)
-        self.daily_budgets = self._stated_budgets(campaigns)
-        self.running = Running(table, self.ads, row_days, figures["impressions"], figures["clicks"])
+        beyond_clients: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(SUMMED)))
+        for key, amounts in beyond_rows.items():
+            beyond_clients[client_of.get(key, key)] += amounts
+        self._sum_by_ad(beyond_clients)
+
+        index_of = {name_key(name): index for index, name in enumerate(self.ads.client_names)}
+        reported = [
+            (index_of[client_of.get(key, key)], campaign)
+            for key, campaign in campaigns.items()
+            if client_of.get(key, key) in index_of
+        ]
+        self.daily_budgets = self._stated_budgets(reported)
+        self.is_limited = np.bincount(self.ads.client_of_row, is_limited(table), len(index_of)) > 0
+        # A report of search terms lists only days with a click. Totals beyond it are of all days.
+        lists_only_clicks = figures["clicks"][figures["impressions"] > 0].all()
+        known_days: dict[int, np.ndarray] = defaultdict(lambda: np.array(False))
+        for client, campaign in reported:
+            self.is_limited[client] |= campaign.is_limited
+            days = campaign.days_run
+            if days is None:
+                has_more = name_key(self.ads.client_names[client]) in beyond_clients
+                days = np.array(lists_only_clicks and has_more)
+            known_days[client] = known_days[client] | days
+        counts = figures["impressions"], figures["clicks"]
+        self.running = Running(table, self.ads, row_days, *counts, known_days)
 
     def _beyond_rows(
         self,
@@ -134,7 +164,7 @@ class Account:
         for role, sums in self.sums.items():
             sums[len(sums) - len(added) :] = more[role]
 
-    def _stated_budgets(self, campaigns: dict[str, ReportedCampaign]) -> np.ndarray | None:
+    def _stated_budgets(self, campaigns: list[tuple[int, ReportedCampaign]]) -> np.ndarray | None:
         table, ads = self.table, self.ads
         if "budget" not in self.figures and not campaigns:
             return None
@@ -143,10 +173,37 @@ class Account:
             daily = daily_budgets(table, self.figures["budget"])
             stated = value_by_group(table, "budget", daily, ads.client_of_row, "client")
             budgets[: len(stated)] = stated
-        for client, name in enumerate(ads.client_names):
-            if (campaign := campaigns.get(name_key(name))) and not np.isnan(campaign.daily_budget):
+        for client, campaign in campaigns:
+            if not np.isnan(campaign.daily_budget):
                 budgets[client] = campaign.daily_budget
         return budgets
+
+
+def _with_shared_budgets_merged(
+    table: Table, campaigns: dict[str, ReportedCampaign]
+) -> tuple[Table, dict[str, str]]:
+    """Return the table with one client for the campaigns that draw on one budget.
+
+    Also returns the `name_key` of that client, by the `name_key` of each of those campaigns.
+    """
+    budget_of = {key: each.shared_budget for key, each in campaigns.items() if each.shared_budget}
+    if not (budget_of := shared_budget_names(table) | budget_of):
+        return table, {}
+    client, members = table.columns["client"], defaultdict(list)
+    for key, name in sorted({name_key(text): tidy_name(text) for text in client.texts}.items()):
+        if key in budget_of:
+            members[budget_of[key]].append(name)
+    new_names: dict[str, str] = {}
+    for budget, names in members.items():
+        if len(names) > 1:
+            new_name = f"{budget} (shared budget)"
+            new_names |= dict.fromkeys(map(name_key, names), new_name)
+            table.notes.append(
+                f"merged {listed(names, names)} into the client {new_name!r}, as they draw on one "
+                "budget (--column shared_budget=none)"
+            )
+    merged = client.mapped(lambda text: new_names.get(name_key(text), text))
+    return table.with_column("client", merged), {k: name_key(v) for k, v in new_names.items()}
 
 
 def _client_keys(table: Table) -> tuple[list[str], np.ndarray]:

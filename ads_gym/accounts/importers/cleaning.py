@@ -269,7 +269,7 @@ def _with_budgets_from(table: Table, skipped: np.ndarray) -> Table:
     table.refuse("budget", differs, "differs from an earlier budget for the same client")
     rows = ~skipped & (budget_row >= 0)
     table.notes.append(f"read budgets from clients' own rows: {table.describe_rows(budget_rows)}")
-    for role in {"budget", "budget_type"} & set(table.columns):
+    for role in {"budget", "budget_type", "shared_budget"} & set(table.columns):
         column = table.columns[role]
         table = table.with_column(
             role, column.with_cells(rows, column.texts, column.codes[budget_row[rows]])

@@ -15,6 +15,7 @@ from ads_gym.errors import InputError
 from ads_gym.scenario.market import Scenario
 from ads_gym.tables.names import listed, name_key
 from ads_gym.tables.reader import Table
+from ads_gym.tables.sources import Source
 
 DEFAULT_CYCLE_LENGTH = 1000
 """Queries in a cycle, where the file does not say how long a day is."""
@@ -38,8 +39,9 @@ class ImportOptions:
     rows: tuple[int, int | None] | None
     true_value: str | None
     normalise: bool
-    campaigns: Path | None
+    campaigns: Path | Source | None
     daily_traffic: bool
+    keep_match_types: bool
 
     def __post_init__(self) -> None:
         if self.slots is not None:
@@ -110,6 +112,8 @@ class Imported:
     sales: float | None = None
     keywords_set_apart: int = 0
     """How many of the market's keywords are not the file's, but a thin rival's part of one."""
+    outcomes: float | None = None
+    """The sum of an auction log's outcomes. Its `cost` is the sum of its prices."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the record under the keys of `ads-gym import --json`."""
@@ -123,6 +127,7 @@ class Imported:
             "cost": self.cost,
             "conversions": self.conversions,
             "sales": self.sales,
+            "outcomes": self.outcomes,
             "currency": self.scenario.provenance.currency,
             "days": self.days,
             "slots": self.scenario.num_slots,

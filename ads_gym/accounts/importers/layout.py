@@ -1,7 +1,7 @@
 """Reading an export: finding its header and its kind, or explaining which columns it lacks."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, product
@@ -19,12 +19,14 @@ from ads_gym.accounts.importers.roles import (
     NUMERIC,
     OUTCOMES,
     column_finder,
+    header_key,
     is_header_of,
+    row_words,
 )
 from ads_gym.errors import InputError
 from ads_gym.tables import currencies
 from ads_gym.tables.decoding import ASSUMED_CODE_PAGE, unpacked
-from ads_gym.tables.figures import YES, is_figure
+from ads_gym.tables.figures import NO, YES, is_figure
 from ads_gym.tables.names import is_blank
 from ads_gym.tables.reader import Header, Table, find_header, header_with, read_body
 from ads_gym.tables.sources import DELIMITERS, OnProgress, Source, first_rows, sources, with_spaces
@@ -39,11 +41,15 @@ _KINDS_BY_OPTION = {
     "daily_traffic": _OF_AN_ACCOUNT,
     "slots": (BID_TABLE, *_OF_AN_ACCOUNT),
     "bid": (BID_TABLE, *_OF_AN_ACCOUNT),
-    "micros": (BID_TABLE, *_OF_AN_ACCOUNT),
+    "keep_match_types": (BID_TABLE, *_OF_AN_ACCOUNT),
+    "micros": (BID_TABLE, *_OF_AN_ACCOUNT, AUCTIONS),
     "rows": (AUCTIONS, VALUE_TABLE),
     "true_value": (AUCTIONS,),
     "normalise": (VALUE_TABLE,),
 }
+_AUCTION_ROLES = (*AUCTION_FIGURES, "won", "bid", "client", "currency")
+# What plays a role in an auction log that has no column under the role's own name.
+_STAND_INS = {"clicks": "outcome", "conversions": "outcome", "ctr": "value"}
 # The figures that are summed over rows.
 _ADDITIVE = ("impressions", "clicks", "cost", *OUTCOMES)
 _FIRST_ROWS = 30
@@ -53,7 +59,7 @@ _CODE_PAGES = ("cp1251", "cp1254", "cp932")
 
 
 def read_export(
-    path: Path,
+    path: Path | Source,
     overrides: Mapping[str, str],
     sheet: str | None,
     options: ImportOptions,
@@ -76,6 +82,7 @@ def read_export(
             {**overrides, "keyword": NO_COLUMN},
         )
     titles, sample = header.titles_and_sample()
+    header = _without_targeting_types(header, sample, overrides)
     if for_budgets and not {"client", "budget"} <= set(header.column_of):
         raise InputError(
             f"--campaigns needs a column of campaigns and one of budgets, and {path} has "
@@ -83,6 +90,8 @@ def read_export(
         )
     kind = CAMPAIGNS if for_budgets else _kind_of(header, sample, candidates, overrides, options)
     header = replace(header, column_of=_columns_checked_by_cells(header, sample, kind, overrides))
+    if "currency" not in overrides:
+        header = with_currency_column(header, sample)
     shorten = dict.fromkeys(dates.ROLES, dates.without_times)
     table = read_body(header, on_progress, _ADDITIVE, shorten)
 
@@ -118,9 +127,9 @@ def note_how_it_was_read(
         notes.append(f"skipped title rows: {table.title_rows}")
 
 
-def _code_page_by_headers(path: Path) -> str | None:
+def _code_page_by_headers(path: Path | Source) -> str | None:
     """Return the legacy code page in which a file has known non-ASCII headers, if there is one."""
-    if not path.is_file():
+    if isinstance(path, Source) or not path.is_file():
         return None
     with unpacked(path) as file:
         lines = file.read(_START_BYTES).splitlines()[:_FIRST_ROWS]
@@ -141,9 +150,9 @@ def _header_by_names(candidates: list[Source], overrides: Mapping[str, str]) -> 
     """Return the row with the most known headers. Only an auction log's may be split by spaces."""
     find_columns = column_finder(overrides)
     header = find_header(candidates, find_columns)
-    if len(header.column_of) < 2 and not header.source.book:
+    if len(header.column_of) < 2 and header.source.is_text:
         spaced = find_header(with_spaces(candidates)[-1:], find_columns)
-        if _is_auction_log(spaced, overrides):
+        if _is_auction_log(spaced, overrides) or {"price", "clicks"} <= set(spaced.column_of):
             return spaced
     return header
 
@@ -171,7 +180,7 @@ def header_by_numbers(candidates: list[Source], overrides: Mapping[str, str]) ->
     best, most_evidence = None, (-1, -1)
     for source in with_spaces(candidates):
         rows = first_rows(source)
-        must_split = not source.book and max(numbered.values()) > 0
+        must_split = source.is_text and max(numbered.values()) > 0
         if must_split and 2 * sum(len(cells) > 1 for _, cells in rows) < len(rows):
             continue  # this delimiter leaves most rows whole
         full_rows = [(n, cells) for n, cells in rows if _reaches_columns(cells, numbered)]
@@ -223,6 +232,25 @@ def _has_campaigns_as_keywords(header: Header, overrides: Mapping[str, str]) -> 
     return _is_headed(header, "keyword", "client", "campaign", "campaign_id")
 
 
+def _without_targeting_types(
+    header: Header, sample: list[list[str]], overrides: Mapping[str, str]
+) -> Header:
+    """Return the header without a "Targeting" column that only says manual or automatic."""
+    column_of = dict(header.column_of)
+    for role in {"keyword", "search_term"} - set(overrides):
+        if _is_headed(header, role, "search_term", "targeting") and _holds_only(
+            sample, column_of[role], row_words("targeting_types")
+        ):
+            del column_of[role]
+    return replace(header, column_of=column_of)
+
+
+def _holds_only(sample: list[list[str]], place: int, words: Collection[str]) -> bool:
+    """Whether a column has some of these `words`, and otherwise only blanks."""
+    keys = [header_key(row[place]) for row in sample if not is_blank(row[place])]
+    return bool(keys) and all(key in words for key in keys)
+
+
 def _is_headed(header: Header, role: str, like_role: str, *groups: str) -> bool:
     """Whether the column of `role` has a header from the vocabulary's groups for `like_role`."""
     place = header.column_of.get(role)
@@ -246,6 +274,18 @@ def _counts_many_impressions(header: Header, sample: list[list[str]]) -> bool:
     return not any(is_zero(row[clicks]) and not is_zero(row[ctr]) for row in sample)
 
 
+def _has_counts(header: Header, sample: list[list[str]]) -> bool:
+    """Whether the clicks are counts, as in a report, and not the 0 or 1 of a log."""
+    cells = [row[header.column_of["clicks"]].strip() for row in sample]
+    return any(is_figure(cell) and not re.fullmatch(r"[01](?:[.,]00?)?", cell) for cell in cells)
+
+
+def _marks_wins(header: Header, sample: list[list[str]]) -> bool:
+    """Whether a column of impressions only says yes or no, as it does in a bidder's log."""
+    place = header.column_of.get("impressions")
+    return place is not None and _holds_only(sample, place, ("0", "1", *YES, *NO))
+
+
 def _kind_of(
     header: Header,
     sample: list[list[str]],
@@ -260,13 +300,18 @@ def _kind_of(
     }
     has_budgets = "budget" in roles or options.queries or options.budgets is not None
     if _is_auction_log(header, overrides) or ("price" in roles and "keyword" not in roles):
-        kind, needed = AUCTIONS, ["price", "value"]
+        # Without a prediction, only its price tells an auction log from a report.
+        is_report = "impressions" in roles and not _marks_wins(header, sample)
+        has_value = not is_report and not roles.isdisjoint({"outcome", *_STAND_INS})
+        kind, needed = AUCTIONS, ["price"] if has_value else ["price", "value"]
     elif _counts_many_impressions(header, sample):
         # A bid or a match type is a keyword's, so with either the keywords' header is unknown.
         has_keywords = roles & {"keyword", "bid", "match_type"} or "keyword" in not_found
         is_by_campaign = not has_keywords or overrides.get("keyword") == NO_COLUMN
         kind = CAMPAIGNS if is_by_campaign and "client" in roles else REPORT
         needed = ["keyword"] * (kind == REPORT) + ["clicks"] * ("ctr" not in roles)
+    elif "clicks" in roles and "keyword" not in roles and _has_counts(header, sample):
+        kind, needed = REPORT, ["impressions"] if "client" in roles else ["keyword", "impressions"]
     elif "clicks" in roles:
         kind, needed = LOG, ["keyword"]
     elif "bid" in roles and has_budgets:
@@ -280,7 +325,7 @@ def _kind_of(
     return kind
 
 
-def require_options_of(kind: str, path: Path, options: ImportOptions) -> None:
+def require_options_of(kind: str, path: Path | Source, options: ImportOptions) -> None:
     """Refuse an option that a table of this kind has no use for."""
     for option, kinds in _KINDS_BY_OPTION.items():
         given = getattr(options, option)
@@ -362,17 +407,12 @@ def _likely_header(candidates: list[Source]) -> tuple[list[str], bool]:
 def _columns_checked_by_cells(
     header: Header, sample: list[list[str]], kind: str, overrides: Mapping[str, str]
 ) -> dict[str, int]:
-    """Return each role's column, less date columns that hold no dates.
-
-    A column of currency codes is added, whatever its header.
-    """
+    """Return each role's column, less date columns that hold no dates."""
     if kind == AUCTIONS:
-        column_of = header.column_of
-        if "clicks" in column_of and "outcome" not in overrides:
-            column_of = {"outcome": column_of["clicks"]} | column_of
-        return {role: column_of[role] for role in AUCTION_FIGURES if role in column_of}
-    of_other_kinds = {*AUCTION_FIGURES, *CAPACITIES}
-    of_other_kinds |= {*OUTCOMES, "status"} if kind == BID_TABLE else {"default_bid"}
+        return _columns_of_auctions(header, sample, overrides)
+    of_accounts = {*OUTCOMES, "status", "delivery", "shared_budget"}
+    of_other_kinds = {*AUCTION_FIGURES, *CAPACITIES, "won"}
+    of_other_kinds |= of_accounts if kind == BID_TABLE else {"default_bid"}
     if kind == CAMPAIGNS:
         of_other_kinds |= {"keyword", "search_term"}
     elif "status" not in overrides and _is_headed(header, "status", "status", "plain"):
@@ -387,13 +427,50 @@ def _columns_checked_by_cells(
             del column_of[role]
     if kind == LOG:
         column_of.pop("entity", None)
-    if "currency" not in column_of and "currency" not in overrides:
-        for place in sorted(set(range(len(header.cells))) - set(column_of.values())):
-            codes = set(cells(place))
-            # ALL and TOP are currencies, but more often words.
-            if codes - {"ALL", "TOP"} and codes <= currencies.CODES:
-                return column_of | {"currency": place}
+    # Beside a campaign's state, a plain "Status" says how it is being delivered.
+    for place, name in enumerate(header.cells) if kind == CAMPAIGNS else ():
+        is_free = place not in column_of.values() and "delivery" not in overrides
+        if is_free and is_header_of("status", name, "plain"):
+            column_of.setdefault("delivery", place)
     return column_of
+
+
+def _columns_of_auctions(
+    header: Header, sample: list[list[str]], overrides: Mapping[str, str]
+) -> dict[str, int]:
+    """Return the columns that an auction log uses, or refuse a role that it has no use for."""
+    for role, name in overrides.items():
+        if role not in (*_AUCTION_ROLES, *_STAND_INS) and name != NO_COLUMN:
+            raise InputError(
+                f"--column {role}= has no use in {header.source.path}, which is an auction log; "
+                f"its roles are {', '.join(_AUCTION_ROLES)}"
+            )
+    found = dict(header.column_of)
+    if "won" not in overrides:
+        results = row_words("won") | row_words("lost")
+        places = [i for i in range(len(header.cells)) if _holds_only(sample, i, results)]
+        if places and "won" not in found:  # whatever its header, which may be "outcome"
+            found = {role: i for role, i in found.items() if i != places[0]} | {"won": places[0]}
+        elif _marks_wins(header, sample):
+            found.setdefault("won", found["impressions"])
+    for stand_in, role in _STAND_INS.items():
+        if stand_in in found and role not in overrides:
+            found[role] = (
+                found[stand_in] if stand_in in overrides else found.get(role, found[stand_in])
+            )
+    # The bid only serves to tell whether a lost auction's price is known.
+    return {r: found[r] for r in _AUCTION_ROLES if r in found and (r != "bid" or "won" in found)}
+
+
+def with_currency_column(header: Header, sample: list[list[str]]) -> Header:
+    """Return the header with an unused column of currency codes, whatever that is called."""
+    unused = set(range(len(header.cells))) - set(header.column_of.values())
+    for place in sorted(unused) if "currency" not in header.column_of else ():
+        codes = {row[place].strip() for row in sample if not is_blank(row[place])}
+        # ALL and TOP are currencies, but more often words.
+        if codes - {"ALL", "TOP"} and codes <= currencies.CODES:
+            return replace(header, column_of=header.column_of | {"currency": place})
+    return header
 
 
 def _notes_on_unused_columns(header: Header, sample: list[list[str]], kind: str) -> list[str]:

@@ -241,6 +241,7 @@ def _market(
         unlisted_spend=round(account.unassigned_cost / cycle.in_file, 6) or None,
         outcome=outcome,
         ads=log,
+        limited_by_budget=[1 if limited else None for limited in account.is_limited],
     )
     scenario = ads.scenario(
         table,

@@ -112,6 +112,11 @@ def is_header_of(role: str, header: str, *groups: str) -> bool:
     return header_key(header) in map(header_key, names)
 
 
+def row_words(kind: str) -> frozenset[str]:
+    """Return the `header_key` of each word in one of the vocabulary's lists for cells."""
+    return frozenset(map(header_key, VOCABULARY["rows"][kind]))
+
+
 def unit_of(header: str) -> Unit:
     """Return the unit that a header names."""
     _, unit = _split_unit(header)
@@ -170,8 +175,8 @@ def _unprefixed(name: str) -> list[str]:
 def _allows_unit(role: str, scale: str | None) -> bool:
     """Whether a role can have this unit: "Impr. %" is a share of something, and no count."""
     if scale == "percent":
-        return role in ("ctr", "share")
-    return scale is None or role in MONEY
+        return role in ("ctr", "share", "value")
+    return scale is None or role in (*MONEY, *AUCTION_FIGURES)
 
 
 def _columns_by_usual_name(
@@ -179,7 +184,7 @@ def _columns_by_usual_name(
 ) -> list[int]:
     """Return the columns, not yet `taken`, that have the role's most preferred name."""
     forms = [spellings.as_written, spellings.without_prefix]
-    if role in (*MONEY, "ctr", "share", "sales"):  # only these have units
+    if role in (*MONEY, *AUCTION_FIGURES, "ctr", "share", "sales"):  # only these have units
         forms.append(spellings.without_unit)
     for name in USUAL_NAMES[role]:
         for indexes_of in forms:

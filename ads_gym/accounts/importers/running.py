@@ -8,12 +8,18 @@ import numpy as np
 
 from ads_gym.accounts.importers.common import Ads
 from ads_gym.accounts.importers.dates import RowDays
-from ads_gym.accounts.importers.roles import VOCABULARY, fold_case_and_accents
+from ads_gym.accounts.importers.roles import (
+    VOCABULARY,
+    fold_case_and_accents,
+    header_key,
+    row_words,
+)
 from ads_gym.errors import InputError
 from ads_gym.tables.names import listed
 from ads_gym.tables.reader import Table
 
 _PAUSED = [fold_case_and_accents(word) for word in VOCABULARY["rows"]["paused"]]
+_LIMITED = row_words("limited")
 # Days with no rows are a pause if this many events were to be expected in them. By chance, none
 # would come less than once in a thousand times.
 _EVENTS_EXPECTED_IN_A_PAUSE = 7
@@ -25,14 +31,27 @@ def is_paused(table: Table) -> np.ndarray:
     if "status" not in table.columns:
         return np.zeros(len(table), bool)
     return table.columns["status"].where(
-        lambda text: any(word in fold_case_and_accents(text) for word in _PAUSED)
+        lambda text: (
+            any(word in fold_case_and_accents(text) for word in _PAUSED) and not _says_limited(text)
+        )
     )
+
+
+def is_limited(table: Table) -> np.ndarray:
+    """Return a mask of the rows whose campaign, the platform says, is limited by its budget."""
+    columns = [table.columns[role] for role in ("status", "delivery") if role in table.columns]
+    return np.any([np.zeros(len(table)), *(each.where(_says_limited) for each in columns)], axis=0)
+
+
+def _says_limited(status: str) -> bool:
+    return any(words in header_key(status) for words in _LIMITED)
 
 
 class Running:
     """The days on which each client ran. `shares` holds their share of all the file's days.
 
-    Without dates, every client ran throughout.
+    Without dates, every client ran throughout. `known_days` holds, for some clients, a mask of the
+    days on which another report shows that they ran.
     """
 
     def __init__(
@@ -42,6 +61,7 @@ class Running:
         row_days: RowDays | None,
         impressions: np.ndarray,
         clicks: np.ndarray,
+        known_days: dict[int, np.ndarray],
     ) -> None:
         self._table, self._ads, self._row_days = table, ads, row_days
         clients = len(ads.client_names)
@@ -61,6 +81,8 @@ class Running:
             gaps = np.cumsum(ran)
             gap_lengths = np.bincount(gaps, ~ran)[gaps]
             ran |= gap_lengths * rate < _EVENTS_EXPECTED_IN_A_PAUSE
+        for client, days in known_days.items():
+            self._ran[client] |= days
         self.shares = self._ran.mean(axis=1)
         if names := listed(ads.client_names, self.shares < 1):
             fewest = self._ran.sum(axis=1).min()

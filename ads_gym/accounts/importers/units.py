@@ -63,13 +63,17 @@ def one_currency(table: Table, roles: Iterable[str] = MONEY) -> str | None:
 
 
 def in_whole_units(
-    table: Table, figures: Figures, currency: str | None, micros: bool | None
+    table: Table,
+    figures: Figures,
+    currency: str | None,
+    micros: bool | None,
+    money: Iterable[str] = MONEY,
 ) -> Figures:
-    """Return the figures with money converted from micros, cents or thousands.
+    """Return the figures with the `money` converted from micros, cents or thousands.
 
     A column's unit comes from its header, from `micros`, or if that is None from its size.
     """
-    roles = [role for role in MONEY if role in figures]
+    roles = [role for role in money if role in figures]
     headers = {role: table.columns[role].header for role in roles}
     units = {role: unit_of(headers[role]).scale for role in roles}
     units = {role: unit for role, unit in units.items() if unit in _PER_UNIT}
@@ -80,7 +84,7 @@ def in_whole_units(
                 f"assumed that {headers[role]!r} is in micros, by its size (--no-micros)"
             )
     elif micros:
-        units = dict.fromkeys(roles, "micros") | units
+        units = {role: "micros" for role in roles if role in (*MONEY, "price")} | units
     else:
         units = {role: unit for role, unit in units.items() if unit != "micros"}
     scaled = figures | {role: figures[role] / _PER_UNIT[str(unit)] for role, unit in units.items()}

@@ -5,6 +5,7 @@ may not have it. In the market, an impression is a query whose ads are surely cl
 so that a budget is a cap on impressions.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -24,14 +25,22 @@ from ads_gym.accounts.importers.layout import (
     header_by_numbers,
     note_how_it_was_read,
     require_options_of,
+    with_currency_column,
 )
-from ads_gym.accounts.importers.replayed import chosen_rows, logged_rows, market_name, replay_of
+from ads_gym.accounts.importers.replayed import (
+    chosen_rows,
+    logged_rows,
+    market_name,
+    replay_of,
+    without_sums,
+)
 from ads_gym.accounts.importers.roles import CAPACITIES, column_finder, unit_of
+from ads_gym.accounts.importers.units import one_currency
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.tables.figures import is_figure, is_percentage, read_figures
-from ads_gym.tables.names import is_blank, is_total_label, name_key, tidy_name
-from ads_gym.tables.reader import MISSING, Header, find_header, header_with, read_body
+from ads_gym.tables.names import is_blank, is_missing, is_total_label, name_key, tidy_name
+from ads_gym.tables.reader import MISSING, Header, Table, find_header, header_with, read_body
 from ads_gym.tables.sources import OnProgress, Source, first_rows, sources, with_spaces
 
 
@@ -45,8 +54,8 @@ class _Capacities(NamedTuple):
 
 
 def import_value_table(
-    path: Path,
-    capacities_path: Path,
+    path: Path | Source,
+    capacities_path: Path | Source,
     overrides: Mapping[str, str],
     sheet: str | None,
     options: ImportOptions,
@@ -61,17 +70,31 @@ def import_value_table(
     names, candidates = capacities.names, sources(path, options.encoding, sheet)
     header = _header_of_values(candidates, names, capacities_path)
     # Here a column's role is its client's name.
-    table = logged_rows(read_body(header, on_progress), header.titles_and_sample()[0])
+    titles, sample = header.titles_and_sample()
+    header = with_currency_column(header, sample)
+    # Where other columns label the impressions, a row with nothing at all in it is none.
+    has_only_values = sum(bool(cell.strip()) for cell in header.cells) == len(names)
+    table = logged_rows(read_body(header, on_progress, keep_blank_rows=has_only_values), titles)
     note_how_it_was_read(table, header, candidates, options)
     used = set(header.column_of.values())
     if unused := [cell for i, cell in enumerate(header.cells) if i not in used and cell.strip()]:
         table.notes.append(f"did not use the columns {unused}, which have no capacity")
     for name in names:
         table.refuse(name, table.columns[name].where(MISSING.__eq__), "")
+        cells = table.columns[name].mapped(
+            lambda text: "n/a" if is_missing(text) and not is_blank(text) else text
+        )
+        table = table.with_column(name, cells)
+    if has_only_values:
+        table = _without_spacer_rows(table, names)
+    table = without_sums(table, names, options.decimal, blank_is_zero=True)
+    one_currency(table, names)
     by_client = read_figures(table, names, (), options.decimal)
     values = np.nan_to_num(np.column_stack([by_client[name] for name in names]))
     if not values.any():
         raise InputError(f"{path} has no value above 0")
+    if header.is_absent and len(names) > 1 and np.array_equal(values[0], range(len(names))):
+        table.notes.append("warning: took the first row for values; if it is a header, delete it")
     if (unwanted := ~values.any(axis=1)).any():
         table.notes.append(f"kept impressions that suit no client: {table.describe_rows(unwanted)}")
     if options.normalise:  # by the whole file's largest, so that its parts share one scale
@@ -103,11 +126,41 @@ def import_value_table(
         keyword_names=[f"impression {row + 1}" for row in replay.first_rows.tolist()],
         client_names=names,
     )
-    return Imported(market, VALUE_TABLE, len(values), 0, 0, capacities.headers, tuple(table.notes))
+    rows = len(values)
+    return Imported(market, VALUE_TABLE, rows, rows, 0, capacities.headers, tuple(table.notes))
+
+
+def _without_spacer_rows(table: Table, names: list[str]) -> Table:
+    """Return the table without the rows of dashes or empty cells that are not impressions.
+
+    Such a row is an impression that suits no client, unless the other rows write that in another
+    way, or it is in a run at the table's end that is longer than any before it.
+    """
+    columns = [table.columns[name] for name in names]
+
+    def cells(pattern: str) -> np.ndarray:
+        return np.array([column.where(re.compile(pattern).fullmatch) for column in columns])
+
+    spacers, nothing = np.zeros(len(table), bool), cells(r"\s*(?:0[.,]?0*|n/a|[-–—]*)\s*")
+    for spelling in (cells(r"\s*"), cells(r"\s*[-–—]+\s*")):
+        rows = np.asarray(spelling.all(axis=0))
+        if nothing[:, ~rows].any() and not spelling[:, ~rows].any():
+            spacers |= rows
+        runs = np.bincount(np.cumsum(~rows), rows).astype(int)
+        if runs[-1] > runs[:-1].max(initial=1):
+            spacers[-runs[-1] :] = True
+        elif rows[-1] and not spacers[-1]:
+            table.notes.append("warning: kept the empty last row; delete it if it is no impression")
+    if spacers.any():
+        table.notes.append(
+            f"warning: skipped empty rows: {table.describe_rows(spacers)}; if they are impressions "
+            "that suit no client, fill them with 0"
+        )
+    return table.select(~spacers)
 
 
 def _read_capacities(
-    path: Path, overrides: Mapping[str, str], options: ImportOptions
+    path: Path | Source, overrides: Mapping[str, str], options: ImportOptions
 ) -> _Capacities:
     for role in overrides:
         one_of("the role of a column of capacities", role, ("client", *CAPACITIES))
@@ -164,7 +217,9 @@ def _header_of_capacities(candidates: list[Source], overrides: Mapping[str, str]
     return Header(header.source, header.row, cells, column_of, is_absent=True)
 
 
-def _header_of_values(candidates: list[Source], names: list[str], capacities_path: Path) -> Header:
+def _header_of_values(
+    candidates: list[Source], names: list[str], capacities_path: Path | Source
+) -> Header:
     """Return the row that names every client, or else the first row of values.
 
     With no header, clients numbered from 1 take those columns, and others go in their order.
@@ -185,11 +240,16 @@ def _header_of_values(candidates: list[Source], names: list[str], capacities_pat
             return header_with(source, number, cells, places)
         if _holds_only_figures(cells):
             break
-    number, cells = rows[0] if rows else (1, [])
+    number, cells = next((row for row in rows if not all(map(is_missing, row[1]))), (1, []))
     if _holds_only_figures(cells) and len(cells) >= len(names) and not any(cells[len(names) :]):
         numbers = [str(place + 1) for place in range(len(names))]
         order = numbers if set(names) == set(numbers) else names
         column_of = {name: place for place, name in enumerate(order)}
+        if source.columns is not None:  # a DataFrame's first row is always its header
+            return Header(source, number, cells, column_of)
+        above = [row for _, row in first_rows(source)[: number - 1]]
+        if all(len(row) == len(cells) and all(map(is_missing, row)) for row in above):
+            number = 1  # the table starts with impressions that suit no client
         return Header(source, number, numbers, column_of, is_absent=True)
     raise InputError(
         f"{source.path}, row {number}: {cells} is neither a header that names the clients of "
@@ -204,4 +264,4 @@ def _figures_found(source: Source) -> tuple[int, int]:
 
 
 def _holds_only_figures(cells: list[str]) -> bool:
-    return any(map(is_figure, cells)) and all(is_figure(cell) or is_blank(cell) for cell in cells)
+    return any(map(is_figure, cells)) and all(is_figure(cell) or is_missing(cell) for cell in cells)
