@@ -20,6 +20,8 @@ from ads_gym.theory.valuation import ModelName, Valuation, budget_model, named_m
 
 # Past this many placements, generating columns is quicker than solving for all of them at once.
 _MOST_AT_ONCE = 20_000
+# The same for one client's placements. The whole program's time grows as their square.
+_MOST_AT_ONCE_FOR_A_CLIENT = 1000
 
 _MOST_JOINT_PLACEMENTS, _MOST_COPIES = 1500, 128  # in one program of `prices_for_each`
 # Where a budget just runs out, many prices are optimal, and the solver's choice could depend on the
@@ -104,8 +106,12 @@ def solve(scenario: Scenario, model: Model, queries: np.ndarray, contracts: np.n
     """Return the optimum for given query counts, and budgets or (feasible) requirements."""
     require_solvable(scenario)
     pairs = scenario.pairs
-    is_large = np.count_nonzero(pairs.ctr[queries[pairs.keywords] > 0]) > _MOST_AT_ONCE
+    by_pair = np.count_nonzero(pairs.ctr, axis=1) * (queries[pairs.keywords] > 0)
+    most_for_a_client = np.bincount(pairs.clients, by_pair).max(initial=0)
+    is_large = by_pair.sum() > _MOST_AT_ONCE or most_for_a_client > _MOST_AT_ONCE_FOR_A_CLIENT
     in_parts = is_large and not model.owes_service and not scenario.short_term
+    if in_parts and np.bincount(pairs.keywords).max() == 1:
+        return solve_without_rivals(scenario, model, queries, contracts)
     if in_parts and (best := solve_in_parts(scenario, model, queries, contracts)):
         return best
     return solve_whole(scenario, model, queries, contracts)
@@ -155,6 +161,34 @@ def solve_in_parts(
         allocation=np.bincount(clients, (plan.shown * valuation.usages).sum(axis=1), len(budgets)),
         shares=_shares(scenario, plan.shown, queries),
     )
+
+
+def solve_without_rivals(
+    scenario: Scenario, model: Model, queries: np.ndarray, budgets: np.ndarray
+) -> Optimum:
+    """Return `solve`'s result where no keyword has two bidders, as in an auction log.
+
+    Each client then has a fractional knapsack problem. It buys its ads, in their best slots, in
+    order of value per unit of charge, and its price is that of the first which it cannot afford.
+    """
+    pairs, valuation = scenario.pairs, Valuation(scenario, model)
+    best_slots = np.arange(len(pairs.bids)), pairs.ctr.argmax(axis=1)
+    values, usages = (
+        table[best_slots] * queries[pairs.keywords]
+        for table in (valuation.values, valuation.usages)
+    )
+    bought, prices = 1.0 * (values > 0), np.zeros(len(budgets))
+    paid = np.flatnonzero((values > 0) & (usages > 0))
+    paid = paid[np.lexsort((-valuation.break_even_prices[paid], pairs.clients[paid]))]
+    starts = np.searchsorted(pairs.clients[paid], np.arange(1, len(budgets)))
+    for client, ads in enumerate(np.split(paid, starts)):
+        left = budgets[client] - np.append(0, usages[ads].cumsum())[:-1]
+        bought[ads] = np.clip(left / usages[ads], 0, 1)
+        prices[client] = valuation.break_even_prices[ads[bought[ads] < 1]].max(initial=0)
+    shares = np.zeros_like(pairs.ctr)
+    shares[best_slots] = bought
+    spend = np.bincount(pairs.clients, bought * usages, len(budgets))
+    return Optimum(float(bought @ values), prices, spend, shares)
 
 
 def _as_table(scenario: Scenario, where: Placements, shown: np.ndarray) -> np.ndarray:
