@@ -1,7 +1,7 @@
 """Every speed and memory figure, side by side in one run.
 
 The parts are step, vector, value, threads, scale, growth, frames, startup, training (needs the
-train extra) and imports. One more, learners, takes a quarter of an hour and runs only if named.
+train extra) and imports. Two more run only if named: auctions, and learners (a quarter of an hour).
 Rates are the best of several interleaved rounds, since other load on the machine only ever slows
 a round.
 """
@@ -33,8 +33,11 @@ QUERIES_PER_TIME_SLOT = PAPER.query_rates.sum()
 BUDGETS = np.asarray(PAPER.budgets)
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="default: all but learners")
+parser.add_argument("parts", nargs="*", help="default: all but auctions and learners")
 parser.add_argument("--quick", action="store_true", help="tiny sizes, whose figures mean nothing")
+parser.add_argument(
+    "--against", metavar="PYTHON", help="for auctions: a Python with a release that lacks --tune-on"
+)
 ARGUMENTS = parser.parse_args()
 
 
@@ -362,9 +365,47 @@ def imports() -> None:
     )
 
 
+def auctions() -> None:
+    """Import a log in halves, tune three rules on the first, and score them on the second."""
+    rows, rng = size(50) * 2000, np.random.default_rng(0)
+    predictions = rng.lognormal(-5.8, 0.5, rows)
+    prices = rng.lognormal(3.6, 0.9, rows).clip(1, 300).round()
+    log = np.column_stack([rng.random(rows) < predictions, prices, predictions])
+    rules = "--agent pi-control --agent dual-descent --agent throttle"
+    evaluate = f"evaluate --budget-rule hard --steps-per-cycle 20 --hindsight {rules} --scenario"
+    imports = [
+        f"import log.csv --budget 2000 --rows 1-{rows // 2} --out first.toml",
+        f"import log.csv --budget 2000 --rows {rows // 2 + 1}- --out rest.toml",
+    ]
+
+    def cpu_seconds(python: str, lines: list[str], folder: str) -> float:
+        program = "import sys; from ads_gym.cli import main; sys.exit(main())"
+        # The other release must not find this one's source.
+        variables = os.environ | ({} if python == sys.executable else {"PYTHONPATH": ""})
+        before = os.times()
+        for line in lines:
+            command = [python, "-c", program, *line.split()]
+            subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
+        return sum(os.times()[2:4]) - sum(before[2:4])
+
+    with tempfile.TemporaryDirectory() as folder:
+        header = "click,price,pctr"
+        np.savetxt(Path(folder, "log.csv"), log, "%.9g", ",", header=header, comments="")
+        compiles = [f"{evaluate} bidding --cycles 1 --episodes 2 --set step=1 --set rate=0.1"]
+        cpu_seconds(sys.executable, compiles, folder)
+        lines = [*imports, f"{evaluate} rest.toml --tune-on first.toml"]
+        ours = cpu_seconds(sys.executable, lines, folder)
+        show(f"Importing {rows:,} auctions, tuning and scoring three rules", f"{ours:.1f} CPU s")
+        if ARGUMENTS.against:
+            cpu_seconds(ARGUMENTS.against, compiles, folder)
+            # With no --tune-on, a rule is tuned on the half that scores it, which is as much work.
+            theirs = cpu_seconds(ARGUMENTS.against, [*imports, f"{evaluate} rest.toml"], folder)
+            show(f"  over the other release's {theirs:.1f}", f"{ours / theirs:.2f}", "at most 0.33")
+
+
 if __name__ == "__main__":
     usual = step, vector, value, threads, scale, growth, frames, startup, training, imports
-    parts = {part.__name__: part for part in (*usual, learners)}
+    parts = {part.__name__: part for part in (*usual, learners, auctions)}
     for name in set(ARGUMENTS.parts) - set(parts):
         parser.error(f"{name!r} is none of {', '.join(parts)}")
     for name in ARGUMENTS.parts or [part.__name__ for part in usual]:

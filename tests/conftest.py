@@ -64,6 +64,8 @@ def no_final_plots(monkeypatch):
 def cli(capsys, tmp_path, monkeypatch):
     """Run `ads-gym` in an empty folder, giving its exit status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
+    # What a command prints must not depend on how slow the machine is.
+    monkeypatch.setattr("ads_gym.cli.output.SECONDS_BETWEEN_PROGRESS_LINES", 3600)
 
     def run(*arguments):
         capsys.readouterr()

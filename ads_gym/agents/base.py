@@ -48,6 +48,8 @@ class Agent(ABC):
     """Whether it uses the scenario's query rates."""
     stationary: ClassVar[bool] = True
     """Whether its choice depends on the observation alone, and not on the episode so far."""
+    restarts_each_cycle: ClassVar[bool] = False
+    """Whether it clears its memory as each cycle begins, and needs hard budgets."""
 
     def __init__(self, env: EnvLike) -> None:
         self.task = believed_task(task_of(env))

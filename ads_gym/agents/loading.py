@@ -18,6 +18,7 @@ from ads_gym.agents.rules.one_client import ExactBest, Threshold
 from ads_gym.agents.rules.pacing import DualDescent, PIControl, Resolve, Throttle
 from ads_gym.agents.rules.place_holder import LearningAided, PlaceHolder
 from ads_gym.agents.rules.simple import Greedy, Random
+from ads_gym.agents.rules.spend_curve import SpendCurve
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 
@@ -35,6 +36,7 @@ BASELINES: dict[str, type[Agent]] = {
     "pi-control": PIControl,
     "throttle": Throttle,
     "re-solve": Resolve,
+    "spend-curve": SpendCurve,
     "threshold": Threshold,
     "exact-best": ExactBest,
 }

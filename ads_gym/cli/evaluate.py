@@ -7,7 +7,7 @@ from typer import Option
 
 from ads_gym.benchmark.options import label
 from ads_gym.cli import flags
-from ads_gym.cli.output import print_clients, print_reports, progress_bar, say
+from ads_gym.cli.output import print_clients, print_line, print_reports, progress_bar, say
 from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
 from ads_gym.evaluation.evaluating import evaluate
 from ads_gym.scoring.tables import report_row, write_csv
@@ -15,6 +15,10 @@ from ads_gym.scoring.tables import report_row, write_csv
 
 def run(
     setup: EvaluationSetup,
+    tune_on: Annotated[
+        str | None,
+        Option(help="Build and tune our agents on this scenario, such as a log's first part."),
+    ] = None,
     hindsight: Annotated[
         bool, Option("--hindsight", help="Compare with the best for the traffic that came.")
     ] = False,
@@ -41,8 +45,8 @@ def run(
         if plot_recovery:
             traffic_plots.require_shocks(setup.task)
     reports, results = {}, []
-    for name, agent, settings in setup.agents():
-        with progress_bar(f"Evaluating {name}") as advance, own_code(name):
+    for name, agent, settings in setup.agents(tune_on):
+        with progress_bar(f"Evaluating {name}", in_pipes=True) as advance, own_code(name):
             report = evaluate(
                 agent,
                 setup.env,
@@ -55,16 +59,24 @@ def run(
         reports[label(name, settings, setup.task)] = report
         first_report = next(iter(reports.values()))
         result = {"agent": name, "settings": settings, **report.to_dict()}
+        result["tuned_on"] = tune_on
         result["reward_over_first"] = report.minus(first_report)["reward"].to_dict()
         result["by_episode"] = {key: each.samples for key, each in report.estimates().items()}
         if by_client:
             result["clients"] = report.by_client.rows()
         results.append(result)
 
+    if tune_on is None and (favoured := setup.rules_that_know_the_log()):
+        say(
+            f"{', '.join(favoured)}: built and tuned on the log that is scored, which flatters a "
+            "rule; --tune-on holds it out"
+        )
     if as_json:
         setup.print_json(results)
     else:
         print_reports(reports, service or setup.task.model.owes_service)
+        if tune_on:
+            print_line(f"Our agents were built and tuned on {tune_on}, with these budgets.")
         if by_client:
             for name, report in reports.items():
                 print_clients(name, report)
@@ -77,7 +89,7 @@ def run(
     if plot:
         from ads_gym.scoring.checks.verdict import floor_of
 
-        with progress_bar("Proving the floor") as advance:
+        with progress_bar("Proving the floor", in_pipes=True) as advance:
             floor, floor_name = floor_of(setup.task, advance)[0] or (None, "")
         plots.plot_reports(reports, plot, floor, floor_name=floor_name)
     if plot_pacing:

@@ -2,6 +2,8 @@
 
 import math
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from ads_gym.scoring.report import Report
 
 MOST_ROWS = 40
+SECONDS_BETWEEN_PROGRESS_LINES = 15.0
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -113,8 +116,37 @@ def _percentage(share: float) -> str:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. The bar is on stderr, in a terminal only."""
+def _progress_lines(title: str) -> Iterator[Callable[[float], None]]:
+    """Say now and then that the work goes on. A thread does, since some work never reports."""
+    start, finished, share_done = time.monotonic(), threading.Event(), ""
+
+    def advance(share: float) -> None:
+        nonlocal share_done
+        share_done = f", {share:.0%} done"
+
+    def report() -> None:
+        while not finished.wait(SECONDS_BETWEEN_PROGRESS_LINES):
+            say(f"{title}: {time.monotonic() - start:.0f} s so far{share_done}")
+
+    thread = threading.Thread(target=report, daemon=True)
+    thread.start()
+    try:
+        yield advance
+    finally:
+        finished.set()
+        thread.join()
+
+
+@contextmanager
+def progress_bar(title: str, in_pipes: bool = False) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done. The bar is on stderr, in a terminal only.
+
+    With `in_pipes`, long work writes a line now and then where stderr is not a terminal.
+    """
+    if in_pipes and not sys.stderr.isatty():
+        with _progress_lines(title) as advance:
+            yield advance
+        return
     if not sys.stderr.isatty():
         yield lambda share: None
         return

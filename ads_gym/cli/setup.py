@@ -9,16 +9,27 @@ from typing import Any
 from ads_gym._checks import whole_number
 from ads_gym.adapters.loading import AgentSource
 from ads_gym.adapters.preparing import describe_with_location
-from ads_gym.agents.loading import is_foreign, require_known, settings_of
-from ads_gym.benchmark.options import problem_id_of, task_for, training_conditions, warmup_for
+from ads_gym.agents.base import Agent, RandomisedAgent
+from ads_gym.agents.held_out import HeldOut, training_task
+from ads_gym.agents.loading import baseline_named, is_foreign, require_known, settings_of
+from ads_gym.benchmark.options import (
+    market_of,
+    problem_id_of,
+    task_for,
+    training_conditions,
+    warmup_for,
+)
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, progress_bar, say
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, no_effect
-from ads_gym.scoring.defaults import affordable_episodes
+from ads_gym.scenario import Scenario
+from ads_gym.scoring.defaults import affordable_episodes, repeats_itself
+from ads_gym.scoring.policy import seeded_copy
 from ads_gym.scoring.tuning import build_tuned
 
 _MOST_REPLICAS = 1024
+_EPISODES_IF_ALL_ARE_ALIKE = 4
 
 
 class EvaluationSetup:
@@ -47,9 +58,10 @@ class EvaluationSetup:
         trained_in = training_conditions(ours)
         players = [*ours, *(source.candidate for source in self._users_agents.values())]
         self.task = task_for(scenario, env_flags, players, settings.get("epsilon"), trained_in)
-        episode_count = whole_number(
-            "episodes", affordable_episodes(self.task) if episodes is None else episodes
-        )
+        episode_count = affordable_episodes(self.task) if episodes is None else episodes
+        if episodes is None and repeats_itself(self.task) and not any(map(_may_draw, names)):
+            episode_count = _EPISODES_IF_ALL_ARE_ALIKE
+        episode_count = whole_number("episodes", episode_count)
         self.env = vector_env(self.task, min(episode_count, _MOST_REPLICAS))
 
         problem = problem_id_of(scenario, env_flags.get("env"))
@@ -62,20 +74,52 @@ class EvaluationSetup:
         self.given_effort: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
         """The same as the user gave them, for `check`, which may not need to simulate."""
 
-    def agents(self) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-        """Yield each agent's name, the agent, and its settings, given or tuned."""
+    def agents(self, tune_on: str | None = None) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+        """Yield each agent's name, the agent, and its settings, given or tuned.
+
+        With `tune_on`, our agents are built and tuned on that market, and not on the scored one.
+        """
         agent: Any
+        training = None if tune_on is None else market_of(tune_on)
+        if training == self.task.scenario:
+            raise InputError(f"--tune-on {tune_on} is the market being scored; give another part")
+        if training and self._users_agents:
+            no_effect(f"for {', '.join(self._users_agents)}, --tune-on", "it is not our agent")
         for name, given in self._settings.items():
-            with progress_bar(f"Preparing {name}"), own_code(name):
+            with progress_bar(f"Preparing {name}", in_pipes=True), own_code(name):
                 if name in self._users_agents:
                     agent, settings = self._users_agents[name].prepare(self.env), given
+                elif training:
+                    agent, settings = self._built_on(training, name, given)
                 else:
                     agent, settings = build_tuned(name, self.task, given, self.effort["warmup"])
             yield name, agent, settings
 
+    def rules_that_know_the_log(self) -> list[str]:
+        """Return the baselines that plan from the market's traffic, if that is a replayed log."""
+        kinds = {name: baseline_named(name) for name in self._settings}
+        is_replay = self.task.traffic == "replay"
+        return [name for name, kind in kinds.items() if is_replay and kind and kind.knows_rates]
+
+    def _built_on(
+        self, market: Scenario, name: str, given: dict[str, Any]
+    ) -> tuple[Agent, dict[str, Any]]:
+        """Return one of our agents as it is built and tuned on `market`, and its settings."""
+        if training_conditions([name]).get("scenario") == market:
+            given = {"transfer": True} | given  # since the budgets may differ from its own
+        task = training_task(self.task, market)
+        agent, settings = build_tuned(name, task, given, self.given_effort["warmup"])
+        return HeldOut(self.task, seeded_copy(agent, self.effort["seed"])), settings
+
     def print_json(self, results: list[dict[str, Any]]) -> None:
         """The first agent's figures also stand at the top, which is all that one agent needs."""
         print_json({"scenario": self.task.scenario.name, **results[0], "agents": results})
+
+
+def _may_draw(name: str) -> bool:
+    """Whether an agent may choose its actions at random."""
+    kind = baseline_named(name)
+    return is_foreign(name) or (kind is not None and issubclass(kind, RandomisedAgent))
 
 
 def _settings_by_agent(

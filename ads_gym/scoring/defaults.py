@@ -8,6 +8,18 @@ from ads_gym.sim.task import Task
 _AFFORDABLE_WORK = 60_000_000
 _FEWEST_EPISODES, _MOST_EPISODES = 4, 512
 
+# Budgets are rounded to whole units at random. From this many units, that hardly matters.
+_UNITS_PAST_ROUNDING = 100
+
+
+def repeats_itself(task: Task) -> bool:
+    """Whether all episodes are alike: a log is replayed, and no click is left to chance."""
+    market, units = task.scenario, task.to_units(task.contracts)
+    if task.traffic != "replay" or market.short_term:
+        return False
+    has_sure_clicks = ((market.pairs.ctr == 0) | (market.pairs.ctr == 1)).all()
+    return bool(has_sure_clicks and ((units % 1 == 0) | (units >= _UNITS_PAST_ROUNDING)).all())
+
 
 def affordable_episodes(task: Task) -> int:
     """Return how many episodes take a second or two to simulate."""

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from ads_gym.agents.base import Agent
+import numpy as np
+
+from ads_gym.agents.base import Agent, believed_task
 from ads_gym.agents.loading import AgentName, baseline_named, build_agent, require_known
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.agents.rules.step_size import has_effect
@@ -12,10 +14,12 @@ from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import no_effect
-from ads_gym.scoring.defaults import affordable_episodes, default_warmup
+from ads_gym.scoring.defaults import affordable_episodes, default_warmup, repeats_itself
 from ads_gym.scoring.policy import AgentPolicy
 from ads_gym.scoring.scores import mean_regret
 from ads_gym.scoring.statistics import spread_seed
+from ads_gym.sim.records import REWARD
+from ads_gym.sim.simulator import Simulator
 from ads_gym.sim.task import Task
 
 # A setting lies on a grid around its first guess, on which four steps double it. The search takes
@@ -69,7 +73,7 @@ def build_tuned(
 
 def tuning_episodes(task: Task) -> int:
     """Return how many episodes each trial plays by default."""
-    return max(affordable_episodes(task) // 4, 2)
+    return 2 if repeats_itself(task) else max(affordable_episodes(task) // 4, 2)
 
 
 def tune(
@@ -92,6 +96,7 @@ def tune(
     episodes = tuning_episodes(task) if episodes is None else episodes
     warmup = default_warmup(task) if warmup is None else warmup
     env, traffic_seed = vector_env(task, episodes), spread_seed(seed, "tuning")
+    believed = believed_task(task)
 
     def settings_at(point: tuple[int, ...]) -> dict[str, Any]:
         searched = {
@@ -100,10 +105,16 @@ def tune(
         }
         return searched | dict(given)
 
+    # In these cases a log's cycles are independent, and so can be played side by side.
+    by_cycle = kind.restarts_each_cycle and repeats_itself(task) and not warmup
+    simulator = Simulator(task, task.cycles) if by_cycle else None
+
     @cache
     def regret_at(point: tuple[int, ...]) -> float:
-        policy = AgentPolicy(kind(env, **settings_at(point)))
-        return mean_regret(policy, env, episodes, warmup, traffic_seed)
+        agent = kind(believed, **settings_at(point))
+        if simulator:  # regret is a constant less the reward
+            return -mean_reward_by_cycle(agent, simulator, traffic_seed)
+        return mean_regret(AgentPolicy(agent), env, episodes, warmup, traffic_seed)
 
     best = (0,) * len(guesses)
     for stride in _STRIDES:
@@ -113,6 +124,18 @@ def tune(
                 break
             best = best_neighbour
     return settings_at(best)
+
+
+def mean_reward_by_cycle(agent: Agent, simulator: Simulator, seed: int) -> float:
+    """Return the mean reward of a cycle, with replica i playing only cycle i of the episode."""
+    task, state, reward = simulator.task, None, 0.0
+    observations = simulator.reset(range(seed, seed + simulator.replicas)).observations
+    simulator.steps[:] = np.arange(simulator.replicas) * task.steps_per_cycle
+    for _ in range(task.steps_per_cycle):
+        actions, state = agent.predict(observations, state)
+        outcome = simulator.step(actions, actions.shape)
+        observations, reward = outcome.observations, reward + outcome.totals[REWARD].mean()
+    return float(reward)
 
 
 def _neighbours(point: tuple[int, ...], stride: int) -> list[tuple[int, ...]]:

@@ -37,6 +37,7 @@ SETUPS = {
     "paced": (VALUED, PACED, {"msvv", "place-holder", *PACERS}),
     "assigned": (VALUED, {"budget_rule": "hard", "action_mode": "assignment"}, {"balance"}),
     "lone": (LONE, {}, {"exact-best"}),
+    "lone and paced": (LONE, PACED, {"spend-curve"}),
 }
 
 

@@ -126,6 +126,9 @@ def test_no_agent_can_read_the_hidden_traffic(name):
     settings = {"observe_traffic": name == "learning-aided"}
     if name in ("msvv", "balance", "dual-descent", "pi-control", "throttle", "re-solve"):
         settings = {"budget_rule": "hard", "action_mode": "assignment"}
+    if name == "spend-curve":
+        base = load_scenario("single").replace(values=[3], cycle_length=2)
+        settings = {"env_id": "AdValue-v0", "budget_rule": "hard", "steps_per_cycle": 2}
     markets = base, base.replace(drift=Drift(regimes=[0.25, 1.25], noise=0.01))
     agents = [load_agent(name, make(market, **settings)) for market in markets]
     assert agents[1].scenario == base and b"Drift" not in pickle.dumps(agents[1])

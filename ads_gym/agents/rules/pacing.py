@@ -58,6 +58,8 @@ class _Pacer(MemoryAgent):
 class _PricePacer(_Pacer):
     """A pacer that sets prices, starting from the dual prices of the forecast's optimum."""
 
+    restarts_each_cycle = True
+
     def __init__(self, env: EnvLike, haste: float, shade: float) -> None:
         from ads_gym.theory.offline.optimum import optimum_of
 
