@@ -57,6 +57,7 @@ _ON_DEMAND = {
     "evaluation": "evaluation",
     "learning": "learning",
     "theory": "theory",
+    "wrappers": "wrappers",
     "leaderboard": "benchmark.leaderboard",
     "sweep": "benchmark.sweeps.grid",
     "check": "evaluation.checking",

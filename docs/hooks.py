@@ -11,7 +11,8 @@ import gymnasium as gym
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("ads_gym", *(f"ads_gym.{n}" for n in ("agents", "evaluation", "learning", "theory")))
+SUBPACKAGES = ("agents", "evaluation", "learning", "theory", "wrappers", "wrappers.vector")
+PACKAGES = ("ads_gym", *(f"ads_gym.{name}" for name in SUBPACKAGES))
 REFERENCE = "tests/reference.py"
 # mkdocs.yml lists this as a polyfill. Unless one has "iframe-worker" in its name, Material's
 # offline plugin adds a script from the network.

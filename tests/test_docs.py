@@ -24,6 +24,8 @@ LONG_COMMANDS = ("train", "sweep", "leaderboard")
 PUBLIC_PACKAGES = [
     "ads_gym",
     *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
+    "ads_gym.wrappers",
+    "ads_gym.wrappers.vector",
 ]
 NUMBER = r"\d+(?:\.\d+)?"
 

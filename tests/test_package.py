@@ -23,6 +23,7 @@ LAYERS = [
     "accounts",
     "envs",
     "agents",
+    "wrappers",
     "scoring",
     "learning",
     "adapters",
@@ -115,7 +116,7 @@ def test_a_missing_extra_is_named(module, line, extra, tmp_path):
 
 
 def test_every_public_name_exists():
-    for package in (ads_gym, ads_gym.agents, ads_gym.theory, ads_gym.evaluation):
+    for package in (ads_gym, ads_gym.agents, ads_gym.theory, ads_gym.evaluation, ads_gym.wrappers):
         assert all(callable(getattr(package, name)) for name in package.__all__)
 
 

@@ -23,6 +23,8 @@ NEED_DATA = ["baselines/published.py"]  # which test_published.py runs
 PUBLIC = [
     "ads_gym",
     *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
+    "ads_gym.wrappers",
+    "ads_gym.wrappers.vector",
 ]
 SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),

@@ -1,7 +1,7 @@
-"""Train Stable-Baselines3's own PPO on the raw env, and score it beside tuned max-weight.
+"""Train Stable-Baselines3's own PPO under `for_training`, and check it against the lower bound.
 
-It is told nothing of the market: no features, no prices and no starting rule. The model is saved
-with its normaliser, so `ads-gym leaderboard --scenario paper --agent OUT/model.zip` scores it too.
+It is scored beside tuned max-weight, and beside the untrained rule that its actions correct. With
+--no-wrappers it trains on the raw env under VecNormalize instead, and is told nothing of the market.
 """
 
 import argparse
@@ -15,27 +15,28 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 
 import ads_gym
-from ads_gym.agents import Policy
-from ads_gym.evaluation import tuned_agent
+from ads_gym.evaluation import plot_reports, tuned_agent
 from ads_gym.learning import make_sb3_env
+from ads_gym.wrappers import for_training, vector
 
 
 @dataclass
 class Settings:
-    scenario: str = "paper"  # a market, or a problem's id such as ads_gym/pacing-v0
+    scenario: str = "ads_gym/paper-v0"  # a problem's id, or a market
     out: str = "runs/stock-ppo"
-    steps: int = 8_000_000
+    steps: int = 1_000_000
     seed: int = 1
+    wrappers: bool = True
     num_envs: int = 256
-    n_steps: int = 64
+    n_steps: int = 32
     batch_size: int = 2048
     n_epochs: int = 4
-    learning_rate: float = 1e-3
-    gamma: float = 0.95
-    gae_lambda: float = 0.8
+    learning_rate: float = 3e-3
+    gamma: float = 0.98
+    gae_lambda: float = 0.7
     log_std_init: float = -1.0
     width: int = 64
-    episodes: int = 256
+    episodes: int = 64
 
 
 def env_arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
@@ -46,17 +47,20 @@ def env_arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
 
 
 def train(settings: Settings) -> PPO:
-    """Return a trained model, which is also saved in `settings.out` with its normaliser."""
+    """Return a trained model, which is also saved in `settings.out`, with any normaliser."""
     torch.set_num_threads(1)
     env_id, arguments = env_arguments(settings)
-    raw = make_sb3_env(env_id, settings.num_envs, **arguments)
-    normalised = VecNormalize(raw, gamma=settings.gamma)
+    if settings.wrappers:
+        env = make_sb3_env(env_id, settings.num_envs, wrappers=for_training, **arguments)
+    else:
+        raw = make_sb3_env(env_id, settings.num_envs, **arguments)
+        env = VecNormalize(raw, gamma=settings.gamma)
     # The schedule is pickled with the model, so it must not refer to this script's classes.
     # The last rollout may pass the number of steps, which leaves a negative share remaining.
     first_rate = settings.learning_rate
     model = PPO(
         "MlpPolicy",
-        normalised,
+        env,
         n_steps=settings.n_steps,
         batch_size=settings.batch_size,
         n_epochs=settings.n_epochs,
@@ -67,30 +71,41 @@ def train(settings: Settings) -> PPO:
         seed=settings.seed,
         device="cpu",
     )
-    normalised.seed(settings.seed << 32)  # replica i gets seed + i, so near seeds would overlap
+    env.seed(settings.seed << 32)  # replica i gets seed + i, so near seeds would overlap
     model.learn(settings.steps)
     Path(settings.out).mkdir(parents=True, exist_ok=True)
     model.save(Path(settings.out, "model.zip"))
-    normalised.save(str(Path(settings.out, "vecnormalize.pkl")))
+    if isinstance(env, VecNormalize):
+        env.save(str(Path(settings.out, "vecnormalize.pkl")))
     return model
 
 
 def main(settings: Settings) -> None:
-    model = train(settings)
     env_id, arguments = env_arguments(settings)
     env: Any = gym.make_vec(env_id, settings.episodes, **arguments)
-    agents: dict[str, Policy] = {
-        "max-weight": tuned_agent("max-weight", env)[0],
-        "stock PPO": model,
-    }
-    for name, agent in agents.items():
-        report = ads_gym.evaluate(agent, env, warmup=env.task.cycles // 5, seed=settings.seed)
-        print(f"{name}: regret {report.regret}")
+    print(f"Training for {settings.steps:,} steps", flush=True)
+    model: Any = train(settings)
+
+    warmup = env.task.cycles // 2
+    agents = {"max-weight": tuned_agent("max-weight", env, warmup=warmup)[0]}
+    if settings.wrappers:
+        agents["untrained rule"] = vector.ResidualAction(env).rule
+        model = ads_gym.Entry(model, wrappers=for_training, wraps="vector")
+    reports = {}
+    for name, agent in (agents | {"stock PPO": model}).items():
+        reports[name] = ads_gym.evaluate(agent, env, warmup=warmup, control_variates=True)
+        print(f"{name}: regret {reports[name].regret}", flush=True)
+    verdict = ads_gym.check(model, env, report=reports["stock PPO"])
+    print(verdict)
+    picture = Path(settings.out, "comparison.png")
+    plot_reports(reports, picture, floor=verdict.floor)
+    print(f"The plot is {picture}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     for field in fields(Settings):
         flag, kind = "--" + field.name.replace("_", "-"), type(field.default)
-        parser.add_argument(flag, type=kind, default=field.default, help="default: %(default)s")
+        how: Any = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
+        parser.add_argument(flag, **how, default=field.default, help="default: %(default)s")
     main(Settings(**vars(parser.parse_args())))

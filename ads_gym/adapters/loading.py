@@ -15,8 +15,8 @@ from gymnasium.vector import VectorEnv
 
 from ads_gym.adapters.entry import Entry
 from ads_gym.adapters.preparing import PreparedEntry, prepare, prepare_or_make
-from ads_gym.adapters.sb3 import SavedModel, existing_file
-from ads_gym.agents.loading import CODE_NAME
+from ads_gym.adapters.sb3 import SavedModel, declared_wrappers, existing_file
+from ads_gym.agents.loading import CODE_NAME, MODEL_NAME
 from ads_gym.errors import InputError, MissingExtraError, describe
 
 
@@ -74,14 +74,15 @@ class ImportScope:
 class AgentSource:
     """A `name` on the command line: model.zip, package.module:name or file.py:name.
 
-    A `normaliser` of "none" means that there is none. With `samples`, the agent is scored as it
+    A model's name may end with the wrappers that it needs, as in model.zip:for_training. A
+    `normaliser` of "none" means that there is none. With `samples`, the agent is scored as it
     samples, whatever its entry says.
     """
 
     def __init__(self, name: str, normaliser: Path | None = None, samples: bool = False) -> None:
         self.name, self.samples = name, samples
         self._normaliser = False if str(normaliser) == "none" else normaliser
-        found = None if name.lower().endswith(".zip") else CODE_NAME.fullmatch(name)
+        found = None if MODEL_NAME.fullmatch(name) else CODE_NAME.fullmatch(name)
         self._code = found.groups() if found else None
 
     @property
@@ -120,10 +121,11 @@ class AgentSource:
     def _loaded(self) -> tuple[Any, ImportScope]:
         scope = ImportScope(Path.cwd())
         try:
-            if self.name.lower().endswith(".zip"):
+            if saved := MODEL_NAME.fullmatch(self.name):
+                wrappers = declared_wrappers(saved["wrappers"])
                 with scope():
-                    model = SavedModel(existing_file(self.name))
-                return Entry(model, normaliser=self._normaliser), scope
+                    model = SavedModel(existing_file(saved["file"]))
+                return Entry(model, normaliser=self._normaliser, **wrappers), scope
             if not self._code:
                 raise InputError(f"say which agent in the file to take, as in {self.name}:policy")
             source, attribute = self._code

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import SyncVectorEnv, VectorEnv
+from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
 from ads_gym.adapters.calling import AgentGroup, Batching, CallSignature, InputFormat
 from ads_gym.adapters.copying import ReachableState
@@ -186,6 +186,7 @@ def _prior_env(env: EnvLike, division: Division | None = None) -> VectorEnv:
 
 def wrapped_env(entry: Entry, env: Any) -> Any:
     """Return `env` under the entry's wrappers, rebuilt as the kind of env that they take."""
+    _require_no_hidden_normaliser(env)
     if entry.wrappers is None:
         return env
     kind = EnvDriver(env).kind
@@ -200,6 +201,18 @@ def wrapped_env(entry: Entry, env: Any) -> Any:
     if entry.wraps == "single":
         return SyncVectorEnv([lambda: wrappers(new_env(task, "single"))] * replicas)
     return wrappers(new_env(task, entry.wraps, replicas))
+
+
+def _require_no_hidden_normaliser(env: Any) -> None:
+    """Scoring freezes a `VecEnv`'s own layers, and not the Gymnasium wrappers inside of it."""
+    layer = getattr(getattr(env, "unwrapped", None), "wrapped_env", None)
+    while isinstance(layer, VectorWrapper):
+        if hasattr(layer, "obs_rms"):
+            raise InputError(
+                f"{type(layer).__name__} cannot be frozen inside make_sb3_env; score the agent on "
+                "env.unwrapped.wrapped_env, which is the Gymnasium env, or use VecNormalize"
+            )
+        layer = layer.env
 
 
 def new_env(task: Task, kind: EnvKind, num_envs: int = 1, seed: int | None = None) -> Any:

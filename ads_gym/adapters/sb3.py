@@ -11,20 +11,31 @@ import pickle
 import re
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from ads_gym._checks import one_of
 from ads_gym.adapters.entry import UndeclaredError
 from ads_gym.errors import InputError, require_extra
 from ads_gym.scoring.arrays import is_instance
 from ads_gym.scoring.driver import EnvDriver, is_unfitted, set_temporarily
 from ads_gym.sim.task import Task
+from ads_gym.wrappers import for_training, vector
+from ads_gym.wrappers.observations import LogScale
+from ads_gym.wrappers.stack import tags_of
 
 _ALGORITHMS, _POLICIES = "stable_baselines3.common.base_class", "stable_baselines3.common.policies"
 _USUAL_NORMALISER_FILES = ("vecnormalize.pkl", "vec_normalize.pkl")
+# Every combination of our wrappers that changes observations or actions.
+_WRAPPERS = {
+    "for_training": for_training,
+    "LogObservation": vector.LogObservation,
+    "ResidualAction": vector.ResidualAction,
+}
 _MONEY_BLOCKS = ("queues", "spend", "budget", "opening")
 # Several times float32's rounding.
 _ROUNDING = 1e-6
@@ -101,6 +112,13 @@ def is_sb3(agent: Any) -> bool:
     )
 
 
+def declared_wrappers(name: Any) -> dict[str, Any]:
+    """Return an `Entry`'s arguments for the wrappers that a saved model is said to need, if any."""
+    if name is None:
+        return {}
+    return {"wrappers": _WRAPPERS[one_of("a model's wrappers", name, _WRAPPERS)], "wraps": "vector"}
+
+
 def existing_file(name: str | os.PathLike[str]) -> Path:
     if not (path := Path(name).expanduser()).is_file():
         raise InputError(f"{path} is not a file")
@@ -113,6 +131,7 @@ def normaliser_for(agent: Any, declared: Any, driver: EnvDriver, task: Task) -> 
     `declared` is an `Entry`'s `normaliser`.
     """
     if is_sb3(agent):
+        _require_same_wrappers(agent, driver)
         _require_same_spaces(agent, driver)
     env_has_one = any(vars(layer).get("norm_obs") for layer in driver.layers)
     unnormalised = None, "normalised by the env" if env_has_one else "on raw observations"
@@ -202,18 +221,20 @@ def _was_normalised(model: Any, task: Task) -> bool:
     seen, raw = getattr(model, "_last_obs", None), getattr(model, "_last_original_obs", None)
     if raw is None:
         return False
+    is_log_scaled = LogScale.TAG in tags_of(model.observation_space, model.action_space)
+    is_whole_money = partial(_is_whole_money, task=task, is_log_scaled=is_log_scaled)
     if getattr(model, "replay_buffer_class", None) is None:
         if getattr(model, "n_steps", None) is None:
             return True  # ARS and its like keep only their first observation, which shows nothing
         # An on-policy model keeps raw observations only under VecNormalize, which may still have
         # scaled the rewards alone.
-        return seen is None or not (_is_within(seen, model) and _is_whole_money(seen, task))
+        return seen is None or not (_is_within(seen, model) and is_whole_money(seen))
     # An off-policy model keeps them always. They show which signs of a raw observation hold under
     # the market and the wrappers that it was trained with.
     if seen is None:
         return False
     left_bounds = _is_within(raw, model) and not _is_within(seen, model)
-    return left_bounds or (_is_whole_money(raw, task) and not _is_whole_money(seen, task))
+    return left_bounds or (is_whole_money(raw) and not is_whole_money(seen))
 
 
 def _is_within(observations: Any, model: Any) -> bool:
@@ -223,14 +244,38 @@ def _is_within(observations: Any, model: Any) -> bool:
     return bool(np.all(observations >= getattr(model.observation_space, "low", 0)))
 
 
-def _is_whole_money(observations: Any, task: Task) -> bool:
+def _is_whole_money(observations: Any, task: Task, is_log_scaled: bool) -> bool:
     """Whether every amount is a whole number of the ledger's units, in each stacked frame."""
     if isinstance(observations, dict) or observations[0].size % task.observation_size:
         return True  # nothing can be told
     frames = np.reshape(observations, (-1, task.observation_size)).astype(float)
+    if is_log_scaled:
+        frames = LogScale(task).inverse(frames)
     amounts = np.hstack([frames[:, task.blocks[b]] for b in _MONEY_BLOCKS if b in task.blocks])
     units = amounts * task.scale * task.units_per_money
     return bool(np.allclose(units, np.rint(units), rtol=_ROUNDING, atol=0))
+
+
+def _require_same_wrappers(model: Any, driver: EnvDriver) -> None:
+    """`ResidualAction` leaves the bounds of both spaces as they were, so only its tag shows it."""
+    trained = tags_of(model.observation_space, model.action_space)
+    offered = tags_of(driver.observation_space, driver.action_space)
+    if trained == offered:
+        return
+    advice = "give it the env without them"
+    if trained:
+        name = "for_training" if len(trained) > 1 else trained[0].partition("-")[0]
+        wrap = name if len(trained) > 1 else f"vector.{name}"
+        advice = (
+            f'declare ads_gym.Entry(model, wrappers=ads_gym.wrappers.{wrap}, wraps="vector"), or '
+            f"on the command line give --agent MODEL.zip:{name}; with a reach of your own, declare "
+            "the wrappers that it was trained with"
+        )
+    trained_under, env_has = (" and ".join(tags) or "none" for tags in (trained, offered))
+    raise UndeclaredError(
+        f"of ads_gym.wrappers, this model was trained under {trained_under}, and the env has "
+        f"{env_has}; {advice}"
+    )
 
 
 def _require_same_spaces(model: Any, driver: EnvDriver) -> None:

@@ -43,6 +43,7 @@ BASELINES: dict[str, type[Agent]] = {
 SHIPPED = ("pretrained", "generalist")
 AgentName = str | os.PathLike[str]
 CODE_NAME = re.compile(r"(?P<source>.+\.py|[\w.]{2,}):(?P<name>[\w.]+)")
+MODEL_NAME = re.compile(r"(?P<file>.*\.zip)(?::(?P<wrappers>\w+))?", re.IGNORECASE)
 
 
 def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
@@ -80,10 +81,10 @@ def baseline_named(name: Any) -> type[Agent] | None:
 
 
 def is_foreign(name: Any) -> bool:
-    """Whether `name` is model.zip, package.module:name or file.py:name."""
+    """Whether `name` is model.zip, model.zip:wrappers, package.module:name or file.py:name."""
     if not isinstance(name, str) or Path(name).expanduser().is_dir():
         return False
-    return name.lower().endswith((".zip", ".py")) or bool(CODE_NAME.fullmatch(name))
+    return name.lower().endswith(".py") or any(f.fullmatch(name) for f in (MODEL_NAME, CODE_NAME))
 
 
 def agent_folder(name_or_path: AgentName) -> Path:

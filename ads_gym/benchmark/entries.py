@@ -16,7 +16,7 @@ from ads_gym.adapters.entry import Division, Entry
 from ads_gym.adapters.loading import AgentSource
 from ads_gym.adapters.preparing import PreparedEntry, new_env, prepare, prepare_or_make, prior_task
 from ads_gym.adapters.rng_state import RNGState, global_generators
-from ads_gym.adapters.sb3 import SavedModel
+from ads_gym.adapters.sb3 import SavedModel, declared_wrappers
 from ads_gym.agents.learned.storage import DESCRIPTION
 from ads_gym.agents.loading import build_agent
 from ads_gym.benchmark.standings import DIVISIONS, TRAINED_ON
@@ -27,6 +27,7 @@ from ads_gym.sim.task import Task
 
 _DEFAULT_TRAINING_RUNS = 3
 _MODEL_FILE, _ABOUT_FILE = "model.zip", "about.json"
+_ABOUT_KEYS = ("knows_rates", "told", "division", "wrappers")
 
 
 def prepare_runs(given: Any, env: AdVectorEnv) -> list[PreparedEntry]:
@@ -81,7 +82,8 @@ def saved_entries(folder: Path, deterministic: bool = True) -> dict[str, dict[st
     """Return, by name and problem, the entries whose runs are saved as NAME/PROBLEM/RUN/.
 
     A run is one of our run folders, or holds a Stable-Baselines3 model.zip, which is a pickle. An
-    about.json beside the runs may give `knows_rates`, `told` and `division`.
+    about.json beside the runs may give `knows_rates`, `told`, `division`, and the `wrappers` that
+    the models need, such as "for_training".
     """
     entries: dict[str, dict[str, Entry]] = {}
     for row in sorted(folder.expanduser().absolute().glob("[!.]*/[!.]*/")):
@@ -106,6 +108,7 @@ def _about(path: Path) -> dict[str, Any]:
         about = json.loads(path.read_bytes()) if path.exists() else {}
     except ValueError as error:
         raise InputError(f"cannot read {path}: {error}") from None
-    if not isinstance(about, dict) or about.keys() - {"knows_rates", "told", "division"}:
-        raise InputError(f"{path} may hold only knows_rates, told and division")
-    return about
+    if not isinstance(about, dict) or about.keys() - set(_ABOUT_KEYS):
+        raise InputError(f"{path} may hold only {', '.join(_ABOUT_KEYS)}")
+    wrappers = declared_wrappers(about.pop("wrappers", None))
+    return about | wrappers

@@ -11,7 +11,13 @@ from ads_gym.adapters.loading import AgentSource
 from ads_gym.adapters.preparing import describe_with_location
 from ads_gym.agents.base import Agent, RandomisedAgent
 from ads_gym.agents.held_out import HeldOut, training_task
-from ads_gym.agents.loading import baseline_named, is_foreign, require_known, settings_of
+from ads_gym.agents.loading import (
+    MODEL_NAME,
+    baseline_named,
+    is_foreign,
+    require_known,
+    settings_of,
+)
 from ads_gym.benchmark.options import (
     market_of,
     problem_id_of,
@@ -144,7 +150,7 @@ def split_agents(
     """Return the names of our agents and of runs; and the user's own agents, loaded, by name."""
     ours = [name for name in names if not is_foreign(name)]
     users = [name for name in names if name not in ours]
-    if normaliser and sum(name.lower().endswith(".zip") for name in names) != 1:
+    if normaliser and sum(bool(MODEL_NAME.fullmatch(name)) for name in names) != 1:
         raise InputError("--normaliser goes with exactly one --agent MODEL.zip")
     if sample and not (users or has_other_policies):
         no_effect("--sample", "our agents have only one way to act")

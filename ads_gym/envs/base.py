@@ -1,20 +1,23 @@
 """What the single and the vector envs share."""
 
+import sys
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
-from ads_gym._checks import one_of
+from ads_gym._checks import brief, one_of
 from ads_gym.envs import adapter
 from ads_gym.envs.episode_statistics import EpisodeStatistics, StatisticsRequest
+from ads_gym.envs.fixed_settings import FixedSettings
 from ads_gym.envs.rendering import Recorder
 from ads_gym.envs.spec import portable
-from ads_gym.scenario import Scenario
+from ads_gym.envs.time_limit import limit_asked_of_make, with_time_limit
+from ads_gym.errors import InputError
 from ads_gym.sim.model import Model
-from ads_gym.sim.records import Outcome
+from ads_gym.sim.records import Outcome, State
 from ads_gym.sim.simulator import Simulator
 from ads_gym.sim.task import Task
 
@@ -24,7 +27,16 @@ _ASSIGNED = -1
 """Gymnasium's `np_random_seed` for a generator that the user assigned."""
 
 
-class SimulatedEnv:
+class EnvState(NamedTuple):
+    """What `clone_state` returns. It can be pickled, but it is no stored format."""
+
+    task: Task
+    replicas: State
+    rendering: tuple[np.ndarray, ...] | None
+    is_redrawn: bool
+
+
+class SimulatedEnv(FixedSettings):
     """Replicas of one task, with their seeds, their rendering and their statistics."""
 
     model: ClassVar[Model]
@@ -34,19 +46,18 @@ class SimulatedEnv:
     _spec: EnvSpec | None = None
     _statistics: EpisodeStatistics | None = None
     _exchange: tuple[Any, np.ndarray | None] = None, None
+    _same_task: Task | None = None
+    """Another env's task that was found equal to ours, so that it is compared only once."""
+    _redrawn_keys: np.ndarray | None = None
+    """The keys of episodes whose future was drawn afresh, from which their past does not follow."""
 
     def _set_up(self, simulator: Simulator, render_mode: str | None) -> None:
         if render_mode is not None:
             one_of("render_mode", render_mode, get_args(RenderMode))
         self.render_mode = render_mode
-        self.task: Task = simulator.task
+        self.task = simulator.task
         self._simulator = simulator
         self._recorder = Recorder(self.task, simulator.replicas) if render_mode else None
-
-    @property
-    def scenario(self) -> Scenario:
-        """The market."""
-        return self.task.scenario
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -55,7 +66,67 @@ class SimulatedEnv:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and portable(spec)
+        if spec is not None:
+            cycles_are_set = "cycles" in spec.kwargs
+            limit = limit_asked_of_make(sys._getframe(1), cycles_are_set)
+            if limit is not None and limit > self.task.episode_steps:
+                task = with_time_limit(self.task, limit, cycles_are_set)
+                self._set_up(Simulator(task), self.render_mode)
+            spec = portable(spec, self.task.episode_steps)
+        self._spec = spec
+
+    def clone_state(self) -> EnvState:
+        """Return the env's state, at any step of an episode, for `restore_state`."""
+        self._require_reset("clone_state")
+        rendering = self._recorder.totals() if self._recorder else None
+        return EnvState(self.task, self._simulator.snapshot(), rendering, self._is_redrawn())
+
+    def restore_state(self, state: EnvState, seed: int | None = None) -> None:
+        """Go back to a state from `clone_state`. It can be restored any number of times.
+
+        Args:
+            state: from this env, or from one with the same market and settings. The state of one
+                replica, such as a single env's, is given to every replica of a vector env.
+            seed: without one the future repeats exactly, so a planner would see the queries and
+                clicks that are to come. With one it is drawn afresh: replica i gets `seed` + i.
+        """
+        seed, simulator = None if seed is None else adapter.checked_seed(seed), self._simulator
+        self._require_restorable(state)
+        simulator.restore(state.replicas)
+        simulator.started = True
+        if seed is not None:
+            simulator.redraw_future(seed)
+        is_redrawn = seed is not None or state.is_redrawn
+        self._redrawn_keys = simulator.keys.copy() if is_redrawn else None
+        if self._recorder:
+            self._recorder.restore(state.rendering)
+
+    def _require_restorable(self, state: Any) -> None:
+        if not isinstance(state, EnvState):
+            raise InputError(f"state must come from clone_state, got {brief(state)}")
+        if state.task is not self.task and state.task is not self._same_task:
+            if difference := state.task.difference(self.task):
+                raise InputError(f"state is from another env: the two have {difference}")
+            self._same_task = state.task
+        if (count := len(state.replicas.keys)) not in (1, self._simulator.replicas):
+            raise InputError(
+                f"state holds {count} replicas, and this env has {self._simulator.replicas}"
+            )
+        if self._recorder and state.rendering is None:
+            raise InputError("an env with a render_mode needs a state from an env with one")
+        if self._statistics:
+            raise InputError("this env is being scored; restore the state into an env of your own")
+
+    def _is_redrawn(self) -> bool:
+        keys = self._redrawn_keys
+        return keys is not None and bool((keys == self._simulator.keys).any())
+
+    def _query_counts(self) -> np.ndarray:
+        """(replicas, keywords). They are worked out from the keys, and not counted as they come."""
+        if self._is_redrawn():
+            raise InputError("query_counts is not known after restore_state with a seed")
+        steps = enumerate(self._simulator.steps.tolist())
+        return np.stack([self._simulator.query_counts(*so_far) for so_far in steps])
 
     def _restart(self, seeds: Sequence[int | None], queues: Any, chosen: np.ndarray) -> Outcome:
         """Reset the `chosen` replicas. One with no seed goes on as `np_random` says."""
@@ -95,6 +166,17 @@ class SimulatedEnv:
     def _require_reset(self, method: str) -> None:
         if not self._simulator.started:
             raise ResetNeeded(f"{method} was called before reset; call reset first")
+
+    # What `ads_gym.wrappers` ask of the env beneath them. Each answer has a row for each replica.
+
+    def raw_observations(self) -> np.ndarray:
+        """Return the observations of the present state, with zeros for the last step's queries."""
+        self._require_reset("step")
+        return self._simulator.present_observations()
+
+    def elapsed_steps(self) -> np.ndarray:
+        """Return how many steps the present episodes have taken."""
+        return self._simulator.steps.copy()
 
     # The scoring protocol: what `ads_gym.scoring` asks of an env, beyond its public methods.
     # It calls these methods by name, which reaches through wrappers and into other processes.

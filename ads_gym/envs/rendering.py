@@ -40,6 +40,14 @@ class Recorder:
         self._steps[:] = steps
         self._used[steps == 0] = self._earned[steps == 0] = 0
 
+    def totals(self) -> tuple[np.ndarray, ...]:
+        """Return a copy of the running totals, for `restore`."""
+        return tuple(map(np.copy, (self._queues, self._used, self._earned, self._steps)))
+
+    def restore(self, totals: Any) -> None:
+        """Go back to some earlier `totals`."""
+        self._queues[:], self._used[:], self._earned[:], self._steps[:] = totals
+
     def render(self, replica: int, mode: str | None) -> str | np.ndarray:
         """The replica's episode so far: text for the mode "ansi", and otherwise an RGB array."""
         task, scenario = self._task, self._task.scenario

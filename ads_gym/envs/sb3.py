@@ -1,28 +1,32 @@
 """The simulator as a native Stable-Baselines3 `VecEnv`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.vector import VectorEnv
 
-from ads_gym._checks import one_of
+from ads_gym._checks import brief, one_of
 from ads_gym.envs import adapter
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.base import METADATA, RenderMode
+from ads_gym.envs.fixed_settings import FixedSettings
 from ads_gym.envs.spec import portable
 from ads_gym.envs.vector import AdVectorEnv
 from ads_gym.errors import InputError, require_extra
 
 require_extra("make_sb3_env", "train", "torch", "stable_baselines3")
 
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor  # noqa: E402
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor  # noqa: E402
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
-_SHARED_ATTRIBUTES = ("task", "scenario", "render_mode", "observation_space", "action_space")
+_SHARED_ATTRIBUTES = ("task", "render_mode", "observation_space", "action_space")
+Wrap = Callable[[VectorEnv], VectorEnv]
 
 
 def make_sb3_env(
@@ -32,13 +36,23 @@ def make_sb3_env(
     seed: int | None = None,
     num_threads: int = 1,
     render_mode: RenderMode | None = None,
+    wrappers: Wrap | Sequence[Wrap] | None = None,
     **arguments: Any,
 ) -> VecEnv:
     """Return a monitored `VecEnv` in which one kernel call steps every replica.
 
-    `env_id` is a model's, such as "AdAllocation-v0", or a problem's, such as "ads_gym/tight-v0".
-    It, `num_envs`, `num_threads`, `render_mode` and the other `arguments` are as for
-    `gym.make_vec`. Replica i gets `seed` + i at the first reset.
+    Args:
+        env_id: a model's id, such as "AdAllocation-v0", or a problem's, such as "ads_gym/tight-v0".
+        num_envs: how many replicas run side by side.
+        seed: replica i gets `seed` + i at the first reset.
+        num_threads: how many threads share a step.
+        render_mode: as for `gym.make_vec`.
+        wrappers: a function that wraps a Gymnasium vector env, such as
+            `ads_gym.wrappers.for_training`, or a list of them from the innermost out.
+        **arguments: the env's settings, as for `gym.make_vec`.
+
+    Returns:
+        The env under a `VecMonitor`, which records the rewards as the wrappers leave them.
     """
     entry_points = {
         name: str(spec.vector_entry_point)
@@ -52,9 +66,38 @@ def make_sb3_env(
     replicas: Any = make(
         num_envs=num_envs, num_threads=num_threads, render_mode=render_mode, **arguments
     )
-    env = AdVecEnv(replicas)
+    wrapped = _wrapped(replicas, wrappers)
+    env = AdVecEnv(wrapped)
     env.seed(adapter.checked_seed(seed))
-    return VecMonitor(env)
+    return VecMonitor(env if wrapped is replicas else VectorWrappers(env))
+
+
+def _wrapped(env: VectorEnv, wrappers: Any) -> VectorEnv:
+    base = env
+    for wrap in wrappers if isinstance(wrappers, list | tuple) else filter(None, [wrappers]):
+        is_for_one_env = isinstance(wrap, type) and issubclass(wrap, gym.Wrapper)
+        if callable(wrap) and not is_for_one_env:
+            env = wrap(env)
+            if isinstance(env, VectorEnv) and env.unwrapped is base:
+                continue
+        raise InputError(
+            "wrappers must take a Gymnasium vector env and return it wrapped, as for_training and "
+            f"the classes in ads_gym.wrappers.vector do; got {brief(wrap)}"
+        )
+    return env
+
+
+class VectorWrappers(VecEnvWrapper):
+    """Changes nothing, but shows that Gymnasium wrappers are at work inside an `AdVecEnv`.
+
+    Scoring looks through a `VecEnv`'s layers to learn whether it is the env as it was made.
+    """
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        return self.venv.step_wait()
 
 
 class SharedVecEnv(VecEnv):
@@ -89,10 +132,11 @@ class SharedVecEnv(VecEnv):
 
 
 class AdVecEnv(SharedVecEnv):
-    """One of our vector envs as a `VecEnv`, which resets within an episode's last step."""
+    """One of our vector envs, wrapped or not, as a `VecEnv`. It resets in the last step."""
 
-    def __init__(self, env: AdVectorEnv) -> None:
-        self.vector_env = env
+    def __init__(self, env: Any) -> None:
+        self.wrapped_env: VectorEnv = env
+        self.vector_env: AdVectorEnv = env.unwrapped
         self._replicas = [_Replica(env, index) for index in range(env.num_envs)]
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
@@ -100,7 +144,8 @@ class AdVecEnv(SharedVecEnv):
         options = [adapter.checked_options(each, "queues") for each in self._options]
         empty = np.zeros(self.vector_env.scenario.num_clients)
         queues = [each.get("queues", empty) for each in options]
-        observations, info = self.vector_env.reset(seed=self._seeds, options={"queues": queues})
+        seeds: Any = self._seeds
+        observations, info = self.wrapped_env.reset(seed=seeds, options={"queues": queues})
         for replica, seed in zip(self._replicas, self._seeds, strict=True):
             replica.note_seed(seed)
         self._reset_seeds()
@@ -109,19 +154,20 @@ class AdVecEnv(SharedVecEnv):
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, truncated, info = self.vector_env.step(self._actions)
-        infos = _split_by_replica(info | {"TimeLimit.truncated": truncated})
-        if truncated.any():
+        observations, rewards, terminated, truncated, info = self.wrapped_env.step(self._actions)
+        infos = _split_by_replica(info | {"TimeLimit.truncated": truncated & ~terminated})
+        if (dones := terminated | truncated).any():
             last = observations.copy()
-            fresh, fresh_info = self.vector_env.reset(options={"reset_mask": truncated})
-            observations[truncated], fresh_infos = fresh[truncated], _split_by_replica(fresh_info)
-            for index in np.flatnonzero(truncated):
+            fresh, fresh_info = self.wrapped_env.reset(options={"reset_mask": dones.copy()})
+            observations[dones], fresh_infos = fresh[dones], _split_by_replica(fresh_info)
+            for index in np.flatnonzero(dones):
                 infos[index]["terminal_observation"] = last[index]
                 self.reset_infos[index] = fresh_infos[index]
-        return observations, rewards.astype(np.float32), truncated, infos
+        return observations, rewards.astype(np.float32), dones, infos
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if hasattr(_Replica, attr_name) or attr_name in _SHARED_ATTRIBUTES:
+        is_shared = hasattr(_Replica, attr_name) or attr_name in _SHARED_ATTRIBUTES
+        if is_shared and not hasattr(FixedSettings, attr_name):  # a setting gives its own reason
             super().set_attr(attr_name, value, indices)
         for index in self._get_indices(indices):
             setattr(self._replicas[index], attr_name, value)
@@ -141,22 +187,24 @@ class AdVecEnv(SharedVecEnv):
         return self._replicas[index]
 
 
-class _Replica:
+class _Replica(FixedSettings):
     """One row of a vector env, with a single env's attributes and all its methods but `step`."""
 
     metadata = METADATA
 
-    def __init__(self, env: AdVectorEnv, index: int) -> None:
-        self._env, self._index = env, index
+    def __init__(self, wrapped: Any, index: int) -> None:
+        env: AdVectorEnv = wrapped.unwrapped
+        self._wrapped, self._env, self._index = wrapped, env, index
         self._seed: int | None = None
-        self.task, self.scenario, self.render_mode = env.task, env.scenario, env.render_mode
-        self.observation_space = env.single_observation_space
-        self.action_space = env.single_action_space
+        self.task, self.render_mode = env.task, env.render_mode
+        self.observation_space = wrapped.single_observation_space
+        self.action_space = wrapped.single_action_space
 
     @cached_property
     def spec(self) -> EnvSpec:
         arguments = {"scenario": self.scenario} | arguments_of(self.task)
-        return portable(replace(gym.spec(self.task.model.env_id), kwargs=arguments))
+        spec = replace(gym.spec(self.task.model.env_id), kwargs=arguments)
+        return portable(spec, self.task.episode_steps)
 
     @property
     def unwrapped(self) -> "_Replica":
@@ -178,7 +226,7 @@ class _Replica:
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        env, only = self._env, np.arange(self._env.num_envs) == self._index
+        env, only = self._wrapped, np.arange(self._env.num_envs) == self._index
         options = adapter.checked_options(options, "queues") | {"reset_mask": only}
         seeds = [seed if chosen else None for chosen in only]
         observations, info = env.reset(seed=seeds, options=options)
@@ -204,8 +252,21 @@ class _Replica:
         return getattr(self, name)
 
 
-def _split_by_replica(info: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+def _split_by_replica(info: dict[str, Any]) -> list[dict[str, Any]]:
     """A vector env's `info` as SB3 wants it: one dict for each replica, with no masks."""
     keys = [key for key in info if not key.startswith("_")]
-    columns = [info[key].tolist() if info[key].ndim == 1 else info[key] for key in keys]
-    return [dict(zip(keys, row, strict=False)) for row in zip(*columns, strict=True)]
+    columns = [_column(info[key]) for key in keys]
+    rows = [dict(zip(keys, row, strict=False)) for row in zip(*columns, strict=False)]
+    for key in keys:
+        for absent in np.flatnonzero(np.logical_not(info.get(f"_{key}", ()))):
+            del rows[absent][key]
+    return rows
+
+
+def _column(entry: Any) -> Any:
+    """An entry of `info` for each replica. A wrapper may add a dict, or one value for them all."""
+    if isinstance(entry, dict):
+        return _split_by_replica(entry) or repeat(entry)
+    if np.ndim(entry) == 0:
+        return repeat(entry)
+    return np.asarray(entry).tolist() if np.ndim(entry) == 1 else entry

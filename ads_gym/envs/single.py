@@ -8,7 +8,7 @@ import numpy as np
 
 from ads_gym.envs import adapter
 from ads_gym.envs.arguments import build_task
-from ads_gym.envs.base import METADATA, RenderMode, SimulatedEnv
+from ads_gym.envs.base import METADATA, EnvState, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
 from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE
 from ads_gym.sim.records import REWARD
@@ -55,6 +55,10 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
             self._record(action, outcome, reward, info)
         return outcome.observations[0], reward, False, self._steps_left <= 0, info
 
+    def restore_state(self, state: EnvState, seed: int | None = None) -> None:
+        super().restore_state(state, seed)
+        self._steps_left = self.task.episode_steps - self._simulator.steps.item()
+
     def action_masks(self) -> np.ndarray:
         """For each slot in turn, whether each client, and then nobody, may be chosen."""
         self._require_reset("action_masks")
@@ -62,7 +66,7 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
 
     def query_counts(self) -> np.ndarray:
         """How often each keyword has been asked for in this episode."""
-        return self._simulator.query_counts(0, int(self._simulator.steps[0]))
+        return self._query_counts()[0]
 
     def render(self) -> Any:
         """The episode so far, as text or as a picture."""

@@ -18,11 +18,12 @@ class PortableSpec(EnvSpec):
         return EnvSpec.to_json(replace(self, kwargs=kwargs))
 
 
-def portable(spec: EnvSpec) -> EnvSpec:
-    """`spec` itself if its arguments are plain JSON, and otherwise a `PortableSpec` like it."""
+def portable(spec: EnvSpec, episode_steps: int) -> EnvSpec:
+    """`spec` with its time limit set, as a `PortableSpec` unless its arguments are plain JSON."""
     is_plain = all(isinstance(value, str | int | float | None) for value in spec.kwargs.values())
     arguments = {each.name: getattr(spec, each.name) for each in fields(spec) if each.init}
-    return spec if is_plain else PortableSpec(**arguments)
+    arguments["max_episode_steps"] = episode_steps
+    return (EnvSpec if is_plain else PortableSpec)(**arguments)
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.envs.base import METADATA, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
 from ads_gym.envs.single import AdAllocationEnv, AdImpressionsEnv, AdValueEnv
+from ads_gym.envs.time_limit import with_time_limit
 from ads_gym.errors import InputError
 from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE
 from ads_gym.sim.records import REWARD
@@ -29,6 +30,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         "num_envs": "How many replicas run side by side. Each is a row of every array.",
         "num_threads": "How many threads share a step. The results do not depend on it.",
         "autoreset_mode": 'When a replica starts again: "NextStep", "SameStep" or "Disabled".',
+        "max_episode_steps": "The length of an episode in steps, in place of `cycles`.",
     }
 
     def __init__(
@@ -38,6 +40,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         num_threads: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: RenderMode | None = None,
+        max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
@@ -45,8 +48,11 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         one_of("autoreset_mode", mode, (each.value for each in AutoresetMode))
         self.autoreset_mode = AutoresetMode(mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        task = build_task(self.model.env_id, **arguments)
+        if max_episode_steps is not None and max_episode_steps != -1:  # -1 is Gymnasium's "none"
+            task = with_time_limit(task, max_episode_steps, "cycles" in arguments)
         simulator = Simulator(
-            build_task(self.model.env_id, **arguments),
+            task,
             self.num_envs,
             threads=whole_number("num_threads", num_threads),
             autoreset=self.autoreset_mode == AutoresetMode.NEXT_STEP,
@@ -109,8 +115,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
 
     def query_counts(self) -> np.ndarray:
         """(replicas, keywords): how often each keyword has been asked for in this episode."""
-        steps = enumerate(self._simulator.steps.tolist())
-        return np.stack([self._simulator.query_counts(*so_far) for so_far in steps])
+        return self._query_counts()
 
     def render(self) -> Any:
         """Each replica's episode so far, as text or as a picture."""

@@ -21,15 +21,23 @@ def open_cycle(
     """Draw the cycle's short-term members, and each client's budget or requirement."""
     if len(contracts.short_term):
         _draw_members(contracts, accounts, key, cycle)
+    draw_contracts(contracts, accounts, key, cycle)
+    for client in range(len(accounts)):
+        account = accounts[client]
+        account.opening_queue = account.queue
+        account.used = 0
+        if rules.owes_service and rules.fast_queue_update:
+            account.queue += account.allowance
+
+
+@inlined
+def draw_contracts(contracts: Contracts, accounts: np.ndarray, key: np.uint64, cycle: int) -> None:
+    """Draw each client's budget or requirement for the cycle."""
     stream, clients = draws.bits(key, draws.CONTRACTS), len(accounts)
     for client in range(clients):
         account = accounts[client]
         mean = contracts.terms[client].mean * account.members
         account.allowance = _round_at_random(mean, stream, cycle * clients + client)
-        account.opening_queue = account.queue
-        account.used = 0
-        if rules.owes_service and rules.fast_queue_update:
-            account.queue += account.allowance
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from ads_gym._checks import brief, first_entry, numbers
 from ads_gym.errors import InputError
-from ads_gym.sim import inspecting, records, stepping, tables
+from ads_gym.sim import inspecting, records, redrawing, stepping, tables
 from ads_gym.sim.observing import ABSENT, BLOCKS, OBSERVATION_LIMIT, Layout
 from ads_gym.sim.records import Outcome, Rules, World
 from ads_gym.sim.task import Task
@@ -101,6 +101,19 @@ class Simulator:
             self.luck = outcome.totals[records.LUCK]
         return outcome
 
+    @property
+    def keys(self) -> np.ndarray:
+        """The key from which the random numbers of each replica's episode follow."""
+        return self._keys
+
+    def present_observations(self) -> np.ndarray:
+        """Return the replicas' observations, with zeros for the last step's queries."""
+        outcome = self._empty_outcome()
+        outcome.amounts.fill(0)
+        commands = np.full(self.replicas, stepping.OBSERVE, np.int8)
+        self._runner.run_alone(outcome, np.zeros(self._action_shape), commands)
+        return outcome.observations
+
     def snapshot(self) -> records.State:
         """Return a copy of all that the replicas carry from one step to the next."""
         return records.State(*(array.copy() for array in self._world.state))
@@ -109,6 +122,10 @@ class Simulator:
         """Put the replicas in a `snapshot`'s state. Replica i takes the snapshot's `rows[i]`."""
         for own, saved in zip(self._world.state, state, strict=True):
             own[:] = saved[rows]
+
+    def redraw_future(self, first_seed: int) -> None:
+        """Give the running episodes new random numbers: replica i those of `first_seed` + i."""
+        redrawing.redraw_future(self._world, self._work, first_seed % 2**63)
 
     def measure_luck(self, keyword_weights: Any, click_weights: Any) -> None:
         """Have each step leave its luck in `self.luck`, for control variates; two Nones stop it.

@@ -10,11 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from ads_gym.agents.learned.features import FEATURES
 from ads_gym.envs.sb3 import SharedVecEnv
 from ads_gym.learning.networks.residual_env import ResidualEnv
-
-# The starting rule is played for this long to measure a market's rewards.
-_CALIBRATION_CYCLES, _MOST_CALIBRATION_STEPS = 200, 5000
-# A return sums tens of correlated rewards, so this keeps the critic's targets near 1.
-_NORMALISED_REWARD_STD = 0.1
+from ads_gym.wrappers.rewards import Normalisation, calibration_steps
 
 
 class _Market(NamedTuple):
@@ -24,8 +20,7 @@ class _Market(NamedTuple):
     rows: slice
     """Its replicas' rows of the batch."""
     clients: int
-    reward_mean: float
-    reward_scale: float
+    normalisation: Normalisation
 
 
 class MultiMarketVecEnv(SharedVecEnv):
@@ -39,9 +34,9 @@ class MultiMarketVecEnv(SharedVecEnv):
         row_edges = np.cumsum([0] + [env.num_envs for env in envs]).tolist()
         self._markets = []
         for env, (first, end) in zip(envs, pairwise(row_edges), strict=True):
-            mean, scale = _reward_normalisation(env, calibration_seed)
+            normalisation = _reward_normalisation(env, calibration_seed)
             clients = env.task.scenario.num_clients
-            self._markets.append(_Market(env, slice(first, end), clients, mean, scale))
+            self._markets.append(_Market(env, slice(first, end), clients, normalisation))
         replicas, most_clients = row_edges[-1], max(market.clients for market in self._markets)
         self._batch_shape = replicas, most_clients, FEATURES
         observation_space = spaces.Box(-np.inf, np.inf, (most_clients, FEATURES), np.float32)
@@ -63,7 +58,7 @@ class MultiMarketVecEnv(SharedVecEnv):
         for index, market in enumerate(self._markets):
             corrections = self._actions[market.rows, : market.clients]
             features, shaped_rewards, truncated = market.env.step(corrections)
-            rewards[market.rows] = (shaped_rewards - market.reward_mean) * market.reward_scale
+            rewards[market.rows] = market.normalisation(shaped_rewards)
             dones[market.rows] = truncated
             features_by_market.append(features)
             if truncated:
@@ -88,16 +83,14 @@ class MultiMarketVecEnv(SharedVecEnv):
         return batch
 
 
-def _reward_normalisation(env: ResidualEnv, seed: int) -> tuple[float, float]:
-    """The starting rule's mean shaped reward, and the factor that gives it the wanted deviation."""
+def _reward_normalisation(env: ResidualEnv, seed: int) -> Normalisation:
+    """The normalisation of the shaped rewards that the profile's starting rule gets."""
     env.reset(seed)
     no_corrections = np.zeros((env.num_envs, env.task.scenario.num_clients))
     rewards = []
-    for _ in range(min(_CALIBRATION_CYCLES * env.task.steps_per_cycle, _MOST_CALIBRATION_STEPS)):
+    for _ in range(calibration_steps(env.task)):
         _, step_rewards, truncated = env.step(no_corrections)
         rewards.append(step_rewards)
         if truncated:
             env.reset()
-    after_warmup = np.array(rewards[len(rewards) // 4 :])
-    std = max(float(after_warmup.std()), env.task.unit / 100)
-    return float(after_warmup.mean()), _NORMALISED_REWARD_STD / std
+    return Normalisation.of(rewards, env.task.unit / 100)

@@ -1,0 +1,138 @@
+"""The shaped reward of `ControlVariateReward` and of our own learners, and its normalisation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ads_gym.agents.base import opening_queues
+from ads_gym.envs.vector import vector_env
+from ads_gym.sim.offers import to_offers
+from ads_gym.sim.task import Task
+from ads_gym.wrappers.starting_rule import starting_rule
+
+# Expected service matches every keyword, which past this many for each query is too slow.
+_MOST_KEYWORDS_PER_QUERY = 8
+# The starting rule is played for this long to measure a market's rewards.
+_CALIBRATION_CYCLES, _MOST_CALIBRATION_STEPS = 200, 5000
+_CALIBRATION_REPLICAS, _CALIBRATION_SEED = 16, 0x63656E747265
+# A return sums tens of correlated rewards, so this keeps a critic's targets near 1.
+_NORMALISED_STD = 0.1
+
+
+class ShapedReward:
+    """A reward with the long-run mean of the env's own, and far less noise.
+
+    Each step earns its value less its usage of the contracts, at the dual `prices`. Where the
+    step's expected value and usage are known, they replace the sampled ones: a control variate.
+    At a cycle's end, the part of each contract that went to waste is charged at its price, along
+    with the penalty. This differs from the env's reward by potential-based shaping, and by terms
+    whose mean is 0. Any prices keep the mean; by default they are those of the true optimum.
+    """
+
+    def __init__(self, task: Task, prices: np.ndarray | None = None) -> None:
+        if prices is None:
+            from ads_gym.theory.offline.optimum import optimum_of
+
+            prices = optimum_of(task.scenario, task.model).prices
+        self._task, self._prices = task, prices
+        self._matcher = task.matcher() if _has_known_means(task) else None
+        self._ones = np.ones(task.scenario.num_clients)
+        self._mean_contracts = task.contracts * task.scenario.mean_counts
+        # The agent can waive a short-term requirement, so its draw is not just noise.
+        self._can_be_waived = np.zeros(task.scenario.num_clients, bool)
+        if task.model.owes_service:
+            self._can_be_waived[[kind.client for kind in task.scenario.short_term]] = True
+
+    def __call__(self, observations: np.ndarray, actions: Any, info: dict[str, Any]) -> np.ndarray:
+        """Return each replica's reward for a step.
+
+        Args:
+            observations: the raw observations from before the step, as a batch.
+            actions: the actions that the env was given.
+            info: the step's `info`.
+        """
+        task = self._task
+        usage, value = self._usage_and_value(observations, actions, info)
+        spare = self._mean_contracts / task.steps_per_cycle - usage
+        net = task.model.sign * spare - self._waste(observations, info)
+        costs = task.penalty * info["cost"] + info.get("unhappiness", 0)
+        return value @ self._ones + net @ self._prices - costs
+
+    def _waste(self, observations: np.ndarray, info: dict[str, Any]) -> np.ndarray:
+        """Budget that was left unused, or impressions beyond those owed; 0 in mid-cycle."""
+        task, model = self._task, self._task.model
+        contracts = np.where(self._can_be_waived, self._mean_contracts, info[model.contract])
+        growth = info["queues"] - opening_queues(task, observations)
+        waste = growth + model.sign * (contracts - info[model.service])
+        if task.steps_per_cycle == 1:
+            return waste
+        step = np.rint(observations[:, task.blocks["phase"]] * np.float64(task.steps_per_cycle))
+        ends_cycle = step == task.steps_per_cycle - 1
+        return ends_cycle * (waste - model.sign * task.read(observations, "spend"))
+
+    def _usage_and_value(
+        self, observations: np.ndarray, actions: Any, info: dict[str, Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How much of its contract each client used in the step, and the value that it earned.
+
+        They are the expected amounts where those are known, and else the sampled ones.
+        """
+        task = self._task
+        if self._matcher is None:
+            usage = info[task.model.service]
+            return usage, usage if task.model.value_is_charge else info[task.model.aim]
+        offers = to_offers(task, np.atleast_2d(actions))
+        if task.scenario.short_term:
+            offers[task.members(observations) == 0] = -np.inf  # an absent client is never shown
+        cycle_usage, cycle_value = self._matcher.expected(offers)
+        return cycle_usage / task.steps_per_cycle, cycle_value / task.steps_per_cycle
+
+
+def _has_known_means(task: Task) -> bool:
+    """Whether a step's mean service follows from its offers alone, and is cheap to find."""
+    scenario = task.scenario
+    steps_are_alike = len(scenario.period_rates) == 1 or task.steps_per_cycle == 1
+    return (
+        steps_are_alike
+        and not scenario.drift
+        and task.traffic == "rates"
+        and not task.rule.caps_spend
+        and not task.assigns
+        and scenario.num_keywords <= _MOST_KEYWORDS_PER_QUERY * task.queries_per_step
+    )
+
+
+class Normalisation(NamedTuple):
+    """Two constants that centre and scale a market's rewards."""
+
+    mean: float
+    factor: float
+
+    @classmethod
+    def of(cls, rewards: list[np.ndarray], least_std: float) -> "Normalisation":
+        """Return the constants for a run's `rewards`, whose first quarter is a warm-up."""
+        after_warmup = np.array(rewards[len(rewards) // 4 :])
+        std = max(float(after_warmup.std()), least_std)
+        return cls(float(after_warmup.mean()), _NORMALISED_STD / std)
+
+    def __call__(self, rewards: Any) -> Any:
+        """Return the normalised rewards."""
+        return (rewards - self.mean) * self.factor
+
+
+def calibration_steps(task: Task) -> int:
+    """Return for how many steps a starting rule is played to measure its rewards."""
+    return min(_CALIBRATION_CYCLES * task.steps_per_cycle, _MOST_CALIBRATION_STEPS)
+
+
+def calibrate(task: Task, is_shaped: bool) -> Normalisation:
+    """Return the normalisation of the rewards that `starting_rule` gets, on fixed traffic."""
+    env = vector_env(task, _CALIBRATION_REPLICAS, cycles=_CALIBRATION_CYCLES)
+    rule, shaped = starting_rule(task), ShapedReward(task) if is_shaped else None
+    observations, rewards = env.reset(seed=_CALIBRATION_SEED)[0], []
+    for _ in range(calibration_steps(task)):
+        actions = rule.act(observations)
+        following, raw_rewards, _, _, info = env.step(actions)
+        rewards.append(shaped(observations, actions, info) if shaped else raw_rewards)
+        observations = following
+    return Normalisation.of(rewards, task.price_scale * task.unit / 100)
