@@ -1,7 +1,7 @@
 """Train Stable-Baselines3's own PPO under `for_training`, and check it against the lower bound.
 
 It is scored beside tuned max-weight, and beside the untrained rule that its actions correct. With
---no-wrappers it trains on the raw env under VecNormalize instead, and is told nothing of the market.
+--no-wrappers it trains on the raw env under VecNormalize, and is told nothing of the market.
 """
 
 import argparse

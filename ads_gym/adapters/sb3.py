@@ -253,7 +253,9 @@ def _is_whole_money(observations: Any, task: Task, is_log_scaled: bool) -> bool:
         frames = LogScale(task).inverse(frames)
     amounts = np.hstack([frames[:, task.blocks[b]] for b in _MONEY_BLOCKS if b in task.blocks])
     units = amounts * task.scale * task.units_per_money
-    return bool(np.allclose(units, np.rint(units), rtol=_ROUNDING, atol=0))
+    # Undoing the log scale leaves an error even in an amount of 0.
+    slack = is_log_scaled * _ROUNDING * (task.scale * task.units_per_money + np.abs(units))
+    return bool(np.all(np.abs(units - np.rint(units)) <= _ROUNDING * np.abs(units) + slack))
 
 
 def _require_same_wrappers(model: Any, driver: EnvDriver) -> None:

@@ -1,4 +1,6 @@
-"""The log scale of `LogObservation`."""
+"""The standardised log scale of `LogObservation`."""
+
+from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
@@ -7,15 +9,20 @@ from ads_gym.agents.base import believed_task
 from ads_gym.agents.spread import client_spreads, typical_pieces
 from ads_gym.envs.adapter import observation_space
 from ads_gym.sim.task import Task
+from ads_gym.wrappers.calibration import play_starting_rule
 
-# A queue this high on the log scale is 22,000 spreads long, which no useful policy comes near.
-_HIGHEST_LOG = 10.0
+_BOUND = 10.0
+# The blocks that are rescaled, each with the least standard deviation that it is divided by. A
+# learner moves the queues far more than they vary under the starting rule.
+_LEAST_STD = {"queues": 0.4, "opening": 0.4}
+_LEAST_STD |= dict.fromkeys(("spend", "phase", "budget", "members"), 0.2)
 
 
 class LogScale:
-    """Maps each amount x in an observation to sign(x) log(1 + |x| / its unit), and keeps shares.
+    """Maps an amount x to sign(x) log(1 + |x| / its unit), and then standardises it.
 
-    Saved models depend on this definition, so a change to it needs a new `TAG`.
+    The mean and the deviation are those under the starting rule, in the believed market. Saved
+    models depend on this definition, so a change to it needs a new `TAG`.
     """
 
     TAG = "LogObservation-v0"
@@ -23,23 +30,38 @@ class LogScale:
     def __init__(self, task: Task) -> None:
         task = believed_task(task)
         market, raw_space = task.scenario, observation_space(task)
-        # Counting every keyword as equally busy keeps the query rates out of the observation.
-        spreads = client_spreads(task, typical_pieces(task, market, np.ones(market.num_keywords)))
+        spreads = client_spreads(task, typical_pieces(task, market, market.query_rates))
         contracts = np.maximum(task.contracts * market.mean_counts, spreads)
         units = {"queues": spreads, "opening": spreads, "spend": contracts, "budget": contracts}
-        self._factors = np.ones(task.observation_size, np.float32)
-        for block in units.keys() & task.blocks.keys():
-            self._factors[task.blocks[block]] = task.scale / units[block]
-        self._is_amount = raw_space.high > 1
-        low, high = np.clip([raw_space.low, raw_space.high], -_HIGHEST_LOG, _HIGHEST_LOG)
+        self._factors, self._stds = np.ones((2, task.observation_size), np.float32)
+        self._means = np.zeros(task.observation_size, np.float32)
+        self._is_rescaled = np.zeros(task.observation_size, bool)
+
+        # Queries are drawn by their rates, so that the order of a log stays unknown.
+        trial = replace(task, traffic="rates", observe_traffic=False)
+        seen = np.concatenate([step.observations for step in play_starting_rule(trial)])
+        for block in _LEAST_STD.keys() & task.blocks.keys():
+            place = task.blocks[block]
+            self._factors[place] = task.scale / units.get(block, task.scale)
+            logs = _signed_log(seen[:, trial.blocks[block]] * self._factors[place])
+            self._means[place] = logs.mean(axis=0, dtype=np.float64)
+            self._stds[place] = np.maximum(logs.std(axis=0, dtype=np.float64), _LEAST_STD[block])
+            self._is_rescaled[place] = True
+        low = np.where(self._is_rescaled, -_BOUND, raw_space.low)
+        high = np.where(self._is_rescaled, _BOUND, raw_space.high)
         self.space = spaces.Box(low, high, dtype=np.float32)
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        """Return one raw observation, or a batch of them, on the log scale."""
-        logs = np.minimum(np.log1p(np.abs(observations) * self._factors), _HIGHEST_LOG)
-        return np.where(self._is_amount, np.copysign(logs, observations), observations)
+        """Return one raw observation, or a batch of them, on this scale."""
+        scores = (_signed_log(observations * self._factors) - self._means) / self._stds
+        return np.where(self._is_rescaled, scores.clip(-_BOUND, _BOUND), observations)
 
     def inverse(self, observations: np.ndarray) -> np.ndarray:
         """Return the raw observations that these stand for, but for rounding and clipping."""
-        amounts = np.copysign(np.expm1(np.abs(observations)) / self._factors, observations)
-        return np.where(self._is_amount, amounts, observations)
+        logs = observations * self._stds + self._means
+        amounts = np.copysign(np.expm1(np.abs(logs)), logs) / self._factors
+        return np.where(self._is_rescaled, amounts, observations)
+
+
+def _signed_log(amounts: np.ndarray) -> np.ndarray:
+    return np.copysign(np.log1p(np.abs(amounts)), amounts)

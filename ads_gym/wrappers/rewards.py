@@ -5,16 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ads_gym.agents.base import opening_queues
-from ads_gym.envs.vector import vector_env
 from ads_gym.sim.offers import to_offers
 from ads_gym.sim.task import Task
-from ads_gym.wrappers.starting_rule import starting_rule
+from ads_gym.wrappers.calibration import play_starting_rule
 
 # Expected service matches every keyword, which past this many for each query is too slow.
 _MOST_KEYWORDS_PER_QUERY = 8
-# The starting rule is played for this long to measure a market's rewards.
-_CALIBRATION_CYCLES, _MOST_CALIBRATION_STEPS = 200, 5000
-_CALIBRATION_REPLICAS, _CALIBRATION_SEED = 16, 0x63656E747265
 # A return sums tens of correlated rewards, so this keeps a critic's targets near 1.
 _NORMALISED_STD = 0.1
 
@@ -110,29 +106,20 @@ class Normalisation(NamedTuple):
 
     @classmethod
     def of(cls, rewards: list[np.ndarray], least_std: float) -> "Normalisation":
-        """Return the constants for a run's `rewards`, whose first quarter is a warm-up."""
-        after_warmup = np.array(rewards[len(rewards) // 4 :])
-        std = max(float(after_warmup.std()), least_std)
-        return cls(float(after_warmup.mean()), _NORMALISED_STD / std)
+        """Return the constants for a run's `rewards`."""
+        std = max(float(np.std(rewards)), least_std)
+        return cls(float(np.mean(rewards)), _NORMALISED_STD / std)
 
     def __call__(self, rewards: Any) -> Any:
         """Return the normalised rewards."""
         return (rewards - self.mean) * self.factor
 
 
-def calibration_steps(task: Task) -> int:
-    """Return for how many steps a starting rule is played to measure its rewards."""
-    return min(_CALIBRATION_CYCLES * task.steps_per_cycle, _MOST_CALIBRATION_STEPS)
-
-
 def calibrate(task: Task, is_shaped: bool) -> Normalisation:
-    """Return the normalisation of the rewards that `starting_rule` gets, on fixed traffic."""
-    env = vector_env(task, _CALIBRATION_REPLICAS, cycles=_CALIBRATION_CYCLES)
-    rule, shaped = starting_rule(task), ShapedReward(task) if is_shaped else None
-    observations, rewards = env.reset(seed=_CALIBRATION_SEED)[0], []
-    for _ in range(calibration_steps(task)):
-        actions = rule.act(observations)
-        following, raw_rewards, _, _, info = env.step(actions)
-        rewards.append(shaped(observations, actions, info) if shaped else raw_rewards)
-        observations = following
+    """Return the normalisation of the starting rule's rewards: the env's own, or the shaped."""
+    shaped = ShapedReward(task) if is_shaped else None
+    rewards = [
+        shaped(step.observations, step.actions, step.info) if shaped else step.rewards
+        for step in play_starting_rule(task)
+    ]
     return Normalisation.of(rewards, task.price_scale * task.unit / 100)

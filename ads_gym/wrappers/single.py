@@ -13,13 +13,15 @@ from ads_gym.wrappers.rewards import ShapedReward
 
 
 class LogObservation(gym.ObservationWrapper, RecordConstructorArgs):
-    """Put every amount in the observation on a log scale, between -10 and 10.
+    """Put the amounts in the observation on a standardised log scale, between -10 and 10.
 
     An amount x becomes sign(x) log(1 + |x| / unit). A queue's unit is about the standard deviation
-    of its client's service in a cycle, and the unit of spend is the client's contract. Shares,
-    such as the phase of the cycle, stay as they are.
+    of its client's service in a cycle, and the unit of spend is the client's contract. Each entry
+    is then centred and scaled by constants, so a running normaliser is not needed. They are
+    measured once, by playing `ResidualAction`'s rule on fixed traffic. Keywords and the position
+    in a log stay as they are.
 
-    Information used: the contracts, the bids and the believed click rates.
+    Information used: the believed market, with its forecast query rates, and the penalty.
 
     Args:
         env: an env whose observations no wrapper has changed.
@@ -28,7 +30,7 @@ class LogObservation(gym.ObservationWrapper, RecordConstructorArgs):
         >>> import gymnasium as gym
         >>> from ads_gym.wrappers import LogObservation
         >>> LogObservation(gym.make("AdAllocation-v0")).observation_space
-        Box(0.0, 10.0, (10,), float32)
+        Box(-10.0, 10.0, (10,), float32)
     """
 
     def __init__(self, env: gym.Env) -> None:

@@ -10,7 +10,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from ads_gym.agents.learned.features import FEATURES
 from ads_gym.envs.sb3 import SharedVecEnv
 from ads_gym.learning.networks.residual_env import ResidualEnv
-from ads_gym.wrappers.rewards import Normalisation, calibration_steps
+from ads_gym.wrappers.rewards import Normalisation
+
+# The starting rule is played for this long to measure a market's rewards.
+_CALIBRATION_CYCLES, _MOST_CALIBRATION_STEPS = 200, 5000
 
 
 class _Market(NamedTuple):
@@ -88,9 +91,9 @@ def _reward_normalisation(env: ResidualEnv, seed: int) -> Normalisation:
     env.reset(seed)
     no_corrections = np.zeros((env.num_envs, env.task.scenario.num_clients))
     rewards = []
-    for _ in range(calibration_steps(env.task)):
+    for _ in range(min(_CALIBRATION_CYCLES * env.task.steps_per_cycle, _MOST_CALIBRATION_STEPS)):
         _, step_rewards, truncated = env.step(no_corrections)
         rewards.append(step_rewards)
         if truncated:
             env.reset()
-    return Normalisation.of(rewards, env.task.unit / 100)
+    return Normalisation.of(rewards[len(rewards) // 4 :], env.task.unit / 100)
