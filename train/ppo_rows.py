@@ -48,9 +48,9 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/ppo-rows"))
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="default: %(default)s")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
-    parser.add_argument("--steps", type=int, help="for each run; default: a million or fewer")
+    parser.add_argument("--steps", type=int, default=STEPS, help="default: %(default)s")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     arguments = parser.parse_args()
     for problem in arguments.problems:
         for method in arguments.methods:
-            train_row(arguments.out, method, problem, arguments.steps or STEPS, arguments.seeds)
+            train_row(arguments.out, method, problem, arguments.steps, arguments.seeds)

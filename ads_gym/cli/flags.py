@@ -48,8 +48,8 @@ AgentsFlag = Annotated[
     Option(
         "--agent",
         help=f"{', '.join([*BASELINES, *SHIPPED])}, or a run's folder. Or your own: model.zip, "
-        "package.module:name or file.py:name, which runs that pickle or code. Default: max-weight. "
-        "Repeatable.",
+        "package.module:name or file.py:name, which runs that pickle or code. For a model that was "
+        "trained under the wrappers, model.zip:for_training. Default: max-weight. Repeatable.",
     ),
 ]
 NormaliserFlag = Annotated[

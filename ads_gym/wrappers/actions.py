@@ -7,14 +7,17 @@ from gymnasium import spaces
 
 from ads_gym._checks import brief, first_entry, number
 from ads_gym.agents.price_levels import PriceLevels
+from ads_gym.agents.spread import market_variance
 from ads_gym.errors import InputError
-from ads_gym.sim.model import IMPRESSIONS, REVENUE, VALUE
 from ads_gym.sim.task import Task
 from ads_gym.wrappers.starting_rule import starting_rule
 
-# A weight lies between 0 and 1, a bonus competes with differences in click rates, and a price in
-# the value model moves on a log scale.
-_DEFAULT_REACH = {REVENUE.name: 0.5, IMPRESSIONS.name: 0.05, VALUE.name: 0.5}
+# These move a weight, or in the value model the logarithm of a price. A pacer starts nearer to the
+# best policy than max-weight does, and its rewards are noisier.
+_REACH, _REACH_UNDER_HARD_BUDGETS = 0.5, 0.25
+# Useful bonuses differ by orders of magnitude between markets. So a correction of 1 moves a bonus
+# as far as this many standard deviations of queue would.
+_REACH_IN_DEVIATIONS = 10.0
 
 
 class CorrectedRule:
@@ -25,10 +28,10 @@ class CorrectedRule:
     """
 
     def __init__(self, task: Task, reach: float | None = None) -> None:
-        default = _DEFAULT_REACH[task.model.name]
-        self.reach = number("reach", default if reach is None else reach, above=True)
+        given = None if reach is None else number("reach", reach, above=True)
         self.rule = starting_rule(task)
-        self.tag = f"ResidualAction-v0(reach={self.reach:g})"
+        self.reach = given or _default_reach(self.rule)
+        self.tag = "ResidualAction-v0" + (f"(reach={given:g})" if given else "")
         self.space = spaces.Box(-1, 1, (task.scenario.num_clients,), np.float32)
         self._levels = PriceLevels(self.rule.task)
 
@@ -42,6 +45,12 @@ class CorrectedRule:
         steps = self.reach * _checked(corrections, shape).clip(-1, 1).reshape(len(observations), -1)
         offers = self._levels.moved(self.rule.offers(observations), steps)
         return self.rule.actions_for(observations, offers)
+
+
+def _default_reach(rule: Any) -> float:
+    if rule.task.model.owes_service:
+        return _REACH_IN_DEVIATIONS * rule.epsilon * market_variance(rule.task) ** 0.5
+    return _REACH_UNDER_HARD_BUDGETS if rule.task.rule.caps_spend else _REACH
 
 
 def _checked(corrections: Any, shape: tuple[int, ...] | None) -> np.ndarray:

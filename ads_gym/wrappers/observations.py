@@ -14,7 +14,7 @@ from ads_gym.wrappers.calibration import play_starting_rule
 _BOUND = 10.0
 # The blocks that are rescaled, each with the least standard deviation that it is divided by. A
 # learner moves the queues far more than they vary under the starting rule.
-_LEAST_STD = {"queues": 0.4, "opening": 0.4}
+_LEAST_STD = {"queues": 0.6, "opening": 0.6}
 _LEAST_STD |= dict.fromkeys(("spend", "phase", "budget", "members"), 0.2)
 
 

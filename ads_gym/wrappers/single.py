@@ -59,7 +59,7 @@ class ResidualAction(gym.ActionWrapper, RecordConstructorArgs):
     Args:
         env: an env whose actions no wrapper has changed.
         reach: how far a correction of 1 moves a weight, a bonus or the logarithm of a price. By
-            default 0.5, or 0.05 for impressions.
+            default 0.5, or 0.25 under hard budgets; for impressions it follows from the rule's ε.
 
     Example:
         >>> import gymnasium as gym

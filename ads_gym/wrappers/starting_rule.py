@@ -12,6 +12,7 @@ from ads_gym.agents.base import OfferAgent, believed_task
 from ads_gym.agents.rules.max_weight import MaxWeight, first_guess
 from ads_gym.agents.rules.pacing import PIControl
 from ads_gym.agents.rules.place_holder import PlaceHolder
+from ads_gym.agents.spread import market_variance
 from ads_gym.envs.arguments import build_task
 from ads_gym.envs.vector import vector_env
 from ads_gym.scenario import Scenario
@@ -20,6 +21,8 @@ from ads_gym.sim.task import Task
 
 # A learned correction can stand for part of each price, so the queues need to supply less of it.
 _SHARE_OF_TUNED_EPSILON = 0.75
+# In standard deviations of a cycle's service: the queue at which a price reaches its dual price.
+_MARGIN = 5.0
 # The trials are fixed here, and do not follow `tune_epsilon`, which suits the episode's length.
 _TRIAL_CYCLES, _TRIAL_SEED = 1000, 0x7374617274
 _QUERIES_IN_A_TRIAL_STEP, _MOST_TRIAL_REPLICAS = 1000, 32
@@ -37,7 +40,7 @@ def starting_rule(task: Task) -> OfferAgent:
     if task.rule.keeps_credit:
         return MaxWeight(task)
     if task.rule.caps_spend and task.steps_per_cycle > 1:
-        return PIControl(task, integral=0.0)
+        return PIControl(task, integral=0.0, shade=0.0)
     penalty = getattr(task, task.model.penalty)
     epsilon = _tuned_epsilon(task.scenario, task.model, task.budget_rule, penalty)
     return _rule(task, epsilon if _needs_prices(task) else _SHARE_OF_TUNED_EPSILON * epsilon)
@@ -50,7 +53,8 @@ def _needs_prices(task: Task) -> bool:
 
 def _rule(task: Task, epsilon: float) -> OfferAgent:
     if _needs_prices(task):
-        return PlaceHolder(task, epsilon, margin=PlaceHolder.tuning_start(task)["margin"])
+        margin = min(_MARGIN * market_variance(task) ** 0.5, task.scale / 2)
+        return PlaceHolder(task, epsilon, margin)
     return MaxWeight(task, epsilon)
 
 
