@@ -9,17 +9,13 @@ TESTS := -q --numprocesses 2 --dist loadfile --no-loadscope-reorder --continue-o
 .PHONY: demo docs test test-all test-quick test-oldest test-newest lint install ecosystem
 .PHONY: pytest pytest-quick compiled
 
-# The demo's folder, and more flags for both of its runs.
+# The demo's folder, and more flags for its script.
 RUNS ?= runs
 TRAINING ?=
 
 demo: $(READY_TO_TRAIN)
 	mkdir -p "$(RUNS)"
-	cd "$$(mktemp -d "$(RUNS)/demo-XXXX")" && ads_gym="$(abspath $(BIN))/ads-gym" && \
-	"$$ads_gym" train --algo td $(TRAINING) --out td >/dev/null && \
-	"$$ads_gym" train --start max-weight --steps 2000000 $(TRAINING) --out ppo >/dev/null && \
-	"$$ads_gym" evaluate --agent max-weight --agent ppo --agent td --plot comparison.png && \
-	echo "The plot is $$PWD/comparison.png"
+	$(BIN)/python train/stock_ppo.py --out "$$(mktemp -d "$(RUNS)/demo-XXXX")" $(TRAINING)
 
 test: lint pytest-quick
 

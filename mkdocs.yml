@@ -52,6 +52,7 @@ nav:
       - Speed: speed.md
   - Manual:
       - Environments: environments.md
+      - Wrappers: wrappers.md
       - Markets: markets.md
       - Importing: importing.md
       - Agents and evaluation: evaluation.md

@@ -1,7 +1,8 @@
 """Every speed and memory figure, side by side in one run.
 
-The parts are step, vector, value, threads, scale, growth, frames, startup, training (needs the
-train extra) and imports. Two more run only if named: auctions, and learners (a quarter of an hour).
+The parts are step, vector, value, restore, threads, scale, growth, frames, startup, training (needs
+the train extra) and imports. Two more run only if named: auctions, and learners (a quarter of an
+hour).
 Rates are the best of several interleaved rounds, since other load on the machine only ever slows
 a round.
 """
@@ -159,7 +160,7 @@ def value() -> None:
                     np.tile(action, (replicas, 1)),
                 )
             env.reset(seed=0)
-            jobs.append(partial(step_on, env, action.astype(np.float32), size(steps)))
+            jobs.append(partial(repeat, partial(env.step, action.astype(np.float32)), size(steps)))
         revenue_model, value_model = quickest(*jobs, rounds=15)
         show(
             f"A step of AdValue-v0 over one of AdAllocation-v0, {replicas:,} at once",
@@ -168,9 +169,27 @@ def value() -> None:
         )
 
 
-def step_on(env: Any, action: np.ndarray, steps: int) -> None:
-    for _ in range(steps):
-        env.step(action)
+def restore() -> None:
+    for replicas, count in ((1, size(2000)), (1024, size(100))):
+        env: Any = gym.make("AdAllocation-v0", cycles=10**6)
+        if replicas > 1:
+            env = gym.make_vec("AdAllocation-v0", replicas, cycles=10**6)
+        env.reset(seed=0)
+        base, action = env.unwrapped, np.ones(env.action_space.shape, np.float32)
+        state = base.clone_state()
+        calls = [partial(env.step, action)]
+        calls += [partial(base.restore_state, state, seed) for seed in (None, 1)]
+        a_step, *restores = quickest(*(partial(repeat, call, count) for call in calls), rounds=15)
+        show(
+            f"Restoring {replicas:,} at once, without and with a seed, in steps",
+            "{:.1f}, {:.1f}".format(*np.divide(restores, a_step)),
+            "at most 3",
+        )
+
+
+def repeat(call: Callable[[], Any], count: int) -> None:
+    for _ in range(count):
+        call()
 
 
 @contextmanager
@@ -404,7 +423,7 @@ def auctions() -> None:
 
 
 if __name__ == "__main__":
-    usual = step, vector, value, threads, scale, growth, frames, startup, training, imports
+    usual = step, vector, value, restore, threads, scale, growth, frames, startup, training, imports
     parts = {part.__name__: part for part in (*usual, learners, auctions)}
     for name in set(ARGUMENTS.parts) - set(parts):
         parser.error(f"{name!r} is none of {', '.join(parts)}")

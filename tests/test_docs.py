@@ -61,7 +61,8 @@ def run_demo(tmp_path):
     installed = f"BIN={Path(sys.executable).parent}", "READY_TO_TRAIN="
     line = ["make", "demo", f"RUNS={tmp_path}", small, *installed]
     out = subprocess.check_output(line, cwd=ROOT, text=True, env=os.environ | {"MAKEFLAGS": ""})
-    assert re.findall(r"^([\w-]+) .*±.*±", out, re.MULTILINE) == ["max-weight", "ppo", "td"]
+    scored = re.findall(r"^([\w -]+): regret .*±", out, re.MULTILINE)
+    assert scored == ["max-weight", "untrained rule", "stock PPO"] and "verdict" in out
     assert list(tmp_path.glob("demo-*/comparison.png"))
 
 
@@ -134,6 +135,11 @@ def test_a_pages_examples_run(page, cli, tmp_path, monkeypatch):
             ads_gym.load_scenario("market.toml")
         for command in commands(language, text):
             shell.take(command)
+    if page == "tutorial-agent.md":
+        reports = namespace["reports"]
+        difference = reports["my PPO"].minus(reports["max-weight"])["regret"]
+        assert difference.mean < -4 * difference.stderr
+        assert namespace["result"].verdict == "consistent"
     if page in TUTORIALS:
         ending = re.search(r"\]\(images/(.*)\)\n$", PAGES[page].read_text(encoding="utf-8"))
         assert Path(ending[1]).stat().st_size > 0

@@ -38,7 +38,11 @@ SMALL = {
     "train/generalist.py": ("--quick", "steps trained"),
     "train/large.py": ("--clients 3 --cycles 20 --steps 200", "MB at most"),
     "train/ppo.py": ("--scenario single --steps 100", "verdict"),
-    "train/ppo_rows.py": ("--problems single --steps 1 --seeds 1", "ppo-on-a-rule on single"),
+    "train/ppo_rows.py": ("--problems single --steps 1 --seeds 1", "stock-ppo-wrapped on single"),
+    "train/ppo_single_file.py": (
+        "--env-id ads_gym/single-v0 --steps 128 --num-envs 2 --episodes 4",
+        "verdict",
+    ),
     "train/pretrained.py": ("--quick", "steps trained"),
     "train/stock_ppo.py": (
         "--scenario single --steps 128 --num-envs 2 --batch-size 64 --episodes 4",

@@ -36,14 +36,16 @@ class Settings:
     gae_lambda: float = 0.7
     log_std_init: float = -1.0
     width: int = 64
+    cycles: int = 0  # in an episode; 0 leaves the env's own
     episodes: int = 64
 
 
 def env_arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
     """Return the env's id and its arguments."""
+    arguments = {"cycles": settings.cycles} if settings.cycles else {}
     if settings.scenario in gym.registry:
-        return settings.scenario, {}
-    return "AdAllocation-v0", {"scenario": settings.scenario}
+        return settings.scenario, arguments
+    return "AdAllocation-v0", {"scenario": settings.scenario, **arguments}
 
 
 def train(settings: Settings) -> PPO:

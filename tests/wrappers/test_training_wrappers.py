@@ -101,8 +101,9 @@ def rewards_of_the_rule(env):
     return np.array([env.step(np.zeros((64, 10)))[1] for _ in range(200)])[50:]
 
 
+@pytest.mark.slow
 def test_the_shaped_reward_has_far_less_noise_and_can_be_centred(monkeypatch):
-    monkeypatch.setattr(calibration, "_MOST_STEPS", 200)
+    monkeypatch.undo()
     raw = rewards_of_the_rule(make_vec(64))
     shaped = rewards_of_the_rule(vector.ControlVariateReward(make_vec(64)))
     assert shaped.std() < raw.std() / 3
@@ -207,6 +208,7 @@ def test_what_cannot_be_wrapped_is_refused(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_hold(monkeypatch):
     monkeypatch.undo()
     for module in (wrappers.single, wrappers.recommended):
