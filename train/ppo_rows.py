@@ -11,9 +11,11 @@ from pathlib import Path
 
 import stock_ppo
 
-STEPS = 1_000_000
-# One cheap problem of each track.
-PROBLEMS = ["paper", "shock", "daily-hard", "paper-impressions", "dense-3", "bidding"]
+USUAL_STEPS = 400_000
+# One cheap problem of each track, with its env steps for each run.
+STEPS = {"paper": 1_000_000} | dict.fromkeys(
+    ("shock", "daily-hard", "paper-impressions", "dense-3", "bidding"), USUAL_STEPS
+)
 # Whether each row is trained under `for_training`, which is given the query rates.
 METHODS = {"stock-ppo": False, "stock-ppo-wrapped": True}
 
@@ -46,11 +48,12 @@ def train_row(out: Path, method: str, problem: str, steps: int, seeds: list[int]
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/ppo-rows"))
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="default: %(default)s")
+    parser.add_argument("--problems", nargs="+", default=list(STEPS), help="default: %(default)s")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
-    parser.add_argument("--steps", type=int, default=STEPS, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, help="for each run; default: a million or fewer")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     arguments = parser.parse_args()
     for problem in arguments.problems:
+        steps = arguments.steps or STEPS.get(problem, USUAL_STEPS)
         for method in arguments.methods:
-            train_row(arguments.out, method, problem, arguments.steps, arguments.seeds)
+            train_row(arguments.out, method, problem, steps, arguments.seeds)
