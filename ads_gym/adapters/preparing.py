@@ -228,6 +228,6 @@ def new_env(task: Task, kind: EnvKind, num_envs: int = 1, seed: int | None = Non
         env.action_space.seed(seed)
     if kind != "sb3":
         return env
-    from ads_gym.envs.sb3 import AdVecEnv, VecMonitor
+    from ads_gym.envs.sb3 import monitored
 
-    return VecMonitor(AdVecEnv(env))
+    return monitored(env)

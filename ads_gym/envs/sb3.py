@@ -66,10 +66,29 @@ def make_sb3_env(
     replicas: Any = make(
         num_envs=num_envs, num_threads=num_threads, render_mode=render_mode, **arguments
     )
-    wrapped = _wrapped(replicas, wrappers)
-    env = AdVecEnv(wrapped)
+    env = monitored(_wrapped(replicas, wrappers))
     env.seed(adapter.checked_seed(seed))
-    return VecMonitor(env if wrapped is replicas else VectorWrappers(env))
+    return env
+
+
+def monitored(env: VectorEnv) -> VecEnv:
+    """Return one of our vector envs, wrapped or not, as a `VecEnv` under a `VecMonitor`."""
+    adapted = AdVecEnv(env)
+    return VecMonitor(adapted if env is env.unwrapped else VectorWrappers(adapted))
+
+
+def with_vector_wrappers(env: Any, wrap: Wrap) -> VecEnv:
+    """Return a `VecEnv` from `make_sb3_env` as if it had been given `wrappers=wrap`."""
+    inner = env.venv if type(env) is VecMonitor else env
+    if not isinstance(inner, AdVecEnv):
+        raise InputError(
+            "only a VecEnv straight from make_sb3_env can be wrapped afterwards; use "
+            "make_sb3_env(..., wrappers=for_training), or wrap each single env, as "
+            "make_vec_env(..., wrapper_class=for_training) does"
+        )
+    wrapped: Any = monitored(wrap(inner.wrapped_env))
+    wrapped.unwrapped._seeds, wrapped.unwrapped._options = inner._seeds, inner._options
+    return wrapped
 
 
 def _wrapped(env: VectorEnv, wrappers: Any) -> VectorEnv:

@@ -39,8 +39,12 @@ class LogScale:
 
         # Queries are drawn by their rates, so that the order of a log stays unknown.
         trial = replace(task, traffic="rates", observe_traffic=False)
-        seen = np.concatenate([step.observations for step in play_starting_rule(trial)])
-        for block in _LEAST_STD.keys() & task.blocks.keys():
+        blocks = _LEAST_STD.keys() & task.blocks.keys()
+        width = max(trial.blocks[block].stop for block in blocks)  # keywords can be very many
+        seen = np.vstack(
+            [step.observations[:, :width].copy() for step in play_starting_rule(trial)]
+        )
+        for block in blocks:
             place = task.blocks[block]
             self._factors[place] = task.scale / units.get(block, task.scale)
             logs = _signed_log(seen[:, trial.blocks[block]] * self._factors[place])

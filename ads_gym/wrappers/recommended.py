@@ -1,17 +1,12 @@
 """`for_training`: the recommended set of wrappers, in the order in which they must be applied."""
 
-from typing import Any, overload
+from typing import Any
 
-import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from ads_gym.wrappers import single, vector
 
 
-@overload
-def for_training(env: gym.Env) -> gym.Env: ...
-@overload
-def for_training(env: VectorEnv) -> VectorEnv: ...
 def for_training(env: Any) -> Any:
     """Wrap an env so that a stock learner can learn it, with no further normalisation.
 
@@ -22,7 +17,7 @@ def for_training(env: Any) -> Any:
     Score the trained agent as `ads_gym.Entry(agent, wrappers=for_training, wraps="vector")`.
 
     Args:
-        env: a single env or a vector env, of any of the three models.
+        env: a single env, a vector env or a `VecEnv` from `make_sb3_env`, of any model.
 
     Returns:
         The wrapped env, of the same kind.
@@ -34,6 +29,10 @@ def for_training(env: Any) -> Any:
         >>> env.reset(seed=0)[0].shape
         (4, 10)
     """
+    if hasattr(env, "env_method"):
+        from ads_gym.envs.sb3 import with_vector_wrappers
+
+        return with_vector_wrappers(env, for_training)
     wrappers: Any = vector if isinstance(env, VectorEnv) else single
     env = wrappers.CentredReward(wrappers.ControlVariateReward(env))
     return wrappers.LogObservation(wrappers.ResidualAction(env))

@@ -33,8 +33,8 @@ def checked_task(wrapper: Any, env: Any) -> Task:
     name, takes_vector = type(wrapper).__name__, isinstance(wrapper, VectorEnv)
     if hasattr(env, "env_method"):
         raise InputError(
-            "these wrappers take Gymnasium envs; for a Stable-Baselines3 VecEnv, use "
-            "make_sb3_env(..., wrappers=for_training)"
+            f"{name} takes a Gymnasium env; for a Stable-Baselines3 VecEnv, use "
+            f"make_sb3_env(..., wrappers=ads_gym.wrappers.vector.{name})"
         )
     if not isinstance(env, VectorEnv if takes_vector else gym.Env):
         raise InputError(

@@ -32,8 +32,12 @@ def regret(agent, env=None):
     return evaluate(agent, env or make_vec(2, cycles=10)).regret.mean
 
 
-def test_the_wrapped_vec_env_equals_dummy_vec_env():
-    native = make_sb3_env(num_envs=2, seed=5, wrappers=for_training, cycles=3)
+@pytest.mark.parametrize("is_wrapped_afterwards", [False, True])
+def test_the_wrapped_vec_env_equals_dummy_vec_env(is_wrapped_afterwards):
+    if is_wrapped_afterwards:
+        native = for_training(make_sb3_env(num_envs=2, seed=5, cycles=3))
+    else:
+        native = make_sb3_env(num_envs=2, seed=5, wrappers=for_training, cycles=3)
     dummy = DummyVecEnv([lambda: for_training(make(cycles=3))] * 2)
     dummy.seed(5)
     np.testing.assert_array_equal(native.reset(), dummy.reset())
@@ -57,7 +61,7 @@ def test_gymnasiums_vector_wrappers_are_taken_and_others_refused():
         with pytest.raises(InputError, match="wrappers must take"):
             make_sb3_env(wrappers=wrong)
     with pytest.raises(InputError, match="make_sb3_env"):
-        for_training(make_sb3_env())
+        for_training(VecNormalize(make_sb3_env()))
     with pytest.raises(InputError, match="cannot be frozen"):
         evaluate(np.tanh, make_sb3_env(wrappers=gym.wrappers.vector.NormalizeObservation))
     with pytest.raises(InputError, match="changes the observations"):
