@@ -46,6 +46,7 @@ class SimulatedEnv(FixedSettings):
     _spec: EnvSpec | None = None
     _statistics: EpisodeStatistics | None = None
     _exchange: tuple[Any, np.ndarray | None] = None, None
+    _luck_weights: tuple[np.ndarray | None, np.ndarray | None] = None, None
     _same_task: Task | None = None
     """Another env's task that was found equal to ours, so that it is compared only once."""
     _redrawn_keys: np.ndarray | None = None
@@ -178,6 +179,16 @@ class SimulatedEnv(FixedSettings):
         """Return how many steps the present episodes have taken."""
         return self._simulator.steps.copy()
 
+    def measure_luck(self, keyword_weights: np.ndarray, click_weights: np.ndarray) -> None:
+        """From now on, work out each step's luck as `Simulator.measure_luck` defines it."""
+        self._luck_weights = keyword_weights, click_weights
+        self._simulator.measure_luck(*self._luck_weights)
+
+    def last_luck(self) -> np.ndarray:
+        """Return the last step's luck. It is 0 during scoring, which has weights of its own."""
+        luck = self._simulator.luck
+        return np.zeros(self._simulator.replicas) if luck is None or self._statistics else luck
+
     # The scoring protocol: what `ads_gym.scoring` asks of an env, beyond its public methods.
     # It calls these methods by name, which reaches through wrappers and into other processes.
 
@@ -186,6 +197,8 @@ class SimulatedEnv(FixedSettings):
         self._statistics = EpisodeStatistics(self.task, self._simulator.replicas, request, wanted)
         if request.weights and request.weights.has_control_variate:
             self._simulator.measure_luck(request.weights.keywords, request.weights.clicks)
+        elif self._simulator.luck is not None:
+            self._simulator.measure_luck(None, None)
         if not self.task.assigns:
             # A wrapper may have masks of its own. Asking must not raise, or a worker would die.
             vars(self)["action_masks"] = _no_masks
@@ -197,10 +210,22 @@ class SimulatedEnv(FixedSettings):
     def end_statistics(self) -> EpisodeStatistics | None:
         """Stop recording, and return the statistics."""
         statistics, self._statistics, self._exchange = self._statistics, None, (None, None)
-        if self._simulator.luck is not None:
-            self._simulator.measure_luck(None, None)
+        if self._simulator.luck is not None or self._luck_weights[0] is not None:
+            self._simulator.measure_luck(*self._luck_weights)
         vars(self).pop("action_masks", None)
         return statistics
+
+
+def ask_replicas(env: Any, method: str, *arguments: Any) -> Any:
+    """Call a method of the env beneath all wrappers, or of each sub-env, and join the rows.
+
+    Our wrappers ask at each step and remember nothing, so `restore_state` works beneath them.
+    """
+    base = env.unwrapped
+    if isinstance(base, SimulatedEnv):
+        return getattr(base, method)(*arguments)
+    answers = base.call(method, *arguments)
+    return None if answers[0] is None else np.concatenate(answers)
 
 
 def _no_masks() -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ads_gym.envs.vector import vector_env
+from ads_gym.envs.vector import AdVectorEnv, vector_env
 from ads_gym.sim.task import Task
 from ads_gym.wrappers.starting_rule import starting_rule
 
@@ -23,14 +23,19 @@ class Step(NamedTuple):
     info: dict[str, Any]
 
 
-def play_starting_rule(task: Task) -> Iterator[Step]:
-    """Yield the steps after a warm-up. The task's own episode length plays no part."""
+def calibration_env(task: Task) -> AdVectorEnv:
+    """Return the env for the run. The task's own episode length plays no part."""
     cycles = int(np.clip(_MOST_STEPS // task.steps_per_cycle, 1, _CYCLES))
-    env, rule = vector_env(task, _REPLICAS, cycles=cycles), starting_rule(task)
+    return vector_env(task, _REPLICAS, cycles=cycles)
+
+
+def play_starting_rule(env: AdVectorEnv) -> Iterator[Step]:
+    """Play one episode of `env`, and yield its steps after a warm-up."""
+    task, rule = env.task, starting_rule(env.task)
     observations = env.reset(seed=_SEED)[0]
-    for step in range(env.task.episode_steps):
+    for step in range(task.episode_steps):
         actions = rule.act(observations)
         following, rewards, _, _, info = env.step(actions)
-        if step // task.steps_per_cycle >= cycles // 4:
+        if step // task.steps_per_cycle >= task.cycles // 4:
             yield Step(observations, actions, rewards, info)
         observations = following

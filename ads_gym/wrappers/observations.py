@@ -9,7 +9,7 @@ from ads_gym.agents.base import believed_task
 from ads_gym.agents.spread import client_spreads, typical_pieces
 from ads_gym.envs.adapter import observation_space
 from ads_gym.sim.task import Task
-from ads_gym.wrappers.calibration import play_starting_rule
+from ads_gym.wrappers.calibration import calibration_env, play_starting_rule
 
 _BOUND = 10.0
 # The blocks that are rescaled, each with the least standard deviation that it is divided by. A
@@ -42,7 +42,10 @@ class LogScale:
         blocks = _LEAST_STD.keys() & task.blocks.keys()
         width = max(trial.blocks[block].stop for block in blocks)  # keywords can be very many
         seen = np.vstack(
-            [step.observations[:, :width].copy() for step in play_starting_rule(trial)]
+            [
+                step.observations[:, :width].copy()
+                for step in play_starting_rule(calibration_env(trial))
+            ]
         )
         for block in blocks:
             place = task.blocks[block]

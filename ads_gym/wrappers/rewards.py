@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ads_gym.agents.base import opening_queues
+from ads_gym.envs.base import ask_replicas
+from ads_gym.scenario.derived import cycle_queries, on_average
 from ads_gym.sim.offers import to_offers
+from ads_gym.sim.records import NOBODY
 from ads_gym.sim.task import Task
-from ads_gym.wrappers.calibration import play_starting_rule
+from ads_gym.theory.valuation import Valuation
+from ads_gym.wrappers.calibration import calibration_env, play_starting_rule
 
 # Expected service matches every keyword, which past this many for each query is too slow.
 _MOST_KEYWORDS_PER_QUERY = 8
@@ -19,19 +23,27 @@ class ShapedReward:
     """A reward with the long-run mean of the env's own, and far less noise.
 
     Each step earns its value less its usage of the contracts, at the dual `prices`. Where the
-    step's expected value and usage are known, they replace the sampled ones: a control variate.
+    step's expected value and usage are known, they replace the sampled ones. Elsewhere the luck of
+    its queries and clicks is subtracted, which `env` is asked to measure. Both are control
+    variates.
+
     At a cycle's end, the part of each contract that went to waste is charged at its price, along
     with the penalty. This differs from the env's reward by potential-based shaping, and by terms
     whose mean is 0. Any prices keep the mean; by default they are those of the true optimum.
     """
 
-    def __init__(self, task: Task, prices: np.ndarray | None = None) -> None:
+    def __init__(self, env: Any, task: Task, prices: np.ndarray | None = None) -> None:
         if prices is None:
             from ads_gym.theory.offline.optimum import optimum_of
 
             prices = optimum_of(task.scenario, task.model).prices
-        self._task, self._prices = task, prices
+        self._env, self._task, self._prices = env, task, prices
         self._matcher = task.matcher() if _has_known_means(task) else None
+        if self._matcher is None:
+            by_keyword, by_click = _luck_weights(task, prices)
+            ask_replicas(env, "measure_luck", by_keyword, by_click)
+            queries = cycle_queries(on_average(task.scenario, range(task.cycles)))
+            self._mean_luck = by_keyword @ queries / task.steps_per_cycle
         self._ones = np.ones(task.scenario.num_clients)
         self._mean_contracts = task.contracts * task.scenario.mean_counts
         # The agent can waive a short-term requirement, so its draw is not just noise.
@@ -40,7 +52,7 @@ class ShapedReward:
             self._can_be_waived[[kind.client for kind in task.scenario.short_term]] = True
 
     def __call__(self, observations: np.ndarray, actions: Any, info: dict[str, Any]) -> np.ndarray:
-        """Return each replica's reward for a step.
+        """Return each replica's reward for the step that the env has just taken.
 
         Args:
             observations: the raw observations from before the step, as a batch.
@@ -52,6 +64,8 @@ class ShapedReward:
         spare = self._mean_contracts / task.steps_per_cycle - usage
         net = task.model.sign * spare - self._waste(observations, info)
         costs = task.penalty * info["cost"] + info.get("unhappiness", 0)
+        if self._matcher is None:
+            costs = costs + ask_replicas(self._env, "last_luck") - self._mean_luck
         return value @ self._ones + net @ self._prices - costs
 
     def _waste(self, observations: np.ndarray, info: dict[str, Any]) -> np.ndarray:
@@ -82,6 +96,20 @@ class ShapedReward:
             offers[task.members(observations) == 0] = -np.inf  # an absent client is never shown
         cycle_usage, cycle_value = self._matcher.expected(offers)
         return cycle_usage / task.steps_per_cycle, cycle_value / task.steps_per_cycle
+
+
+def _luck_weights(task: Task, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What a query for each keyword, and a click on each pair's ad, earns net of the `prices`."""
+    market, model = task.scenario, task.model
+    by_click = model.click_values(market)
+    if not model.counts_impressions:
+        by_click = by_click - prices[market.pairs.clients] * market.pairs.bids
+    if task.traffic == "replay":  # where the queries are not chance
+        return np.zeros(market.num_keywords), by_click
+    keywords, nobody = np.arange(market.num_keywords), np.zeros((market.num_keywords, 0), np.int64)
+    pages = task.matcher().pairs_if(model.offers(prices), keywords, nobody, np.zeros(0))
+    shown = Valuation(market, model).net_values(prices)[pages, np.arange(market.num_slots)]
+    return np.where(pages == NOBODY, 0, shown).sum(axis=1), by_click
 
 
 def _has_known_means(task: Task) -> bool:
@@ -117,9 +145,10 @@ class Normalisation(NamedTuple):
 
 def calibrate(task: Task, is_shaped: bool) -> Normalisation:
     """Return the normalisation of the starting rule's rewards: the env's own, or the shaped."""
-    shaped = ShapedReward(task) if is_shaped else None
+    env = calibration_env(task)
+    shaped = ShapedReward(env, task) if is_shaped else None
     rewards = [
         shaped(step.observations, step.actions, step.info) if shaped else step.rewards
-        for step in play_starting_rule(task)
+        for step in play_starting_rule(env)
     ]
     return Normalisation.of(rewards, task.price_scale * task.unit / 100)

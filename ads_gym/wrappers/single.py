@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
+from ads_gym.envs.base import ask_replicas
 from ads_gym.wrappers import stack
 from ads_gym.wrappers.actions import CorrectedRule
 from ads_gym.wrappers.observations import LogScale
@@ -80,7 +81,7 @@ class ResidualAction(gym.ActionWrapper, RecordConstructorArgs):
         self.observation_space, self.action_space = spaces
 
     def action(self, action: np.ndarray) -> np.ndarray:
-        observations = stack.ask_replicas(self, "raw_observations")
+        observations = ask_replicas(self, "raw_observations")
         return self._corrected(observations, action, self.action_space.shape)[0]
 
 
@@ -88,8 +89,8 @@ class ControlVariateReward(gym.Wrapper, RecordConstructorArgs):
     """Replace the reward with one that has the same long-run mean, and far less noise.
 
     Contracts are valued at the offline optimum's dual prices, so a step pays at once for the
-    budget that it uses. With steady traffic and no hard budgets, the expected clicks also replace
-    the sampled ones. Use it with `ResidualAction`: on its own it does little to keep queues short.
+    budget that it uses. The luck of the step's queries and clicks is taken out. Use it with
+    `ResidualAction`: on its own it does little to keep the queues short.
 
     Information used: the env's true query rates and click rates, and their dual prices. This
     counts as access to the simulator of the env that it wraps.
@@ -109,10 +110,10 @@ class ControlVariateReward(gym.Wrapper, RecordConstructorArgs):
         stack.require_raw_steps(env)
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._shaped = ShapedReward(task)
+        self._shaped = ShapedReward(env, task)
 
     def step(self, action: np.ndarray) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        before = stack.ask_replicas(self, "raw_observations")
+        before = ask_replicas(self, "raw_observations")
         observation, _, terminated, truncated, info = self.env.step(action)
         return observation, self._shaped(before, action, info).item(), terminated, truncated, info
 

@@ -9,7 +9,6 @@ import re
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.vector import VectorEnv
 
 from ads_gym.agents.base import believed_task
@@ -82,17 +81,6 @@ def normalisation_for(env: Any, task: Task) -> Normalisation:
             "that wrapper afterwards, or not at all"
         )
     return calibrate(task if changers else believed_task(task), is_shaped=bool(changers))
-
-
-def ask_replicas(env: Any, method: str) -> np.ndarray:
-    """Call a method of the env beneath all wrappers, and return a row for each replica.
-
-    The wrappers ask at each step and remember nothing, so `restore_state` works beneath them.
-    """
-    base = env.unwrapped
-    if isinstance(base, SimulatedEnv):
-        return getattr(base, method)()
-    return np.concatenate(base.call(method))
 
 
 def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:

@@ -7,6 +7,7 @@ from gymnasium import Space
 from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from ads_gym.envs.base import ask_replicas
 from ads_gym.wrappers import stack
 from ads_gym.wrappers.actions import CorrectedRule
 from ads_gym.wrappers.observations import LogScale
@@ -51,7 +52,7 @@ class ResidualAction(VectorActionWrapper):
         _set_spaces(self, *stack.tagged_spaces(env, corrected.tag, actions=corrected.space))
 
     def actions(self, actions: Any) -> np.ndarray:
-        observations = stack.ask_replicas(self, "raw_observations")
+        observations = ask_replicas(self, "raw_observations")
         return self._corrected(observations, actions, self.action_space.shape)
 
 
@@ -62,10 +63,10 @@ class ControlVariateReward(VectorWrapper):
         task = stack.checked_task(self, env)
         stack.require_raw_steps(env)
         super().__init__(env)
-        self._shaped = ShapedReward(task)
+        self._shaped = ShapedReward(env, task)
 
     def step(self, actions: Any) -> _Step:
-        before = stack.ask_replicas(self, "raw_observations")
+        before = ask_replicas(self, "raw_observations")
         observations, _, terminated, truncated, info = self.env.step(actions)
         rewards = self._shaped(before, actions, _info_before_autoreset(info))
         return observations, _zero_at_autoreset(self, rewards), terminated, truncated, info
@@ -107,4 +108,4 @@ def _zero_at_autoreset(env: VectorEnv, rewards: np.ndarray) -> np.ndarray:
     # The attribute, since Gymnasium's vector envs can share one `metadata` between their modes.
     if getattr(env.unwrapped, "autoreset_mode", None) != AutoresetMode.NEXT_STEP:
         return rewards
-    return np.where(stack.ask_replicas(env, "elapsed_steps") == 0, 0.0, rewards)
+    return np.where(ask_replicas(env, "elapsed_steps") == 0, 0.0, rewards)

@@ -10,7 +10,8 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
-from ads_gym import Drift, InputError, misestimate_ctr, wrappers
+from ads_gym import Drift, InputError, evaluate, misestimate_ctr, wrappers
+from ads_gym.agents import MaxWeight
 from ads_gym.agents.base import believed_task
 from ads_gym.envs.vector import vector_env
 from ads_gym.scoring.statistics import Estimate
@@ -110,6 +111,29 @@ def test_the_shaped_reward_has_far_less_noise_and_can_be_centred(monkeypatch):
     for env in (make_vec(64), vector.ControlVariateReward(make_vec(64))):
         centred = rewards_of_the_rule(vector.CentredReward(env))
         assert abs(centred.mean()) < 0.02 and centred.std() == pytest.approx(0.1, rel=0.2)
+
+
+def test_luck_is_taken_out_where_means_are_not_known_and_scoring_does_not_disturb_it():
+    market = PAPER.replace(drift=Drift(schedule=[1.3]))
+    env, plain = (
+        vector.ControlVariateReward(make_vec(64, market, cycles=3)),
+        make_vec(64, market, cycles=3),
+    )
+
+    def first_rewards():
+        env.reset(seed=0)
+        return env.step(np.tile(1 - env._shaped._prices, (64, 1)))[1]
+
+    before = first_rewards()
+    for control_variates in (False, True):
+        scored, expected = (
+            evaluate(MaxWeight(env), each, control_variates=control_variates)
+            for each in (env, plain)
+        )
+        assert scored.regret.mean == expected.regret.mean
+        assert_same(first_rewards(), before)
+    env.unwrapped.measure_luck(None, None)
+    assert before.std() < first_rewards().std() * 0.8
 
 
 @pytest.mark.parametrize("name", ["Allocation-plain", "Allocation-hard-assignment", "Value-steps"])

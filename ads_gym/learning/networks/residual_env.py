@@ -22,7 +22,7 @@ class ResidualEnv:
         self.task, self.profile = task, profile
         self.env, self.num_envs = vector_env(task, replicas), replicas
         self._agent = LearnedAgent(task, profile, [])
-        self._shaped = ShapedReward(task, profile.prices)
+        self._shaped = ShapedReward(self.env, task, profile.prices)
 
     def reset(self, seed: int | Sequence[int] | None = None, queues: Any = None) -> np.ndarray:
         """Start new episodes from `queues`; return the (replicas, clients, FEATURES) features."""
