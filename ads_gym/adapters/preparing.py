@@ -26,6 +26,7 @@ from ads_gym.scenario.priors import with_unknown_traffic
 from ads_gym.scoring.arrays import is_instance
 from ads_gym.scoring.driver import EnvDriver
 from ads_gym.sim.task import Task
+from ads_gym.wrappers.stack import spaces_of, tags_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,15 +190,25 @@ def wrapped_env(entry: Entry, env: Any) -> Any:
     _require_no_hidden_normaliser(env)
     if entry.wrappers is None:
         return env
+    wrapped = _rebuilt_and_wrapped(entry, entry.wrappers, env)
+    if entry.division == "none" and tags_of(*spaces_of(wrapped)):
+        raise InputError(
+            "ResidualAction and LogObservation, which for_training applies, use the forecast "
+            'query rates, so their division cannot be "none"; declare division="forecast"'
+        )
+    return wrapped
+
+
+def _rebuilt_and_wrapped(entry: Entry, wrappers: Callable[[Any], Any], env: Any) -> Any:
     kind = EnvDriver(env).kind
     if kind == entry.wraps:
-        return entry.wrappers(env)
+        return wrappers(env)
     if already := EnvDriver(env).wrappers:
         raise InputError(
             f"the entry wraps a {entry.wraps!r} env, and this is a {kind!r} one under "
             f"{', '.join(already)}; give an env with no wrappers, or one of the entry's kind"
         )
-    task, replicas, wrappers = task_of(env), getattr(env, "num_envs", 1), entry.wrappers
+    task, replicas = task_of(env), getattr(env, "num_envs", 1)
     if entry.wraps == "single":
         return SyncVectorEnv([lambda: wrappers(new_env(task, "single"))] * replicas)
     return wrappers(new_env(task, entry.wraps, replicas))

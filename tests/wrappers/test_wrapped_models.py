@@ -113,6 +113,11 @@ def test_a_lost_normaliser_is_still_noticed_on_the_log_scale(kind, norm_obs, tmp
         assert np.isfinite(regret(entry))
 
 
+def test_the_wrappers_cannot_enter_the_division_that_knows_no_rates():
+    with pytest.raises(InputError, match='declare division="forecast"'):
+        regret(Entry(np.zeros_like, wrappers=for_training, wraps="vector", division="none"))
+
+
 def test_a_saved_run_says_which_wrappers_it_needs(tmp_path):
     row, model = tmp_path / "mine" / "paper", model_under(for_training)
     (row / "1").mkdir(parents=True)
