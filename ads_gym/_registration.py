@@ -17,6 +17,8 @@ PROBLEM_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("dense-3", "dense-12", "shifted-8", "shifted-30"), _UNSEEN),
 }
 """The env arguments of each of the benchmark's problems, apart from its market."""
+COLD_START = "cold-start"
+"""The problem with a new market at each reset, which stands apart from the long-run ones."""
 
 
 def env_id_of(problem: str) -> str:
@@ -32,6 +34,11 @@ def register_envs() -> None:
             entry_point=f"ads_gym.envs.single:{model}Env",
             vector_entry_point=f"ads_gym.envs.vector:{model}VectorEnv",
         )
+    gym.register(
+        env_id_of(COLD_START),
+        entry_point="ads_gym.envs.cold_start:ColdStartEnv",
+        vector_entry_point="ads_gym.envs.cold_start:ColdStartVectorEnv",
+    )
     for problem, settings in PROBLEM_SETTINGS.items():
         gym.register(
             env_id_of(problem),

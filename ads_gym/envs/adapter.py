@@ -98,7 +98,8 @@ def task_of(env: EnvLike) -> Task:
     if not all(isinstance(task, Task) for task in tasks):
         raise InputError(
             "env must be an AdAllocation-v0, AdImpressions-v0 or AdValue-v0 env from gym.make, "
-            f"gym.make_vec or Stable-Baselines3, got {env!r}"
+            f"gym.make_vec or Stable-Baselines3, got {env!r}. The cold-start env has no one "
+            "market; score an agent for it with ads_gym.evaluate_cold_start"
         )
     for task in tasks[1:]:
         if difference := tasks[0].difference(task, ignoring=["cycles"]):

@@ -15,6 +15,7 @@ from ads_gym._checks import brief, one_of
 from ads_gym.envs import adapter
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.base import METADATA, RenderMode
+from ads_gym.envs.cold_start import ColdStartVectorEnv
 from ads_gym.envs.fixed_settings import FixedSettings
 from ads_gym.envs.spec import portable
 from ads_gym.envs.vector import AdVectorEnv
@@ -73,7 +74,7 @@ def make_sb3_env(
 
 def monitored(env: VectorEnv) -> VecEnv:
     """Return one of our vector envs, wrapped or not, as a `VecEnv` under a `VecMonitor`."""
-    adapted = AdVecEnv(env)
+    adapted = (ColdStartVecEnv if isinstance(env.unwrapped, ColdStartVectorEnv) else AdVecEnv)(env)
     return VecMonitor(adapted if env is env.unwrapped else VectorWrappers(adapted))
 
 
@@ -204,6 +205,31 @@ class AdVecEnv(SharedVecEnv):
 
     def _replica(self, index: int) -> Any:
         return self._replicas[index]
+
+
+class ColdStartVecEnv(SharedVecEnv):
+    """The cold-start env as a `VecEnv`. Its replicas all end their episodes in the same step."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self.vector_env = env, env.unwrapped
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def reset(self) -> np.ndarray:
+        for options in self._options:
+            adapter.checked_options(options)
+        observations, info = self._env.reset(seed=self._seeds)
+        self._reset_seeds()
+        self.reset_infos = _split_by_replica(info)
+        return observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, truncated, info = self._env.step(self._actions)
+        infos = _split_by_replica(info | {"TimeLimit.truncated": truncated})
+        if truncated.any():
+            for own_info, last in zip(infos, observations, strict=True):
+                own_info["terminal_observation"] = last
+            observations = self.reset()
+        return observations, rewards.astype(np.float32), truncated, infos
 
 
 class _Replica(FixedSettings):

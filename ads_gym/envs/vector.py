@@ -74,7 +74,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
 
         Replica i gets `seed` + i. The options are `queues`, and `reset_mask` to reset only some.
         """
-        seeds = self._checked_seeds(seed)
+        seeds = checked_seeds(seed, self.num_envs)
         options = adapter.checked_options(options, "queues", "reset_mask")
         chosen = np.asarray(options.get("reset_mask", self._all_replicas))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
@@ -83,7 +83,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             self._require_reset("a reset of some replicas")
         outcome = self._restart(seeds, options.get("queues"), chosen)
         super().reset(seed=seeds[0])
-        return outcome.observations, _with_masks(adapter.info_of(self.task, outcome), chosen)
+        return outcome.observations, with_masks(adapter.info_of(self.task, outcome), chosen)
 
     def step(
         self, actions: np.ndarray
@@ -106,7 +106,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
             observations, info = self._autoreset_in_step(observations, info, truncated)
         terminated = np.zeros(self.num_envs, bool)
-        return observations, rewards, terminated, truncated, _with_masks(info, self._all_replicas)
+        return observations, rewards, terminated, truncated, with_masks(info, self._all_replicas)
 
     def action_masks(self) -> np.ndarray:
         """The single env's action mask, with a row for each replica."""
@@ -135,16 +135,8 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             final[replica] = observations[replica].copy()
         last = {key: np.where(ended, value.T, 0).T for key, value in info.items()}
         info = {key: np.where(ended, fresh[key].T, value.T).T for key, value in info.items()}
-        info |= _with_masks({"final_obs": final, "final_info": _with_masks(last, ended)}, ended)
+        info |= with_masks({"final_obs": final, "final_info": with_masks(last, ended)}, ended)
         return np.where(ended[:, None], outcome.observations, observations), info
-
-    def _checked_seeds(self, seed: Any) -> list[int | None]:
-        if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str):
-            if len(seed) != self.num_envs:
-                raise InputError(f"seed must list {self.num_envs} seeds, got {brief(seed)}")
-            return [adapter.checked_seed(each) for each in seed]
-        first = adapter.checked_seed(seed)
-        return [None if first is None else first + offset for offset in range(self.num_envs)]
 
 
 @env_of(REVENUE, like=AdAllocationEnv)
@@ -168,7 +160,17 @@ _VECTOR_ENVS = {
 }
 
 
-def _with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
+def checked_seeds(seed: Any, num_envs: int) -> list[int | None]:
+    """Return each replica's seed, from a list of them or from the first replica's."""
+    if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str):
+        if len(seed) != num_envs:
+            raise InputError(f"seed must list {num_envs} seeds, got {brief(seed)}")
+        return [adapter.checked_seed(each) for each in seed]
+    first = adapter.checked_seed(seed)
+    return [None if first is None else first + offset for offset in range(num_envs)]
+
+
+def with_masks(info: dict[str, Any], present: np.ndarray) -> dict[str, Any]:
     """`info` with Gymnasium's mask beside each key that has none yet."""
     return info | {
         f"_{key}": present.copy() for key in info if key[0] != "_" and f"_{key}" not in info

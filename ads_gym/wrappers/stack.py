@@ -14,6 +14,7 @@ from gymnasium.vector import VectorEnv
 from ads_gym.agents.base import believed_task
 from ads_gym.envs import adapter
 from ads_gym.envs.base import SimulatedEnv
+from ads_gym.envs.cold_start import cold_start_penalty
 from ads_gym.errors import InputError
 from ads_gym.sim.task import Task
 from ads_gym.wrappers.rewards import Normalisation, calibrate
@@ -40,6 +41,8 @@ def checked_task(wrapper: Any, env: Any) -> Task:
             f"ads_gym.wrappers.{name} takes a single env, and ads_gym.wrappers.vector.{name} a "
             f"vector env; got {env!r}"
         )
+    if cold_start_penalty(env) is not None:
+        raise InputError(f"{name} is made for one market, so it does not fit the cold-start env")
     return adapter.task_of(env)
 
 
