@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ads_gym.accounts.description import describe_scenario
     from ads_gym.accounts.importers import import_scenario
     from ads_gym.adapters.entry import Entry
+    from ads_gym.benchmark.cold_start import evaluate_cold_start
     from ads_gym.benchmark.leaderboard import leaderboard
     from ads_gym.benchmark.sweeps.grid import sweep
     from ads_gym.evaluation.checking import check
@@ -39,6 +40,7 @@ __all__ = [
     "check",
     "describe_scenario",
     "evaluate",
+    "evaluate_cold_start",
     "generate_scenario",
     "generate_training_scenario",
     "import_scenario",
@@ -63,6 +65,7 @@ _ON_DEMAND = {
     "check": "evaluation.checking",
     "Entry": "adapters.entry",
     "evaluate": "evaluation.evaluating",
+    "evaluate_cold_start": "benchmark.cold_start",
     "tune_epsilon": "scoring.tuning",
     "save_scenario": "scenario.saving",
     "import_scenario": "accounts.importers",

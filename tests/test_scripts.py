@@ -29,11 +29,13 @@ PUBLIC = [
 SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),
     "baselines/clock_search.py": ("--problems duo --candidates 1 --episodes 2", "the best gain"),
+    "baselines/cold_start.py": ("--quick", "the best gain"),
     "baselines/control_variates.py": ("--quick", "times smaller"),
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),
     "baselines/reproduce_paper.py": ("--quick", "Theorem 4"),
     "baselines/speed.py": ("--quick", "ten times the rows"),
+    "train/fast_adaptive.py": ("--quick", "tuned in"),
     "train/frontier.py": ("runs picture.png --quick", "slopes"),
     "train/generalist.py": ("--quick", "steps trained"),
     "train/large.py": ("--clients 3 --cycles 20 --steps 200", "MB at most"),
@@ -44,6 +46,8 @@ SMALL = {
         "verdict",
     ),
     "train/pretrained.py": ("--quick", "steps trained"),
+    "train/recurrent.py": ("--markets 5 --updates 2 --search-generations 1", "seed 0 trained"),
+    "train/recurrent_ppo.py": ("--steps 1 --num-envs 2 --group-size 1 --seeds 0", "in the env"),
     "train/stock_ppo.py": (
         "--scenario single --steps 128 --num-envs 2 --batch-size 64 --episodes 4",
         "stock PPO: regret",

@@ -18,8 +18,10 @@ from ads_gym.adapters.entry import Division, Entry, EnvKind, UndeclaredError
 from ads_gym.adapters.factories import can_reset
 from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.agents.base import Agent, believed_task
-from ads_gym.envs.adapter import EnvLike, action_space, task_of
+from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import arguments_of
+from ads_gym.envs.cold_start import ColdStartVectorEnv
+from ads_gym.envs.cold_start_scoring import OneMarketVectorEnv
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.scenario.priors import with_unknown_traffic
@@ -75,7 +77,7 @@ def prepare(given: Any, env: EnvLike) -> PreparedEntry:
         )
     declared = {each.name: getattr(entry, each.name) for each in fields(Entry)}
     if entry.make:
-        remake = partial(entry.make, wrapped_env(entry, _prior_env(env, entry.division)))
+        remake = partial(entry.make, wrapped_env(entry, prior_env(env, entry.division)))
         return PreparedEntry(**declared | {"agent": remake()}, remake=remake)
     if inspect.ismethod(entry.agent) and entry.agent.__name__ == "predict":
         declared["agent"] = entry.agent.__self__
@@ -93,7 +95,7 @@ def prepare_or_make(candidate: Any, env: VectorEnv) -> PreparedEntry:
         return prepare(candidate, env)
     if not callable(candidate):
         raise InputError(f"{candidate!r} is no agent, and does not make one from an env")
-    forecast = cache(partial(_prior_env, env))
+    forecast = cache(partial(prior_env, env))
     parameters = list(inspect.signature(candidate).parameters.values())
     if parameters and parameters[0].name == "env":
         return _made_by(lambda: candidate(forecast()), env)
@@ -103,7 +105,7 @@ def prepare_or_make(candidate: Any, env: VectorEnv) -> PreparedEntry:
         needs_env = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
         kind: Any = candidate
         return _made_by((lambda: kind(forecast())) if needs_env else kind, env)
-    if (policy_error := _error_as_policy(candidate, forecast())) is None:
+    if (policy_error := _error_as_policy(candidate, prior_env(env))) is None:
         return prepare(candidate, env)
     try:
         return _made_by(lambda: candidate(forecast()), env)
@@ -143,15 +145,14 @@ def _is_agent_object(candidate: Any) -> bool:
     return hasattr(candidate, "predict") or is_instance(candidate, "torch.nn", "Module")
 
 
-def _error_as_policy(function: Any, env: VectorEnv) -> Exception | None:
+def _error_as_policy(function: Any, trial: Any) -> Exception | None:
     """None if a copy of `function` answers a first observation in any format; else an error."""
-    task, reachable = task_of(env), ReachableState(function)
+    reachable, space = ReachableState(function), trial.single_action_space
     snapshot = reachable.snapshot(function)
     before = RNGState(global_generators() + reachable.generators)
-    trial = vector_env(task, env.num_envs)
     observations = trial.reset(seed=0)[0]
-    masks = trial.action_masks() if task.assigns else None
-    signature = CallSignature(function, Entry(function), action_space(task).shape or (), True)
+    masks = trial.action_masks() if isinstance(space, gym.spaces.MultiDiscrete) else None
+    signature = CallSignature(function, Entry(function), space.shape or (), True)
     errors: list[Exception] = []
     formats = [InputFormat(each, tensors) for tensors in (False, True) for each in Batching]
     while len(errors) < len(formats):
@@ -181,8 +182,12 @@ def prior_task(task: Task, division: Division | None) -> Task:
     return task if division == "simulator" else believed_task(task)
 
 
-def _prior_env(env: EnvLike, division: Division | None = None) -> VectorEnv:
-    return vector_env(prior_task(task_of(env), division), getattr(env, "num_envs", 1))
+def prior_env(env: EnvLike, division: Division | None = None, num_envs: int = 0) -> VectorEnv:
+    """Return the env from which an agent for `env` is made, or on which it is trained."""
+    replicas: int = num_envs or getattr(env, "num_envs", 1)
+    if isinstance(env, OneMarketVectorEnv):
+        return env.training_env(replicas)
+    return vector_env(prior_task(task_of(env), division), replicas)
 
 
 def wrapped_env(entry: Entry, env: Any) -> Any:
@@ -208,10 +213,10 @@ def _rebuilt_and_wrapped(entry: Entry, wrappers: Callable[[Any], Any], env: Any)
             f"the entry wraps a {entry.wraps!r} env, and this is a {kind!r} one under "
             f"{', '.join(already)}; give an env with no wrappers, or one of the entry's kind"
         )
-    task, replicas = task_of(env), getattr(env, "num_envs", 1)
+    replicas = getattr(env, "num_envs", 1)
     if entry.wraps == "single":
-        return SyncVectorEnv([lambda: wrappers(new_env(task, "single"))] * replicas)
-    return wrappers(new_env(task, entry.wraps, replicas))
+        return SyncVectorEnv([lambda: wrappers(env_of_kind(env, "single"))] * replicas)
+    return wrappers(env_of_kind(env, entry.wraps))
 
 
 def _require_no_hidden_normaliser(env: Any) -> None:
@@ -226,14 +231,17 @@ def _require_no_hidden_normaliser(env: Any) -> None:
         layer = layer.env
 
 
-def new_env(task: Task, kind: EnvKind, num_envs: int = 1, seed: int | None = None) -> Any:
-    """Return a single, vector or SB3 env for `task`. With a `seed`, it has been reset."""
-    settings: dict[str, Any] = arguments_of(task) | {"scenario": task.scenario}
-    env: Any = (
-        gym.make(task.model.env_id, disable_env_checker=True, **settings)
-        if kind == "single"
-        else vector_env(task, num_envs)
-    )
+def env_of_kind(source: Any, kind: EnvKind, seed: int | None = None) -> Any:
+    """Return a single, vector or SB3 env like `source`. With a `seed`, it has been reset."""
+    env: Any
+    if isinstance(source, ColdStartVectorEnv | OneMarketVectorEnv):
+        env = source.single_env() if kind == "single" else source
+    elif kind == "single":
+        task = task_of(source)
+        settings: dict[str, Any] = arguments_of(task) | {"scenario": task.scenario}
+        env = gym.make(task.model.env_id, disable_env_checker=True, **settings)
+    else:
+        env = vector_env(task_of(source), getattr(source, "num_envs", 1))
     if seed is not None:
         env.reset(seed=seed)
         env.action_space.seed(seed)

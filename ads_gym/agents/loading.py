@@ -9,9 +9,11 @@ from typing import Any
 
 from ads_gym._checks import suggestion
 from ads_gym.agents.base import Agent
-from ads_gym.agents.learned.storage import DESCRIPTION, read_agent
+from ads_gym.agents.cold_start import ClientPolicy
+from ads_gym.agents.learned.storage import DESCRIPTION, read_agent, read_recurrent
 from ads_gym.agents.rules.adaptive import Adaptive
 from ads_gym.agents.rules.adwords import MSVV, Balance
+from ads_gym.agents.rules.fast_adaptive import FastAdaptive, FastAdaptivePolicy
 from ads_gym.agents.rules.lottery import Lottery
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.agents.rules.one_client import ExactBest, Threshold
@@ -20,6 +22,7 @@ from ads_gym.agents.rules.place_holder import LearningAided, PlaceHolder
 from ads_gym.agents.rules.simple import Greedy, Random
 from ads_gym.agents.rules.spend_curve import SpendCurve
 from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.cold_start import cold_start_penalty
 from ads_gym.errors import InputError
 
 BASELINES: dict[str, type[Agent]] = {
@@ -27,6 +30,7 @@ BASELINES: dict[str, type[Agent]] = {
     "place-holder": PlaceHolder,
     "learning-aided": LearningAided,
     "adaptive": Adaptive,
+    "fast-adaptive": FastAdaptive,
     "greedy": Greedy,
     "random": Random,
     "lottery": Lottery,
@@ -40,24 +44,35 @@ BASELINES: dict[str, type[Agent]] = {
     "threshold": Threshold,
     "exact-best": ExactBest,
 }
-SHIPPED = ("pretrained", "generalist")
+SHIPPED = ("pretrained", "generalist", "recurrent")
 AgentName = str | os.PathLike[str]
 CODE_NAME = re.compile(r"(?P<source>.+\.py|[\w.]{2,}):(?P<name>[\w.]+)")
 MODEL_NAME = re.compile(r"(?P<file>.*\.zip)(?::(?P<wrappers>\w+))?", re.IGNORECASE)
 
 
-def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
-    """The agent of `name_or_path`: a baseline, "pretrained", "generalist", or a run's folder.
+def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Any:
+    """The agent of `name_or_path`: a baseline's or a shipped agent's name, or a run's folder.
 
     `settings` go to a baseline's constructor. A saved agent takes `transfer=True`, to be used on
     a market that it was not trained on. An agent that does not fit `env` is refused.
+    "recurrent" and "fast-adaptive" also fit `ads_gym/cold-start-v0`.
     """
     _require_one_meaning(name_or_path)
     return build_agent(name_or_path, env, **settings)
 
 
-def build_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent:
+def build_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Any:
     """As `load_agent`, for a name that is known to be ours whatever folders there are."""
+    if (penalty := cold_start_penalty(env)) is not None:
+        for name in settings:
+            raise InputError(f"agents for the cold-start env take no settings, got {name!r}")
+        if policy := client_policy(name_or_path, penalty):
+            return policy
+        raise InputError(
+            f"agent {os.fspath(name_or_path)!r} is made for one market, and the cold-start env "
+            "draws a new one at each reset; use 'recurrent' or 'fast-adaptive', or give its name "
+            "to evaluate_cold_start"
+        )
     task, kind, known = task_of(env), baseline_named(name_or_path), settings_of(name_or_path)
     for name in settings.keys() - set(known):
         raise InputError(
@@ -66,6 +81,13 @@ def build_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Agent
     return (
         kind(task, **settings) if kind else read_agent(agent_folder(name_or_path), task, **settings)
     )
+
+
+def client_policy(name_or_path: AgentName, penalty: float) -> ClientPolicy | None:
+    """Return the agent in the form that plays the cold-start env, or None if it has none."""
+    if kind := baseline_named(name_or_path):
+        return FastAdaptivePolicy(penalty) if kind is FastAdaptive else None
+    return read_recurrent(agent_folder(name_or_path), penalty)
 
 
 def settings_of(name_or_path: AgentName) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from ads_gym._checks import one_of
+from ads_gym._registration import COLD_START
 from ads_gym._text import latex_text, markdown_text
 from ads_gym.benchmark.problems import ALL_PROBLEMS, TRACKS, track_of
 from ads_gym.benchmark.results import Results
@@ -46,7 +47,7 @@ class Leaderboard(Results):
         if one_of("table", table, ("rows", "summary")) == "summary":
             tracks = None, *self.tracks
             return csv_table([self._scores(name, each) for name in self.agents for each in tracks])
-        rows = [self._figures(row) for row in self.standings + self.rows_of(BEST_RULE)]
+        rows = [self._figures(row) for row in self.standings + self.all_rows_of(BEST_RULE)]
         left_out = [
             {"scenario": scenario, "agent": agent, "verdict": f"left out: {reason}"}
             for (scenario, agent), reason in self.left_out.items()
@@ -71,7 +72,7 @@ class Leaderboard(Results):
         titles = (self._column_title(*column) for column in columns)
         lines = [["Agent", "Division", *titles, "Knows rates", "Also told"]]
         for agent in self.agents:
-            rows = self.rows_of(agent)
+            rows = self.rows_of(agent) or self.all_rows_of(agent)
             knows_rates = " or ".join(dict.fromkeys(_YES_OR_NO[row.knows_rates] for row in rows))
             scores = (self._score_text(agent, *column) for column in columns)
             lines.append([agent, division_of(rows), *scores, knows_rates, _told_in_short(rows)])
@@ -82,11 +83,13 @@ class Leaderboard(Results):
     def _column_title(self, reference: str, track: str | None) -> str:
         """It says so if the board has only some of the problems, whose score is not the track's."""
         title = track or ("vs best rule" if reference == BEST_RULE else "vs max-weight")
+        if track == COLD_START or self.problems == [COLD_START]:
+            return track or f"{title}, {COLD_START}"
         run, whole = len(self.rows_of(REFERENCE, track)), len(TRACKS.get(track or "", ALL_PROBLEMS))
         return title if run == whole else f"{title}, {run} of {whole}"
 
     def _score_text(self, agent: str, reference: str, track: str | None) -> str:
-        rows, references = self.rows_of(agent), self.rows_of(reference, track)
+        rows, references = self.all_rows_of(agent), self.rows_of(reference, track)
         score = score_of(rows, references)
         if score.value is not None and score.interval is not None:
             # The interval is wider above the score than below it.

@@ -14,16 +14,22 @@ import numpy as np
 
 from ads_gym.adapters.entry import Division, Entry
 from ads_gym.adapters.loading import AgentSource
-from ads_gym.adapters.preparing import PreparedEntry, new_env, prepare, prepare_or_make, prior_task
+from ads_gym.adapters.preparing import (
+    PreparedEntry,
+    env_of_kind,
+    prepare,
+    prepare_or_make,
+    prior_env,
+)
 from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.adapters.sb3 import SavedModel, declared_wrappers
 from ads_gym.agents.learned.storage import DESCRIPTION
 from ads_gym.agents.loading import build_agent
 from ads_gym.benchmark.standings import DIVISIONS, TRAINED_ON
+from ads_gym.envs.cold_start_scoring import OneMarketVectorEnv
 from ads_gym.envs.vector import AdVectorEnv
 from ads_gym.errors import InputError
 from ads_gym.scoring.statistics import spread_seed
-from ads_gym.sim.task import Task
 
 _DEFAULT_TRAINING_RUNS = 3
 _MODEL_FILE, _ABOUT_FILE = "model.zip", "about.json"
@@ -41,20 +47,23 @@ def prepare_runs(given: Any, env: AdVectorEnv) -> list[PreparedEntry]:
         entry = replace(entry, deterministic=False)
     listed: Any = entry.runs
     with scope():
-        runs = _trained_runs(entry, env.task) if entry.train else map(entry.for_run, listed)
+        runs = _trained_runs(entry, env) if entry.train else map(entry.for_run, listed)
         return [replace(prepare(run, env).isolated(), scope=scope) for run in runs]
 
 
-def _trained_runs(entry: Any, task: Task) -> Iterator[Entry]:
+def _trained_runs(entry: Any, scored: AdVectorEnv) -> Iterator[Entry]:
     division: Division = entry.division or "forecast"
+    trained_on = TRAINED_ON[division]
+    if isinstance(scored, OneMarketVectorEnv):  # no division may train on the held-out markets
+        division, trained_on = entry.division or "none", "on the public generator's markets"
     for index in range(entry.runs or _DEFAULT_TRAINING_RUNS):
         with seeded_global_generators(index, "training an entry") as seed:
-            env = new_env(prior_task(task, division), entry.wraps, entry.num_envs, seed)
+            env = env_of_kind(prior_env(scored, division, entry.num_envs), entry.wraps, seed)
             trained = entry.train(entry.wrappers(env) if entry.wrappers else env, seed)
         if trained is None:
             raise InputError("train must return the agent that it trained, got None")
         run = entry.for_run(trained)
-        told = "; ".join(filter(None, ["trained here", TRAINED_ON[division], run.told]))
+        told = "; ".join(filter(None, ["trained here", trained_on, run.told]))
         # A run may own up to more prior information than it was given, but not to less.
         most = max(division, run.division or division, key=DIVISIONS.index)
         yield replace(run, told=told, division=most)

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ads_gym._checks import one_of, whole_number
+from ads_gym._registration import COLD_START, env_id_of
 from ads_gym.agents.loading import require_known
 from ads_gym.benchmark.board import Leaderboard
+from ads_gym.benchmark.cold_start import COLD_START_PROBLEM, ColdStartJob
 from ads_gym.benchmark.problems import ALL_PROBLEMS, PROBLEMS, problem_name
 from ads_gym.benchmark.ranking import LEARNER_ROWS, LeftOut, ProblemJob
 from ads_gym.benchmark.runners import (
@@ -43,6 +45,7 @@ def leaderboard(
             trains on the true simulator, or as in "td-forecast" on the forecast market. By
             default, all of ours that suit each problem, `adaptive` and `td` among them.
         scenarios: the problems, by name or env id; by default the first six with steady traffic.
+            "cold-start" is scored as a track of its own, apart from the overall score.
         out: a folder in which to keep our agents' rows, so that a later call need not redo them.
         on_standing: called with each row as it is finished.
         runs: how many times each of our learners is trained, with seeds from 0.
@@ -66,12 +69,14 @@ def leaderboard(
         raise InputError(f"own_agents may not reuse the name {name!r}")
     problem_jobs, places = [], []
     for name in problems:
-        problem = ALL_PROBLEMS[name]
+        is_cold_start = name == COLD_START
+        problem = COLD_START_PROBLEM if is_cold_start else ALL_PROBLEMS[name]
         references = [REFERENCE, BEST_RULE] if problem.best_rule else [REFERENCE]
         wanted = [*references, *(problem.entrants if agents is None else agents)]
         ours = tuple(agent for agent in dict.fromkeys(wanted) if agent not in own_agents)
         entered = {agent: given[name] for agent, given in own_agents.items() if name in given}
-        problem_jobs.append(ProblemJob(name, problem, ours, entered, runs))
+        job = ColdStartJob if is_cold_start else ProblemJob
+        problem_jobs.append(job(name, problem, ours, entered, runs))
         places += [(name, agent) for agent in (*ours, *own_agents)]
 
     run = partial(_run, processes=1 if own_agents and not jobs else jobs, cluster=cluster)
@@ -97,14 +102,16 @@ def leaderboard(
 
 
 def _checked_problem(name_or_id: Any) -> str:
-    return problem_name(name_or_id) or one_of("scenario", name_or_id, ALL_PROBLEMS)
+    if isinstance(name_or_id, str) and name_or_id == env_id_of(COLD_START):
+        return COLD_START
+    return problem_name(name_or_id) or one_of("scenario", name_or_id, [*ALL_PROBLEMS, COLD_START])
 
 
 def _by_problem(given: Any) -> dict[str, Any]:
     """What a user's entry puts forward on each problem that it does not skip."""
     if isinstance(given, Mapping):
         return {_checked_problem(name): agent for name, agent in given.items()}
-    return dict.fromkeys(ALL_PROBLEMS, given)
+    return dict.fromkeys([*ALL_PROBLEMS, COLD_START], given)
 
 
 def _run(jobs: list[ProblemJob], processes: int | None, cluster: str | None) -> JobResults:

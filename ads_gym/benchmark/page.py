@@ -4,10 +4,14 @@ import re
 from pathlib import Path
 
 from ads_gym._atomic import write_text
+from ads_gym._registration import COLD_START
 from ads_gym.benchmark.board import Leaderboard
 from ads_gym.errors import InputError
 
 _PART = re.compile(r"(<!-- (summary|tables) -->\n).*?(<!-- end of \2 -->)", re.DOTALL)
+_COLD_START_UNIT = (
+    "Regret is a percentage of each market's optimum here. The long-run floors do not apply.\n\n"
+)
 
 
 def read_page(path: Path) -> str:
@@ -34,5 +38,6 @@ def refresh_page(path: Path, board: Leaderboard) -> None:
 def headed_tables(board: Leaderboard) -> str:
     """Return each track's table of rows, under a heading."""
     return "\n\n".join(
-        f"### The {track} track\n\n{table}" for track, table in board.tables().items()
+        f"### The {track} track\n\n{_COLD_START_UNIT if track == COLD_START else ''}{table}"
+        for track, table in board.tables().items()
     )

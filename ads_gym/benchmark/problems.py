@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from ads_gym._registration import PROBLEM_SETTINGS, env_id_of
+from ads_gym._registration import COLD_START, PROBLEM_SETTINGS, env_id_of
 from ads_gym.envs.arguments import build_task
 from ads_gym.scenario import Drift, Scenario, generate_scenario, load_scenario, misestimate_ctr
 from ads_gym.scenario.derived import budgets_of
@@ -53,6 +53,8 @@ class Problem:
 
 def track_of(problem: str) -> str | None:
     """Return the name of the track that holds the problem with this name."""
+    if problem == COLD_START:  # a track of its own, which is no part of the overall score
+        return COLD_START
     return next((track for track, problems in TRACKS.items() if problem in problems), None)
 
 

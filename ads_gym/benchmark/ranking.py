@@ -40,11 +40,16 @@ from ads_gym.scoring.statistics import over_runs
 from ads_gym.scoring.tuning import tune, tuning_episodes
 from ads_gym.sim.task import Task
 
-_SHIPPED_TOLD = {"pretrained": "trained on paper", "generalist": "trained on other markets"}
+PRIOR_TRAINING = {
+    "pretrained": "trained on paper",
+    "generalist": "trained on other markets",
+    "recurrent": "trained on other markets",
+    "fast-adaptive": "tuned on other markets",
+}
 _ON_THE_FORECAST = "-forecast"
 LEARNER_ROWS = {name + suffix: name for name in LEARNERS for suffix in ("", _ON_THE_FORECAST)}
 """The learner behind each row that is trained here: on the true simulator, or on the forecast."""
-_FIGURES_BY_EPISODE = ("regret", "reward", "gap", "overdraft")
+FIGURES_BY_EPISODE = ("regret", "reward", "gap", "overdraft")
 # A row of several runs gets the first of these verdicts that any of its runs has.
 _WORST_VERDICT_FIRST = (VIOLATED, NOT_APPLICABLE, VACUOUS, CONSISTENT)
 
@@ -150,7 +155,7 @@ class ProblemJob:
             division, told = "simulator", ["tuned here", TRAINED_ON["simulator"]]
         elif baseline or agent in SHIPPED:
             division = "forecast" if made[key].knows_rates else "none"
-            told = [_SHIPPED_TOLD.get(agent, "nothing" if baseline else "trained")]
+            told = [PRIOR_TRAINING.get(agent, "nothing" if baseline else "trained")]
         else:  # a run's folder
             division, told = "simulator", ["trained"]
         if baseline is MaxWeight and (remark := max_weight_remark(env.task)):
@@ -200,7 +205,7 @@ class ProblemJob:
             )
         by_episode = {
             figure: [list(getattr(report, figure).samples) for report in reports]
-            for figure in _FIGURES_BY_EPISODE
+            for figure in FIGURES_BY_EPISODE
         }
         regret = over_runs(by_episode["regret"])
         worst = min(checks, key=lambda check: _WORST_VERDICT_FIRST.index(check.verdict))

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ads_gym._checks import one_of
+from ads_gym._registration import COLD_START
 from ads_gym.benchmark.problems import VERSION, track_of
 from ads_gym.benchmark.scores import Score, score_of
 from ads_gym.benchmark.standings import BEST_RULE, REFERENCE, Standing
@@ -46,11 +47,21 @@ class Results:
 
     def best_rule_on(self, problem: str) -> Standing:
         """Return the row of a problem's best rule. Its `settings` name the "rule"."""
-        (best,) = (row for row in self.rows_of(BEST_RULE) if row.scenario == problem)
+        (best,) = (row for row in self.all_rows_of(BEST_RULE) if row.scenario == problem)
         return best
 
     def rows_of(self, agent: str, track: str | None = None) -> list[Standing]:
-        """Return an agent's rows in one track, or in all. The agent may be "best-rule"."""
+        """Return an agent's rows in one track, or in the overall score. It may be "best-rule".
+
+        The overall score leaves out the cold-start problem, unless the board has no other.
+        """
+        rows = self.all_rows_of(agent)
+        if track is None and self.problems != [COLD_START]:
+            return [row for row in rows if row.scenario != COLD_START]
+        return [row for row in rows if track in (None, track_of(row.scenario))]
+
+    def all_rows_of(self, agent: str) -> list[Standing]:
+        """Return an agent's rows on every problem."""
         if agent != BEST_RULE:
             rows = [row for row in self.standings if row.agent == agent]
         else:
@@ -58,9 +69,9 @@ class Results:
             rows = [
                 given.get(row.scenario)
                 or replace(row, agent=BEST_RULE, settings={"rule": REFERENCE, **row.settings})
-                for row in self.rows_of(REFERENCE)
+                for row in self.all_rows_of(REFERENCE)
             ]
-        return [row for row in rows if track in (None, track_of(row.scenario))]
+        return rows
 
     @property
     def problems(self) -> list[str]:
@@ -93,7 +104,7 @@ class Results:
                 row.to_dict() | {"versus_best_rule": self.versus_best_rule(row).to_dict()}
                 for row in self.standings
             ],
-            "best_rules": [row.to_dict() for row in self.rows_of(BEST_RULE)],
+            "best_rules": [row.to_dict() for row in self.all_rows_of(BEST_RULE)],
             "left_out": [
                 {"scenario": scenario, "agent": agent, "reason": reason}
                 for (scenario, agent), reason in self.left_out.items()
@@ -104,4 +115,4 @@ class Results:
         one_of("agent", agent, self.agents)
         if track is not None:
             one_of("track", track, self.tracks)
-        return score_of(self.rows_of(agent), self.rows_of(reference, track))
+        return score_of(self.all_rows_of(agent), self.rows_of(reference, track))

@@ -9,6 +9,7 @@ from typer import Option
 
 from ads_gym._atomic import write_text
 from ads_gym._checks import one_of
+from ads_gym._registration import COLD_START
 from ads_gym.benchmark.problems import TRACKS
 from ads_gym.cli import flags
 from ads_gym.cli.output import print_json, say
@@ -19,7 +20,10 @@ from ads_gym.errors import InputError
 def run(
     track: Annotated[
         list[str] | None,
-        Option(help=f"{', '.join(TRACKS)}. Default: all, or steady with --agent. Repeatable."),
+        Option(
+            help=f"{', '.join(TRACKS)}. Default: all of those, or steady with --agent. "
+            f"Or {COLD_START}. Repeatable."
+        ),
     ] = None,
     scenario: Annotated[
         list[str] | None, Option(help="One problem, by its name or its env id. Repeatable.")
@@ -84,7 +88,8 @@ def run(
     if not (loaded or cluster) and jobs is None:
         jobs = cpu_count()  # saved runs are files, which any local worker can read
     tracks = track or _default_tracks(has_problems=bool(scenario), has_agents=bool(names))
-    problems = [name for each in tracks for name in TRACKS[one_of("track", each, TRACKS)]]
+    known: dict[str, Any] = {**TRACKS, COLD_START: [COLD_START]}
+    problems = [name for each in tracks for name in known[one_of("track", each, known)]]
 
     with redirect_stdout(sys.stderr):  # what the user's code prints is no part of the result
         board = leaderboard(

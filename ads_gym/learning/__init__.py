@@ -7,6 +7,8 @@ _MODULES = {
     "make_sb3_env": ".envs.sb3",
     "resume": "training",
     "train": "training",
+    "train_recurrent": "cold_start.network",
+    "tune_fast_adaptive": "cold_start.search",
 }
 __all__ = list(_MODULES)
 __getattr__ = on_demand(__name__, _MODULES)

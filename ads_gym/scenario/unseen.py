@@ -13,8 +13,9 @@ Kind = Literal["sparse", "scarce", "dense", "shifted"]
 
 # The first word of a generator's seed. Users choose only the words after it, so no argument of
 # theirs leads to the random stream of a held-out market.
-_TRAINING_STREAM, _HELD_OUT_STREAM = 0, 1
+_TRAINING_STREAM, _HELD_OUT_STREAM, _COLD_START_STREAM = 0, 1, 2
 _FEWEST_CLIENTS, _MOST_CLIENTS = 3, 40
+_COLD_START_SIZES = (3, 4, 6, 9, 13, 19, 28, 40)
 
 
 def generate_training_scenario(
@@ -41,6 +42,17 @@ def held_out_market(kind: str, clients: int) -> Scenario:
     """Return the `unseen` track's market of this kind and size."""
     rng = _random_stream(_HELD_OUT_STREAM, list(_KINDS).index(kind), clients)
     return _KINDS[kind](clients, rng).replace(name=f"{kind}-{clients}")
+
+
+def cold_start_markets() -> list[Scenario]:
+    """Return the cold-start problem's held-out markets: eight sizes of each kind."""
+    return [
+        make(clients, _random_stream(_COLD_START_STREAM, index, clients)).replace(
+            name=f"cold-{kind}-{clients}"
+        )
+        for index, (kind, make) in enumerate(_KINDS.items())
+        for clients in _COLD_START_SIZES
+    ]
 
 
 def _random_stream(*words: int) -> np.random.RandomState:

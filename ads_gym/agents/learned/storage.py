@@ -9,21 +9,25 @@ import numpy as np
 
 from ads_gym._stored import read_arrays, read_json, write_arrays, write_json
 from ads_gym.agents.base import Agent
+from ads_gym.agents.cold_start import ClientPolicyAgent
 from ads_gym.agents.learned.features import FEATURES, FIXED, Profile, build_profile
 from ads_gym.agents.learned.network import Layers, LearnedAgent
 from ads_gym.agents.learned.price_inputs import PriceInputs
 from ads_gym.agents.learned.price_table import PriceAgent, PriceTable, RememberingPriceAgent
+from ads_gym.agents.learned.recurrent import RecurrentPolicy
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario import Scenario, load_scenario
 from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.task import Task
 
-NETWORK_FORMAT, TABLE_FORMAT, FORMAT_VERSION = 1, 2, 3
+NETWORK_FORMAT, TABLE_FORMAT, VALUE_FORMAT, RECURRENT_FORMAT = 1, 2, 3, 4
 """Format 1 holds a network. Format 2 holds a table of prices, or the max-weight that beat it.
 
 Format 3 holds any of them for the value model, in which clients have scales of their own.
+Format 4 holds a recurrent network, which fits any market.
 """
+FORMAT_VERSION = RECURRENT_FORMAT
 DESCRIPTION, NUMBERS = "agent.json", "agent.npz"
 MARKETS = "run-markets"
 """The folder in which a run keeps its scenarios, as 0.toml, 1.toml and so on."""
@@ -40,7 +44,7 @@ def save_agent(folder: Path, arrays: Arrays, tasks: list[Task]) -> None:
     With one task, the agent is for that market; with several, it is for any market.
     """
     version = NETWORK_FORMAT if _is_network(arrays) else TABLE_FORMAT
-    version = FORMAT_VERSION if tasks[0].model.bills_value else version
+    version = VALUE_FORMAT if tasks[0].model.bills_value else version
     # Within a run the description never changes, so a crash between the two leaves them matched.
     write_arrays(folder / NUMBERS, arrays)
     write_json(folder / DESCRIPTION, {"format_version": version, **describe_tasks(tasks)})
@@ -57,11 +61,35 @@ def describe_tasks(tasks: list[Task]) -> dict[str, Any]:
     }
 
 
+def save_recurrent(folder: Path, parameters: Arrays) -> None:
+    """Write the `parameters` of a recurrent network to `folder`."""
+    write_arrays(folder / NUMBERS, parameters)
+    write_json(folder / DESCRIPTION, {"format_version": RECURRENT_FORMAT, "kind": "recurrent"})
+
+
+def read_recurrent(folder: Path, penalty: float) -> RecurrentPolicy | None:
+    """Return the recurrent network in `folder`, or None if it holds another kind of agent."""
+    description = read_json(folder / DESCRIPTION, FORMAT_VERSION)
+    if description["format_version"] < RECURRENT_FORMAT:
+        return None
+    arrays = read_arrays(folder / NUMBERS)
+    try:
+        if description["kind"] != "recurrent":
+            raise ValueError(f"no agent is of the kind {description['kind']!r}")
+        return RecurrentPolicy(arrays, penalty)
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"the agent in {folder} is damaged: {error!r}") from None
+
+
 def read_agent(folder: Path, task: Task, *, transfer: bool = False) -> Agent:
     """Return the agent saved in `folder`, set up for `task`. One that does not fit is refused.
 
     `transfer` allows an agent that was trained on one market to be used on another.
     """
+    if recurrent := read_recurrent(folder, task.penalty):
+        if transfer:
+            no_effect("transfer", f"agent {folder.name!r} serves any market as it is")
+        return ClientPolicyAgent(task, recurrent)
     description = read_json(folder / DESCRIPTION, FORMAT_VERSION)
     arrays, task = read_arrays(folder / NUMBERS), task.as_forecast()
     try:

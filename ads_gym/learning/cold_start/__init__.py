@@ -1,0 +1,1 @@
+"""Learning for markets that the agent will not have seen: a network, and a rule to compare."""
