@@ -47,6 +47,7 @@ nav:
       - Pace the campaigns in your export: walkthrough.md
   - Results:
       - Leaderboard: leaderboard.md
+      - Cold start: cold-start.md
       - Published results: published.md
       - The paper, redrawn: paper.md
       - Speed: speed.md
