@@ -19,6 +19,7 @@ from tests.markets import (
     PAPER,
     REVENUE,
     SHORT_TERM,
+    VALUE,
     assert_near,
     make,
     make_vec,
@@ -70,7 +71,10 @@ def reasons_to_refuse(env_id, arguments):
     """For each baseline that does not suit this env, a pattern for what its refusal must say."""
     market, rule = arguments["scenario"], arguments.get("budget_rule", "overdraft")
     assigns = arguments.get("action_mode") == "assignment"
-    sees_spend = assigns or arguments.get("steps_per_cycle", 1) > 1
+    has_steps = arguments.get("steps_per_cycle", 1) > 1
+    sees_spend = assigns or has_steps
+    paces_values = env_id == VALUE and rule == "hard" and has_steps
+    keywords = market.pairs.keywords
     needs = [
         ("learning-aided msvv balance exact-best", env_id != IMPRESSIONS, "needs budgets"),
         ("place-holder learning-aided", rule != "underdraft", "shortens overdraft"),
@@ -84,7 +88,10 @@ def reasons_to_refuse(env_id, arguments):
         ("msvv", sees_spend, "needs steps_per_cycle above 1"),
         ("balance", assigns, "needs action_mode='assignment'"),
         ("dual-descent pi-control throttle re-solve", rule == "hard" and sees_spend, "paces a"),
+        ("spend-curve", paces_values, "paces bids through a cycle"),
+        ("spend-curve", len(set(keywords)) == len(keywords), "no two clients share a keyword"),
         ("threshold", False, "is for scenario 'single'"),
+        ("exact-best", not market.short_term, "does not cover short_term clients"),
         ("exact-best", market.num_clients <= 2, "one long-term client, or two"),
     ]
     reasons = {}
