@@ -39,6 +39,7 @@ def test_without_a_seed_the_future_repeats(name):
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_a_seed_keeps_the_present_and_gives_each_replica_its_own_future(name):
     env_id, arguments = EVERY_OPTION[name]
     single, many = gym.make(env_id, **arguments).unwrapped, gym.make_vec(env_id, 16, **arguments)

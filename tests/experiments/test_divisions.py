@@ -115,6 +115,7 @@ def test_the_headline_is_against_each_problems_best_rule(small_problems):
 
 
 @pytest.mark.parametrize("how", ["train", "make"])
+@pytest.mark.slow
 def test_each_division_is_shown_its_own_prior_information(how, small_problems, monkeypatch):
     def shown_in(division):
         shown = []

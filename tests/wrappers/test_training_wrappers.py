@@ -33,6 +33,7 @@ def corrections(env, count):
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_both_checkers_pass(name):
     env_id, arguments = EVERY_OPTION[name]
     env = for_training(gym.make(env_id, **arguments))
@@ -47,6 +48,7 @@ def test_both_checkers_pass(name):
 @pytest.mark.parametrize(
     "name", ["Allocation-plain", "Allocation-fast", "Impressions-short-term", "Value-hard-steps"]
 )
+@pytest.mark.slow
 def test_the_vector_wrappers_equal_the_single_ones(name, mode):
     env_id, arguments = EVERY_OPTION[name]
     arguments = arguments | {"cycles": 2}
@@ -78,6 +80,7 @@ def test_the_vector_wrappers_equal_the_single_ones(name, mode):
 
 
 @pytest.mark.parametrize("name", [name for name in EVERY_OPTION if "charged" not in name])
+@pytest.mark.slow
 def test_the_shaped_reward_differs_by_a_potential_and_by_noise_alone(name):
     env_id, arguments = EVERY_OPTION[name]
     raw, inner = (gym.make_vec(env_id, 128, **arguments | {"cycles": 3}) for _ in range(2))
