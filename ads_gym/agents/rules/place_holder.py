@@ -10,8 +10,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ads_gym._checks import number
+from ads_gym._checks import number, per_client
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.model_constants import agent_constants
@@ -28,7 +29,7 @@ class _BacklogAgent(OfferAgent):
 
     _dual_prices: np.ndarray
 
-    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
+    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: ArrayLike = 2.0) -> None:
         super().__init__(env)
         if self.task.rule.keeps_credit:
             raise InputError(
@@ -38,7 +39,11 @@ class _BacklogAgent(OfferAgent):
         if epsilon is None:
             epsilon = agent_constants(self.task.model).backlog_epsilon or first_guess(self.task) / 2
         self.epsilon = number("epsilon", epsilon, above=True)
-        self.margin = number("margin", margin)
+        self.margin: Any = (
+            per_client("margin", margin, self.scenario.num_clients)
+            if isinstance(margin, list | tuple | np.ndarray)
+            else number("margin", margin)
+        )
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
@@ -67,12 +72,13 @@ class PlaceHolder(_BacklogAgent):
         env: gives the market and the settings.
         epsilon: the step size ε; by default 0.011, or 1e-4 for impressions, or for values a guess
             from the market.
-        margin: the real queue length at which a client's price reaches its dual price.
+        margin: the real queue length at which a client's price reaches its dual price; one
+            number, or one for each client.
     """
 
     knows_rates = True
 
-    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
+    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: ArrayLike = 2.0) -> None:
         from ads_gym.theory.offline.optimum import optimum_of
 
         super().__init__(env, epsilon, margin)
@@ -87,14 +93,15 @@ class LearningAided(MemoryAgent, _BacklogAgent):
     Args:
         env: gives the market and the settings, which must include `observe_traffic`.
         epsilon: the step size ε; by default as for `PlaceHolder`.
-        margin: the real queue length at which a client's price reaches its dual price.
+        margin: the real queue length at which a client's price reaches its dual price; one
+            number, or one for each client.
     """
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         return {"observe_traffic": True}
 
-    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: float = 2.0) -> None:
+    def __init__(self, env: EnvLike, epsilon: float | None = None, margin: ArrayLike = 2.0) -> None:
         super().__init__(env, epsilon, margin)
         self._require_budgets()
         if not self.task.observe_traffic:
