@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from ads_gym.adapters.audited_policy import AuditedPolicy
 from ads_gym.adapters.preparing import prepare, wrapped_env
@@ -11,12 +11,20 @@ from ads_gym.agents.base import Agent, is_built_in
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import UnverifiedScoreWarning, no_effect
 from ads_gym.scoring.policy import AgentPolicy, Policy, require_fit
-from ads_gym.scoring.report import UNVERIFIED, Report
+from ads_gym.scoring.report import UNVERIFIED
+
+
+class _Verifiable(Protocol):
+    @property
+    def verified(self) -> bool: ...
+
+
+_Score = TypeVar("_Score", bound=_Verifiable)
 
 
 def score_adapted(
-    given: Any, env: EnvLike, score: Callable[[Policy, Any], Report], seed: int, deterministic: bool
-) -> Report:
+    given: Any, env: EnvLike, score: Callable[[Policy, Any], _Score], seed: int, deterministic: bool
+) -> _Score:
     """Return `score(policy, env)` for an agent or an `Entry`, under the entry's own wrappers."""
     task, entry = task_of(env), prepare(given, env)
     require_fit(entry.agent, task)

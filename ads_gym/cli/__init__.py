@@ -12,7 +12,7 @@ from typing import Any, TextIO
 import typer
 
 from ads_gym import __version__
-from ads_gym.cli import check, describe, evaluate, importing, leaderboard, sweep, train
+from ads_gym.cli import check, describe, evaluate, frontier, importing, leaderboard, sweep, train
 from ads_gym.cli.flags import env_flags, with_flags_of
 from ads_gym.cli.output import say
 from ads_gym.cli.setup import EvaluationSetup
@@ -27,6 +27,7 @@ _COMMANDS: dict[str, Any] = {
     "evaluate": with_flags_of(_setup, evaluate.run),
     "train": with_flags_of(env_flags, train.run),
     "check": with_flags_of(_setup, check.run),
+    "frontier": with_flags_of(env_flags, frontier.run),
     "leaderboard": leaderboard.run,
     "sweep": with_flags_of(env_flags, sweep.run),
     "import": importing.run,

@@ -14,6 +14,8 @@ from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
 def run(
     setup: EvaluationSetup,
     plot: Annotated[Path | None, Option(help="Draw the agents on the frontier, here.")] = None,
+    precision: flags.PrecisionFlag = None,
+    effort: flags.EffortFlag = 1.0,
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Check agents against the lower bounds and the regret floors. A violation exits with 1."""
@@ -24,11 +26,11 @@ def run(
         from ads_gym.scoring.plots.reports import require_picture_path
 
         require_picture_path(plot)
-    results = []
+    results, lengths = [], setup.given_effort | {"precision": precision, "effort": effort}
     series: dict[str, list[Any]] = {}
     for name, agent, settings in setup.agents():
         with progress_bar(f"Checking {name}") as advance, own_code(name):
-            result = check(agent, setup.env, **setup.given_effort, on_progress=advance)
+            result = check(agent, setup.env, **lengths, on_progress=advance)
         say_how_called(name, result.calling)
         results.append({"agent": name, "settings": settings, **result.to_dict()})
         # Saved networks, trained at different penalties, are drawn as one series with one slope.

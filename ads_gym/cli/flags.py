@@ -37,6 +37,17 @@ SeedFlag = Annotated[int, Option("--seed", help="Fixes the traffic.")]
 EpisodesFlag = Annotated[
     int | None, Option("--episodes", help="Default: as many as take a second or two.")
 ]
+PrecisionFlag = Annotated[
+    float | None,
+    Option(
+        "--precision",
+        help="Run on until the queues settle and the gap's 95% interval is within this share of "
+        "it. Default: 0.1 for built-in agents without memory, where they need it.",
+    ),
+]
+EffortFlag = Annotated[
+    float, Option("--effort", help="The most work for such a run. 1 is about half a minute.")
+]
 WarmupFlag = Annotated[
     int | None, Option("--warmup", help="Cycles left out of the means. Default: usually a fifth.")
 ]

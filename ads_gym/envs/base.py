@@ -207,6 +207,12 @@ class SimulatedEnv(FixedSettings):
         """Return whether a recorded episode is running, and the last action and observations."""
         return bool(self._statistics and self._statistics.running.any()), *self._exchange
 
+    def take_recorded_cycles(self) -> np.ndarray:
+        """Return the cycles recorded so far, as (cycles, measures, replicas), and forget them."""
+        assert self._statistics
+        cycles, self._statistics.cycles = self._statistics.cycles, []
+        return np.array(cycles)
+
     def end_statistics(self) -> EpisodeStatistics | None:
         """Stop recording, and return the statistics."""
         statistics, self._statistics, self._exchange = self._statistics, None, (None, None)

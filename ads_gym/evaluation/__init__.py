@@ -12,6 +12,7 @@ _MODULES = {
     "evaluate_exactly": "checking",
     "check": "checking",
     "check_figures": ".scoring.checks.checking",
+    "trace_frontier": "frontier",
     "plot_reports": ".scoring.plots.reports",
     "plot_pacing": ".scoring.plots.traffic",
     "plot_recovery": ".scoring.plots.traffic",

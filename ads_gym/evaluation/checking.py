@@ -3,14 +3,23 @@
 from functools import partial
 from typing import Any
 
+from ads_gym._checks import number
+from ads_gym.adapters.adapting import score_adapted
 from ads_gym.adapters.preparing import prepare
 from ads_gym.adapters.stationary import adapted_steady_state
 from ads_gym.agents.base import AgentLike, is_built_in
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.evaluating import evaluate
-from ads_gym.scoring.checks.checking import check_exactly, check_report
+from ads_gym.scoring.checks.checking import (
+    check_exactly,
+    check_long_run,
+    check_report,
+    long_run_obstacle,
+    needs_long_run,
+)
 from ads_gym.scoring.checks.exact import SteadyState
+from ads_gym.scoring.checks.long_run import USUAL_PRECISION, long_run_env, measure_long_run
 from ads_gym.scoring.checks.verdict import Check
 from ads_gym.scoring.defaults import default_warmup
 from ads_gym.scoring.driver import EnvDriver
@@ -27,37 +36,91 @@ def check(
     warmup: int | None = None,
     seed: int = 0,
     report: Report | None = None,
+    precision: float | None = None,
+    effort: float = 1.0,
     on_progress: Progress | None = None,
 ) -> Check:
-    """Evaluate `agent` and judge the result; or, given its `report` from `env`, judge that.
+    """Measure `agent`'s long-run gap and overdraft in `env`, and judge them by the proven limits.
 
     The chain is solved exactly where that is quick, the agent has no memory and `env` has no
-    wrappers of the user's. Otherwise `evaluate` is run with control variates, and with `episodes`,
-    `warmup` and `seed`; the warm-up is by default a fifth of each episode. `on_progress` is called
-    now and then with the share of the work that is done. Returns a `Check`, with the verdict.
+    wrappers of the user's. Otherwise `evaluate` is run with control variates. That can be too short
+    for a small gap, so a *long run* may follow: it goes on past the env's `cycles`, until the
+    queues have settled and the gap is known to `precision`. Under the user's wrappers it has
+    only the env's own replicas and cycles.
+
+    Args:
+        agent: anything that `evaluate` takes.
+        env: a Gymnasium env, a vector env or an SB3 `VecEnv`.
+        episodes: as for `evaluate`.
+        warmup: as for `evaluate`, but by default a fifth of each episode.
+        seed: fixes the traffic.
+        report: the agent's report from `env`, to be judged in place of a new simulation.
+        precision: asks for a long run, and is the half-width that it seeks for the gap's 95%
+            interval, as a share of the gap. By default only built-in agents without memory get one,
+            to 0.1, where they need it and neither `episodes` nor `warmup` is given.
+        effort: the most work for a long run. 1 is about half a minute with a built-in agent, and 0
+            allows none.
+        on_progress: called now and then with the share of the work that is done.
+
+    Returns:
+        A `Check`, with the verdict. It says so if the queues did not settle, or if the precision
+        was not reached.
     """
-    task, entry, exact = task_of(env), prepare(agent, env), None
+    task, entry, effort = task_of(env), prepare(agent, env), number("effort", effort)
     require_fit(entry.agent, task)
-    effort = {"episodes": episodes, "warmup": warmup, "seed": seed or None}
-    measuring, judging = (stretch(on_progress, part, 2) for part in range(2))
-    if report is None:
-        warmup = default_warmup(task) if warmup is None else warmup
-        effort_given: dict[str, Any] = {"episodes": episodes, "warmup": warmup, "seed": seed}
-        simulate = partial(
-            evaluate, entry, env, **effort_given, control_variates=True, on_progress=measuring
-        )
-        # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
-        report = None if is_built_in(entry.agent) else simulate()
-        if not EnvDriver(env).wrappers and (report is None or report.verified):
-            solve = partial(adapted_steady_state, entry, task)
-            exact = check_exactly(solve, task, measuring, judging)
-        if not exact:
-            return check_report(report or simulate(), judging)
-    elif difference := report.task.difference(task, ignoring=["cycles", "observe_traffic"]):
-        raise InputError(f"report is from another env: the two have {difference}")
-    for name in (name for name, value in effort.items() if value is not None):
-        no_effect(name, "the steady state was solved exactly" if exact else "a report is given")
-    return exact or check_report(report, on_progress)  # type: ignore[arg-type]
+    if precision is not None:
+        precision = number("precision", precision, 0, 1, above=True)
+
+    def ignore(reason: str, **arguments: Any) -> None:
+        for name in (name for name, value in arguments.items() if value is not None):
+            no_effect(name, reason)
+
+    lengths = {"episodes": episodes, "warmup": warmup}
+    if report is not None:
+        if difference := report.task.difference(task, ignoring=["cycles", "observe_traffic"]):
+            raise InputError(f"report is from another env: the two have {difference}")
+        ignore("a report is given", **lengths, seed=seed or None, precision=precision)
+        return check_report(report, on_progress)
+
+    measuring, lengthening, judging = (stretch(on_progress, part, 3) for part in range(3))
+    simulate = partial(
+        evaluate,
+        entry,
+        env,
+        episodes=episodes,
+        warmup=default_warmup(task) if warmup is None else warmup,
+        seed=seed,
+        control_variates=True,
+        on_progress=measuring,
+    )
+    # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
+    report = None if is_built_in(entry.agent) else simulate()
+    has_wrappers = bool(EnvDriver(env).wrappers)
+    if not has_wrappers and (report is None or report.verified):
+        solve = partial(adapted_steady_state, entry, task)
+        if exact := check_exactly(solve, task, measuring, judging):
+            ignore("the steady state was solved exactly", **lengths, seed=seed or None)
+            return exact
+    report = report or simulate()
+
+    if precision is None:
+        # Only for these is it known what a longer episode costs, and that it changes nothing else.
+        is_plain = is_built_in(entry.agent) and getattr(entry.agent, "stationary", False)
+        is_left_to_us = episodes is None and warmup is None and not (has_wrappers or entry.wrappers)
+        if not (effort and is_plain and is_left_to_us and needs_long_run(report, effort)):
+            return check_report(report, judging)
+    elif obstacle := long_run_obstacle(report) or ("" if effort else "effort is 0"):
+        ignore(obstacle, precision=precision)
+        return check_report(report, judging)
+    else:
+        ignore("a long run chooses its own length", **lengths)
+    precision = precision or USUAL_PRECISION
+    measure = partial(
+        measure_long_run, precision=precision, effort=effort, seed=seed, on_progress=lengthening
+    )
+    long_env = env if has_wrappers else long_run_env(task, effort)
+    run = score_adapted(entry, long_env, measure, seed, deterministic=True)
+    return check_long_run(run, task, precision, judging)
 
 
 def evaluate_exactly(

@@ -23,7 +23,7 @@ def repeats_itself(task: Task) -> bool:
 
 def affordable_episodes(task: Task) -> int:
     """Return how many episodes take a second or two to simulate."""
-    episodes = int(_AFFORDABLE_WORK / _episode_work(task))
+    episodes = int(_AFFORDABLE_WORK / episode_work(task))
     return min(max(episodes, _FEWEST_EPISODES), _MOST_EPISODES)
 
 
@@ -33,13 +33,14 @@ def with_affordable_cycles(task: Task) -> Task:
     Under hard budgets nothing carries over. So unless traffic moves, one cycle, or one pass over a
     log, is as good a sample as any.
     """
-    is_costly = _FEWEST_EPISODES * _episode_work(task) > _AFFORDABLE_WORK
+    is_costly = _FEWEST_EPISODES * episode_work(task) > _AFFORDABLE_WORK
     if not (is_costly and task.rule.caps_spend) or task.scenario.drift or task.scenario.short_term:
         return task
     return replace(task, cycles=min(task.cycles, task.replayed_cycles or 1))
 
 
-def _episode_work(task: Task) -> float:
+def episode_work(task: Task) -> float:
+    """Return how many queries and array entries the simulator handles in one episode."""
     scenario = task.scenario
     # Only the keywords that come up in a step are matched, each of them once.
     share_matched = min(task.queries_per_step, scenario.num_keywords) / scenario.num_keywords

@@ -6,6 +6,7 @@ from ads_gym._lazy import on_demand
 _MODULES = {
     "offline_optimum": "offline.optimum",
     "hindsight_optimum": "offline.optimum",
+    "has_unique_prices": "offline.uniqueness",
     "fair_requirements": "offline.impressions",
     "gap_bound": "bounds.paper",
     "queue_bound": "bounds.paper",

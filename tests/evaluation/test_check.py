@@ -12,7 +12,7 @@ from ads_gym.agents.rules.max_weight import first_guess
 from ads_gym.envs import adapter
 from ads_gym.envs.adapter import task_of
 from ads_gym.evaluation import Estimate, check_figures, plot_frontier
-from ads_gym.scoring.plots import frontier
+from ads_gym.scoring.checks.slopes import points_of
 from ads_gym.scoring.statistics import rounded_down
 from tests.markets import LOGGED, make, make_vec, one_client
 from tests.theory.test_floors import ONE_CAMPAIGN
@@ -180,7 +180,7 @@ def test_the_frontier_of_duo_shades_what_is_forbidden():
 def test_the_frontier_leaves_out_a_gap_within_its_own_error():
     env = make("single")
     checks = [check_figures(env, Estimate(1e-3, error), 30.0) for error in (1e-4, 1e-3)]
-    assert len(frontier._points([replace(each, verdict="consistent") for each in checks])) == 1
+    assert len(points_of([replace(each, verdict="consistent") for each in checks]).places) == 1
 
 
 @pytest.mark.slow

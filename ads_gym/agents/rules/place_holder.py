@@ -6,22 +6,23 @@ the fluctuation.
 """
 
 from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ads_gym._checks import number, per_client
+from ads_gym._checks import number, per_client, whole_number
 from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.rules.max_weight import first_guess, waived_shares
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
+from ads_gym.theory import coverage
 
 
 class _BacklogAgent(OfferAgent):
@@ -83,6 +84,33 @@ class PlaceHolder(_BacklogAgent):
 
         super().__init__(env, epsilon, margin)
         self._dual_prices = optimum_of(self.scenario, self.task.model).prices
+
+    @classmethod
+    def for_gap(cls, env: EnvLike, gap: float, *, seed: int = 0) -> Self:
+        """Return a place-holder whose long-run gap is at most `gap`, with little overdraft.
+
+        It has a small ε and a margin for each client, which a simulation of up to about twenty
+        seconds finds. The search allows for two standard errors. A gap too small to simulate is
+        reached by extrapolation, and `TooLargeError` is raised if there is no basis for that.
+
+        Args:
+            env: gives the market and the settings. It needs overdraft budgets, steady traffic and
+                click rates that are known.
+            gap: the offline optimum less mean billed revenue, or value, per cycle.
+            seed: fixes the traffic of the search.
+
+        Returns:
+            The agent, with what was found as its `epsilon` and `margin`.
+        """
+        from ads_gym.agents.rules.margin_search import margins_for_gap
+
+        task, gap = task_of(env), number("gap", gap, above=True)
+        if outside := coverage.uncovered(task, coverage.BOUND):
+            raise InputError(f"PlaceHolder.for_gap does not cover {outside}")
+        market = coverage.covered_market(coverage.by_rates(task.scenario), coverage.MAX_WEIGHT_GAP)
+        coverage.require_true_values(market, task.model)
+        rule = partial(cls, task)
+        return rule(*margins_for_gap(task, rule, gap, whole_number("seed", seed, 0)))
 
 
 class LearningAided(MemoryAgent, _BacklogAgent):

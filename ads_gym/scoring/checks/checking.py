@@ -12,6 +12,13 @@ from ads_gym.agents.base import Agent
 from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scoring.checks.exact import SteadyState, steady_state
+from ads_gym.scoring.checks.long_run import (
+    SOLVER_ROUNDING,
+    USUAL_PRECISION,
+    LongRun,
+    is_precise,
+    long_run_shape,
+)
 from ads_gym.scoring.checks.verdict import Check, judge, usual_worth
 from ads_gym.scoring.defaults import default_warmup
 from ads_gym.scoring.policy import AgentPolicy, StationaryPolicy
@@ -19,6 +26,8 @@ from ads_gym.scoring.report import Report
 from ads_gym.scoring.scores import score
 from ads_gym.scoring.statistics import Estimate
 from ads_gym.sim.task import Task
+from ads_gym.theory.coverage import BOUND, uncovered
+from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.valuation import Valuation
 from ads_gym.theory.work import Progress, Work, stretch
 
@@ -26,11 +35,17 @@ from ads_gym.theory.work import Progress, Work, stretch
 _UNSEEN_EVENTS = 20
 # Overdraft that wanders like a random walk grows by a third between the halves of an episode.
 _UNSETTLED_SHARE = 0.1
+# Beside a small gap, overdraft that moves by this share of itself is enough to mislead.
+_DRIFTING_SHARE = 0.01
 _MOST_OUTSIDE_LAPS = 0.5
 # What a chain's cut-off and its dropped tails can hide, as a share of a usual budget.
 _UNSEEN_BY_CHAINS = 1e-20
 # A chain that needs more than a simulation's few seconds is not worth the wait.
 _WORK_FOR_A_CHAIN = 4e9
+_KEEPS_GROWING = (
+    "the policy is unstable, or has not settled in this many cycles: its {} keeps growing"
+)
+_STILL_MOVING = "the queues have not settled in this many cycles"
 
 
 def check_agent(
@@ -64,11 +79,46 @@ def check_exactly(
 
 def check_report(report: Report, on_progress: Progress | None = None) -> Check:
     """The verdict on a simulation."""
-    gap, carried_over = report.gap, report.carried_over
-    if gap and carried_over and not report.control_variates:
-        gap = Estimate.of(np.add(gap.samples, carried_over.samples))
-    figures = gap, report.overdraft, "simulated", _unsettled(report), _unseen_gap(report)
-    return replace(judge(report.task, *figures, on_progress), calling=report.calling)
+    measured = report.episodes * (report.cycles - report.warmup)
+    unseen = _unseen_gap(report.task, report.optimum or 0, measured, _share_outside_laps(report))
+    figures = _steady_gap(report), report.overdraft, "simulated", _unsettled(report), unseen
+    length = _length(report.episodes, report.cycles, report.warmup)
+    result = judge(report.task, *figures, on_progress)
+    return replace(result, calling=report.calling, simulation=length)
+
+
+def long_run_obstacle(report: Report) -> str:
+    """Return why there can be no long run in the env of `report`, or nothing."""
+    if outside := uncovered(report.task, BOUND):
+        return f"a long run does not cover {outside}"
+    return "" if report.optimum_label == "optimum" else "the market is too large to solve"
+
+
+def needs_long_run(report: Report, effort: float) -> bool:
+    """Return whether `report` is too short for its gap, and `effort` affords a much longer run."""
+    gap = _steady_gap(report)
+    if gap is None or long_run_obstacle(report):
+        return False
+    if long_run_shape(report.task, effort)[1] < 2 * report.cycles:
+        return False
+    is_moving = _unsettled(report) or _drifts_by(report, USUAL_PRECISION * gap.mean)
+    return bool(is_moving or not is_precise(gap, USUAL_PRECISION))
+
+
+def check_long_run(
+    run: LongRun, task: Task, precision: float, on_progress: Progress | None = None
+) -> Check:
+    """Return the verdict on a long run, which sought the gap to this `precision`."""
+    replicas, unsettled = len(run.gap.samples), ""
+    length = _length(replicas, run.cycles, run.warmup)
+    if not run.is_settled:
+        unsettled = _KEEPS_GROWING.format(task.model.queue) if run.is_growing else _STILL_MOVING
+    elif run.gap.mean and not is_precise(run.gap, precision):
+        length += f"; too few to find the gap to within {100 * precision:g}%"
+    optimum = optimum_of(task.scenario, task.model).value
+    unseen = _unseen_gap(task, optimum, replicas * (run.cycles - run.warmup))
+    result = judge(task, run.gap, run.overdraft, "simulated", unsettled, unseen, on_progress)
+    return replace(result, calling=run.calling, simulation=length)
 
 
 def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | float) -> Check:
@@ -81,6 +131,34 @@ def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | flo
     )
 
 
+def _length(episodes: int, cycles: int, warmup: int) -> str:
+    return f"{episodes:,} episodes of {cycles:,} cycles, less {warmup:,} of warm-up"
+
+
+def _steady_gap(report: Report) -> Estimate | None:
+    """The gap with the change in the queues taken out, and without the solver's rounding."""
+    if report.gap is None:
+        return None
+    gaps = np.array(report.gap.samples)
+    if report.carried_over and not report.control_variates:
+        gaps += report.carried_over.samples
+    gaps[abs(gaps) <= SOLVER_ROUNDING * abs(report.optimum or 0)] = 0
+    return Estimate.of(gaps)
+
+
+def _drifts_by(report: Report, value: float) -> bool:
+    """Whether overdraft surely moves through the measured cycles, by more than `value` a cycle."""
+    change, price = report.overdraft_growth, _typical_price(report.task)
+    low, high = change.interval(0.999)
+    least_change = value / price * (report.cycles - report.warmup) / 2
+    material = max(least_change, _DRIFTING_SHARE * report.overdraft.mean)
+    return low * high > 0 and abs(change.mean) > material
+
+
+def _typical_price(task: Task) -> float:
+    return Valuation(task.scenario, task.model).typical_price
+
+
 def _unsettled(report: Report) -> str:
     """Why the measured cycles are not a steady state, or nothing if they may be."""
     if _share_outside_laps(report) > _MOST_OUTSIDE_LAPS:
@@ -89,39 +167,37 @@ def _unsettled(report: Report) -> str:
     change, material = report.overdraft_growth, _UNSETTLED_SHARE * report.overdraft.mean
     least, most = change.interval(0.99)
     if least > 0 and change.mean > material:
-        return (
-            f"the policy is unstable, or has not settled in this many cycles: its {queue} keeps "
-            "growing"
-        )
+        return _KEEPS_GROWING.format(queue)
     # Overdraft that is paid off within a few cycles hardly shows in the halves' means.
     carried_over, measured = report.carried_over, report.cycles - report.warmup
-    price = Valuation(report.task.scenario, report.task.model).typical_price
     is_paid_off = (
         carried_over is not None
         and carried_over.interval(0.9999)[0] > 0
-        and carried_over.mean * measured > material * price
+        and carried_over.mean * measured > material * _typical_price(report.task)
     )
     if is_paid_off and report.task.model.owes_service:
         return f"the policy has not settled: its {queue} grows through the measured cycles"
     if is_paid_off or (most < 0 and -change.mean > material):
         return f"the policy has not settled: its {queue} drains through the measured cycles"
+    gap = _steady_gap(report)
+    if gap and not uncovered(report.task, BOUND) and _drifts_by(report, gap.mean):
+        return f"{_STILL_MOVING}: each cycle's change in {queue} is larger than the gap"
     return ""
 
 
-def _unseen_gap(report: Report) -> float:
-    """The most that events too rare to have been seen can add to the gap.
+def _unseen_gap(task: Task, optimum: float, cycles: int, outside_laps: float = 0) -> float:
+    """The most that events too rare to have been seen in so many `cycles` can add to the gap.
 
     A rare cycle may leave every budget unused. A rare click may bring overdraft that no figure
     shows. But a policy that turns such clicks away would have played just the same, with a gap
     that is larger by their value, so the limits need only hold at that larger gap.
     The floors say nothing of cycles outside a schedule's whole laps, so each counts as one more.
     """
-    task, market = report.task, report.task.scenario
+    market = task.scenario
     best_page = np.sort(task.model.click_values(market))[-market.num_slots :].sum()
     budgets = Valuation(market, task.model).typical_prices @ task.contracts
-    most_lost = max(budgets, report.optimum or 0) + market.queries_per_arrival * best_page
-    unseen = _UNSEEN_EVENTS / (report.episodes * (report.cycles - report.warmup))
-    return float((unseen + _share_outside_laps(report)) * most_lost)
+    most_lost = max(budgets, optimum) + market.queries_per_arrival * best_page
+    return float((_UNSEEN_EVENTS / cycles + outside_laps) * most_lost)
 
 
 def _share_outside_laps(report: Report) -> float:

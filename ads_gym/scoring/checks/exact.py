@@ -24,7 +24,8 @@ _STATES_BEFORE_SUSPICION = 2000
 _BRANCHES_AT_A_TIME = 1_000_000
 _WORTH_A_STATE = 1e-11
 # In observed units: far past any sensible threshold, yet steps of a hundredth survive in float32.
-_FAR_QUEUE = 2**16
+# A rule with a tiny step size reacts only farther out, so it gets a second chance there.
+_FAR_QUEUES = (2**16, 2**32)
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,11 @@ def _least_cuts(cycle: TransitionKernel) -> np.ndarray:
 
 def _escapes(cycle: TransitionKernel, cuts: np.ndarray, suspects: np.ndarray) -> bool:
     """Whether charges match or pass a budget when the agent sees the suspects' queues as huge."""
-    far = _solve(
-        cycle, cuts, suspects * (_FAR_QUEUE * cycle.task.scale // cycle.grid.money).astype(int)
-    )
-    return bool((far.drift >= -1e-7 * cycle.grid.money)[suspects].any())
+    for far_queue in _FAR_QUEUES:
+        offsets = suspects * (far_queue * cycle.task.scale // cycle.grid.money).astype(int)
+        if not (_solve(cycle, cuts, offsets).drift >= -1e-7 * cycle.grid.money)[suspects].any():
+            return False
+    return True
 
 
 def _solve(cycle: TransitionKernel, cuts: np.ndarray, offsets: Any = 0) -> _Solved:

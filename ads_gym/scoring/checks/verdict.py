@@ -62,6 +62,10 @@ class Check:
     """What no policy can do, beside what this one does; empty where nothing is ruled out."""
     calling: str = ""
     """How a simulated agent was called, as in its report."""
+    gap_limit: float | None = None
+    """An upper limit on a simulated gap that cannot be told from 0. The verdict is taken at it."""
+    simulation: str = ""
+    """How long the simulation was, and whether it fell short of the precision that was sought."""
 
     def to_dict(self) -> dict[str, Any]:
         plain = {k: v.to_dict() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
@@ -74,8 +78,13 @@ class Check:
             credit = f" ({source})" if source else ""
             return f"{what} is at least {rounded_down(value, 6)}{credit}"
 
+        gap = None if self.gap is None else str(self.gap)
+        if self.gap and self.gap_limit is not None:
+            seen = "no loss was observed" if _is_lossless(self.gap) else f"measured as {gap}"
+            gap = f"at most {_rounded_up(self.gap_limit)} ({seen})"
         rows = (
-            ("gap", self.gap),
+            ("simulated", self.simulation or None),
+            ("gap", gap),
             ("overdraft", self.overdraft),
             ("bound", at_least("overdraft", self.bound, "the paper's")),
             ("", at_least("overdraft", self.sharp_bound, "the sharp one")),
@@ -221,6 +230,8 @@ def _with_overdraft(
         limits.explore(judged_gap, on_progress)
     least, source = limits.at(judged_gap)
     result = replace(known, least_overdraft=least, least_overdraft_source=source)
+    if simulated and not resolved and most_gap > 0:
+        result = replace(result, gap_limit=most_gap)
     if least > 0:
         where = "this gap" if resolved else f"any gap up to {rounded_down(most_gap, 2)}"
         sentence = (
@@ -242,14 +253,23 @@ def _with_overdraft(
             return replace(result, verdict=VIOLATED, reason=reason, bound=result.bound or papers)
     above_floor = "; regret respects the floor" if known.floor else ""
     # A simulation's own spread, and its allowance for unseen cycles, make its largest gap safe.
-    if least > 0 and (resolved or (simulated and gap.stderr > 0)):
+    if least > 0 and (resolved or simulated):
         return replace(
             result, verdict=CONSISTENT, reason=f"overdraft respects the bound{above_floor}"
         )
-    if not resolved:
+    if not resolved and not _is_lossless(gap):
         return replace(result, reason=f"the gap is within its own error{above_floor}")
     reason = f"at this gap the bound rules nothing out, nor does any floor{above_floor}"
     return replace(result, verdict=VACUOUS, reason=reason)
+
+
+def _is_lossless(gap: Estimate) -> bool:
+    """Whether it was simulated, and no episode lost anything."""
+    return bool(gap.samples) and not any(gap.samples)
+
+
+def _rounded_up(limit: float) -> str:
+    return rounded_down(-limit, 2).removeprefix("-")
 
 
 def _brief(figure: Estimate) -> str:

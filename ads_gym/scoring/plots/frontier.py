@@ -1,13 +1,14 @@
 """The frontier: overdraft against log(1 / gap), beside the region that no policy can enter."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ads_gym._text import plot_text
 from ads_gym.agents import MaxWeight
@@ -16,7 +17,8 @@ from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scoring.checks.checking import check_agent
-from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, Check, floor_of
+from ads_gym.scoring.checks.slopes import Frontier, Points, fit_line, points_of
+from ads_gym.scoring.checks.verdict import Check, floor_of
 from ads_gym.scoring.defaults import affordable_episodes
 from ads_gym.scoring.plots.reports import save_figure
 from ads_gym.sim.task import Task
@@ -32,46 +34,65 @@ _GAPS, _EXPLORED_GAPS = 100, 4
 # For the user's series. Max-weight has the first colour, and the limits are red.
 _MARKERS, _COLORS = "*DsP^Xv", ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
 
+Series = Mapping[str, Sequence[Check] | Frontier]
+
 
 def plot_frontier(
     env: EnvLike,
     path: str | os.PathLike[str] | Axes,
-    series: Mapping[str, Sequence[Check]] | None = None,
+    series: Series | None = None,
     *,
+    max_weight: bool = True,
     on_progress: Progress | None = None,
 ) -> dict[str, float]:
-    """Draw max-weight over ε in `env`, and each `series` of checks; return their slopes by name.
+    """Draw overdraft against log(1 / gap), beside the region that no policy can enter.
 
-    `path` is the picture's file, or Matplotlib axes to draw on. `on_progress` is called now and
-    then with the share of the work that is done.
+    Args:
+        env: gives the market and the settings.
+        path: the picture's file, or Matplotlib axes to draw on.
+        series: by name, lists of checks or results of `trace_frontier`. Simulated points get bars
+            of two standard errors.
+        max_weight: whether to measure and draw max-weight over nine values of ε as well.
+        on_progress: called now and then with the share of the work that is done.
+
+    Returns:
+        The fitted slope of each series, by name.
     """
     if isinstance(path, Axes):
-        return _draw(path, task_of(env), series or {}, on_progress)
+        return _draw(path, task_of(env), series or {}, max_weight, on_progress)
     figure = Figure(figsize=(7, 4.8), layout="constrained")
-    slopes = _draw(figure.subplots(), task_of(env), series or {}, on_progress)
+    slopes = _draw(figure.subplots(), task_of(env), series or {}, max_weight, on_progress)
     save_figure(figure, path)
     return slopes
 
 
 def _draw(
-    axes: Axes, task: Task, series: Mapping[str, Sequence[Check]], on_progress: Progress | None
+    axes: Axes, task: Task, series: Series, max_weight: bool, on_progress: Progress | None
 ) -> dict[str, float]:
     if outside := uncovered(task, BOUND):
         raise InputError(f"there is no frontier to draw for {outside}")
     slopes: dict[str, float] = {}
 
-    def draw(name: str, points: np.ndarray, **style: Any) -> None:
+    def draw(name: str, points: Points, **style: Any) -> None:
         label = plot_text(name)
-        if len(points) > 1 and np.ptp(points[:, 0]) > 1e-9:
-            slopes[name] = float(np.polyfit(points[:, 0], points[:, 1], 1)[0])
-            label += f" (slope {slopes[name]:.3g})"
+        if fit := fit_line(points):
+            slopes[name] = fit.slope
+            label += " (not a line)" if fit.is_line is False else f" (slope {fit})"
         if label.startswith("_"):  # which would hide it from the legend
             label = "\N{ZERO WIDTH SPACE}" + label
-        axes.plot(*points.T, label=label, **style)
+        axes.plot(*points.places.T, label=label, **style)
+        if points.errors.any():
+            across, up = 2 * points.errors.T
+            axes.errorbar(*points.places.T, up, across, "none", ecolor=style["color"], elinewidth=1)
 
-    reference = _points(_max_weight_checks(task, stretch(on_progress, 0, 2)))
-    measured = {name: _points(checks) for name, checks in series.items()}
-    everything = np.vstack([reference, *measured.values()])
+    reference = points_of(
+        _max_weight_checks(task, stretch(on_progress, 0, 2)) if max_weight else []
+    )
+    measured = {
+        name: points_of(each.checks if isinstance(each, Frontier) else each)
+        for name, each in series.items()
+    }
+    everything = np.vstack([each.places for each in (reference, *measured.values())])
     if not len(everything):
         raise InputError("no policy has a measurable gap here, so there is no frontier to draw")
     # Along the x axis, which is log(1 / gap).
@@ -87,13 +108,25 @@ def _draw(
             )
             best = np.array([(-np.log(p.gap), p.overdraft) for p in curve if p.gap > 0])
             best = best.reshape(-1, 2)
-            draw("exact best", best[best[:, 0] <= positions[-1] + 1], color="black", linewidth=1)
-    draw("max-weight over ε", reference, marker="o", markersize=4, linestyle=":", color="C0")
+            best = best[best[:, 0] <= positions[-1] + 1]
+            draw("exact best", Points(best, np.zeros_like(best)), color="black", linewidth=1)
+    if max_weight:
+        draw("max-weight over ε", reference, marker="o", markersize=4, linestyle=":", color="C0")
     for index, (name, points) in enumerate(measured.items()):
         marker, color = _MARKERS[index % len(_MARKERS)], _COLORS[index % len(_COLORS)]
-        draw(name, points, marker=marker, markersize=7 if index else 12, linestyle="", color=color)
+        draw(
+            name,
+            points,
+            marker=marker,
+            markersize=10 if marker == "*" else 5,
+            linestyle=":",
+            color=color,
+        )
     axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=positions[[0, -1]])
     axes.set_ylim(0, 1.1 * everything[:, 1].max() or 1)
+    top = axes.secondary_xaxis("top", (lambda x: -x / np.log(10), lambda x: -x * np.log(10)))
+    top.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="$10^{{{x:g}}}$")
+    top.set_xlabel("gap")
     axes.set_title(plot_text(task.scenario.name))
     axes.legend(loc="upper left", frameon=False)
     return slopes
@@ -139,14 +172,3 @@ def _max_weight_checks(task: Task, on_progress: Progress | None) -> list[Check]:
         )
         for part, epsilon in enumerate(epsilons)
     ]
-
-
-def _points(checks: Iterable[Check]) -> np.ndarray:
-    """(points, 2): log(1 / gap) and overdraft, for the checks that have settled figures."""
-    points = [
-        (-np.log(each.gap.mean), each.overdraft.mean)
-        for each in checks
-        if each.verdict != NOT_APPLICABLE and each.gap and each.overdraft
-        if each.gap.interval()[0] > 0  # a gap within its own error has no place on a log scale
-    ]
-    return np.array(sorted(points)).reshape(-1, 2)

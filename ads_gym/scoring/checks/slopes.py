@@ -1,0 +1,164 @@
+"""The slope of overdraft against log(1 / gap), fitted to the checks of a family of agents."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, VIOLATED, Check
+from ads_gym.scoring.statistics import Estimate
+from ads_gym.sim.task import Task
+from ads_gym.theory.bounds.paper import papers_bound
+from ads_gym.theory.bounds.sharp import sharp_bound
+from ads_gym.theory.coverage import by_rates
+
+FORMAT_VERSION = 1
+# A point is off the line if it misses by this many of its standard errors, and by this share of the
+# range of overdraft besides. Exact points have no error, and no real curve is perfectly straight.
+_ERRORS_ALLOWED, _SHARE_ALLOWED = 3, 0.05
+# The bounds are straight lines between gaps as small as these.
+_TINY_GAPS = (1e-100, 1e-200)
+
+
+class Points(NamedTuple):
+    """Each is (points, 2): log(1 / gap) and overdraft, in order of falling gap."""
+
+    places: np.ndarray
+    errors: np.ndarray
+    """Standard errors."""
+
+
+@dataclass(frozen=True)
+class LineFit:
+    """The least-squares line: overdraft = `intercept` + `slope` x log(1 / gap)."""
+
+    slope: float
+    interval: tuple[float, float]
+    """95% for the slope, from the points' own errors or their scatter, whichever is wider."""
+    intercept: float
+    is_line: bool | None
+    """Whether the points lie on it. None for two points, which always do."""
+    decades: float
+    """How many powers of ten the gaps span."""
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        if f"{low:.3g}" == f"{high:.3g}":
+            return f"{self.slope:.3g}"
+        return f"{_brief(self.slope)}; {_brief(low)} to {_brief(high)}"
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """The checks of one family of agents over a parameter, and the line that is fitted to them."""
+
+    parameter: str
+    values: tuple[Any, ...]
+    checks: tuple[Check, ...]
+    """One for each of the `values`."""
+    fit: LineFit | None
+    """None unless two checks have settled at different, measurable gaps."""
+    bound_slope: float
+    """The slope that the sharp bound tends to as the gap shrinks. No family's can stay below it."""
+    papers_bound_slope: float
+
+    @classmethod
+    def of(
+        cls, task: Task, parameter: str, values: Iterable[Any], checks: Iterable[Check]
+    ) -> "Frontier":
+        """Return the frontier of `checks`, which were made in `task` at any penalties."""
+        market, (larger, smaller), checks = by_rates(task.scenario), _TINY_GAPS, tuple(checks)
+        sharp, papers = (
+            (bound(market, task.model, smaller) - bound(market, task.model, larger))
+            / math.log(larger / smaller)
+            for bound in (sharp_bound, papers_bound)
+        )
+        return cls(parameter, tuple(values), checks, fit_line(points_of(checks)), sharp, papers)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain data, as `ads-gym frontier --json` prints it."""
+        points = zip(self.values, self.checks, strict=True)
+        return {
+            "format_version": FORMAT_VERSION,
+            "parameter": self.parameter,
+            "points": [{"value": value, **check.to_dict()} for value, check in points],
+            "fit": self.fit and asdict(self.fit),
+            "bound_slope": self.bound_slope,
+            "papers_bound_slope": self.papers_bound_slope,
+        }
+
+    def __str__(self) -> str:
+        rows = [(self.parameter, "gap", "overdraft", "verdict")]
+        for value, check in zip(self.values, self.checks, strict=True):
+            gap = check.gap if check.gap_limit is None else f"at most {check.gap_limit:.2g}"
+            verdict = check.verdict
+            if verdict in (NOT_APPLICABLE, VIOLATED):
+                verdict += f": {check.reason}"
+            if not _is_measured(check):
+                verdict += " (left out of the fit)"
+            rows.append((str(value), str(gap or "-"), str(check.overdraft), verdict))
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        table = ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        bounds = (
+            f"The lower bound's slope is {_brief(self.bound_slope)}, and that of the paper's own "
+            f"bound is {_brief(self.papers_bound_slope)}."
+        )
+        return "\n".join([*table, self._conclusion(), bounds])
+
+    def _conclusion(self) -> str:
+        if (fit := self.fit) is None:
+            return "There is no slope: fewer than two points have different, measurable gaps."
+        low, high = map(_brief, fit.interval)
+        slope = (
+            f"Over {fit.decades:.1f} decades of gap, the slope of overdraft against log(1 / gap) "
+            f"is {_brief(fit.slope)} (95% interval {low} to {high})."
+        )
+        shape = {
+            True: "The points lie on a line.",
+            False: "The points do not lie on a line, so that slope is only an average.",
+            None: "Two points cannot show whether the family follows a line.",
+        }
+        return f"{slope} {shape[fit.is_line]}"
+
+
+def points_of(checks: Iterable[Check]) -> Points:
+    """Return the points of those checks that have settled, at a gap that can be told from 0."""
+    rows = [
+        (-math.log(gap.mean), overdraft.mean, gap.stderr / gap.mean, overdraft.stderr)
+        for each in filter(_is_measured, checks)
+        if (gap := each.gap) and (overdraft := each.overdraft)
+    ]
+    return Points(*np.hsplit(np.array(sorted(rows)).reshape(-1, 4), 2))
+
+
+def fit_line(points: Points) -> LineFit | None:
+    """Return the line through independent `points`, or None if they have only one gap."""
+    (x, y), count = points.places.T, len(points.places)
+    if count < 2 or np.ptp(x) <= 1e-9:
+        return None
+    slope, intercept = map(float, np.polyfit(x, y, 1))
+    misses, centred = y - intercept - slope * x, x - x.mean()
+    # An error in log(1 / gap) moves a point off the line by the slope times that error.
+    errors = np.hypot(slope * points.errors[:, 0], points.errors[:, 1])
+    weights = centred / (centred @ centred)
+    half_width = Estimate(0, float(np.linalg.norm(weights * errors))).interval()[1]
+    is_line = None
+    if count > 2:
+        from scipy.special import stdtrit
+
+        scatter = math.sqrt(misses @ misses / (count - 2) / (centred @ centred))
+        half_width = max(half_width, float(stdtrit(count - 2, 0.975)) * scatter)
+        is_line = bool((abs(misses) <= _ERRORS_ALLOWED * errors + _SHARE_ALLOWED * np.ptp(y)).all())
+    interval = slope - half_width, slope + half_width
+    return LineFit(slope, interval, intercept, is_line, float(np.ptp(x)) / math.log(10))
+
+
+def _is_measured(check: Check) -> bool:
+    """A gap within its own error has no place on a log scale."""
+    return check.verdict != NOT_APPLICABLE and bool(check.gap and check.gap.interval()[0] > 0)
+
+
+def _brief(value: float) -> str:
+    return f"{value:.3g}" if abs(value) < 999 else f"{value:,.0f}"
