@@ -34,6 +34,7 @@ SMALL = {
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),
     "baselines/reproduce_paper.py": ("--quick", "Theorem 4"),
+    "baselines/small_gaps.py": ("--quick", "exact 9.877e-03"),
     "baselines/speed.py": ("--quick", "ten times the rows"),
     "train/fast_adaptive.py": ("--quick", "tuned in"),
     "train/frontier.py": ("runs picture.png --quick", "slopes"),

@@ -1,7 +1,6 @@
 """`check` and `evaluate_exactly`: adapt any agent, and set it against the proven limits."""
 
 from functools import partial
-from typing import Any
 
 from ads_gym._checks import number
 from ads_gym.adapters.adapting import score_adapted
@@ -15,11 +14,15 @@ from ads_gym.scoring.checks.checking import (
     check_exactly,
     check_long_run,
     check_report,
-    long_run_obstacle,
     needs_long_run,
 )
 from ads_gym.scoring.checks.exact import SteadyState
-from ads_gym.scoring.checks.long_run import USUAL_PRECISION, long_run_env, measure_long_run
+from ads_gym.scoring.checks.long_run import (
+    USUAL_PRECISION,
+    long_run_env,
+    long_run_obstacle,
+    measure_long_run,
+)
 from ads_gym.scoring.checks.verdict import Check
 from ads_gym.scoring.defaults import default_warmup
 from ads_gym.scoring.driver import EnvDriver
@@ -68,18 +71,18 @@ def check(
     """
     task, entry, effort = task_of(env), prepare(agent, env), number("effort", effort)
     require_fit(entry.agent, task)
+    lengths = {"episodes": episodes, "warmup": warmup}
+    given = [name for name, value in lengths.items() if value is not None]
     if precision is not None:
         precision = number("precision", precision, 0, 1, above=True)
-
-    def ignore(reason: str, **arguments: Any) -> None:
-        for name in (name for name, value in arguments.items() if value is not None):
-            no_effect(name, reason)
-
-    lengths = {"episodes": episodes, "warmup": warmup}
+        if obstacle := "a report is given" if report else long_run_obstacle(task, effort):
+            no_effect("precision", obstacle)
+            precision = None
     if report is not None:
         if difference := report.task.difference(task, ignoring=["cycles", "observe_traffic"]):
             raise InputError(f"report is from another env: the two have {difference}")
-        ignore("a report is given", **lengths, seed=seed or None, precision=precision)
+        for name in given + ["seed"] * bool(seed):
+            no_effect(name, "a report is given")
         return check_report(report, on_progress)
 
     measuring, lengthening, judging = (stretch(on_progress, part, 3) for part in range(3))
@@ -93,28 +96,25 @@ def check(
         control_variates=True,
         on_progress=measuring,
     )
-    # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
-    report = None if is_built_in(entry.agent) else simulate()
-    has_wrappers = bool(EnvDriver(env).wrappers)
-    if not has_wrappers and (report is None or report.verified):
+    if not (has_wrappers := bool(EnvDriver(env).wrappers)):
+        # The user's agent plays first, so that a refusal is raised and not taken for "no chain".
+        report = None if is_built_in(entry.agent) else simulate()
         solve = partial(adapted_steady_state, entry, task)
-        if exact := check_exactly(solve, task, measuring, judging):
-            ignore("the steady state was solved exactly", **lengths, seed=seed or None)
+        may_have_a_chain = report is None or report.verified
+        if may_have_a_chain and (exact := check_exactly(solve, task, measuring, judging)):
+            for name in given + ["seed"] * bool(seed):
+                no_effect(name, "the steady state was solved exactly")
             return exact
-    report = report or simulate()
 
     if precision is None:
+        report, precision = report or simulate(), USUAL_PRECISION
         # Only for these is it known what a longer episode costs, and that it changes nothing else.
         is_plain = is_built_in(entry.agent) and getattr(entry.agent, "stationary", False)
-        is_left_to_us = episodes is None and warmup is None and not (has_wrappers or entry.wrappers)
-        if not (effort and is_plain and is_left_to_us and needs_long_run(report, effort)):
+        may_lengthen = is_plain and not (given or has_wrappers or entry.wrappers)
+        if not (may_lengthen and needs_long_run(report, effort)):
             return check_report(report, judging)
-    elif obstacle := long_run_obstacle(report) or ("" if effort else "effort is 0"):
-        ignore(obstacle, precision=precision)
-        return check_report(report, judging)
-    else:
-        ignore("a long run chooses its own length", **lengths)
-    precision = precision or USUAL_PRECISION
+    for name in given:
+        no_effect(name, "a long run chooses its own length")
     measure = partial(
         measure_long_run, precision=precision, effort=effort, seed=seed, on_progress=lengthening
     )

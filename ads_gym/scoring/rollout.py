@@ -56,7 +56,7 @@ def play_episodes(
     if episodes is None:
         episodes = driver.num_envs if driver.num_envs > 1 else _DEFAULT_EPISODES
     episodes = whole_number("episodes", episodes)
-    batches, guard = -(-episodes // driver.num_envs), _WrapperGuard(driver, policy.agent)
+    batches, guard = -(-episodes // driver.num_envs), WrapperGuard(driver, policy.agent)
     statistics: list[EpisodeStatistics] = []
     query_counts: dict[int, np.ndarray] = {}
 
@@ -115,7 +115,7 @@ def _by_cycle(
     return dict(zip(MEASURES, table[: lengths.max()].swapaxes(0, 1), strict=True))
 
 
-class _WrapperGuard:
+class WrapperGuard:
     """Notices wrappers that change the problem, and refuses them or writes a note."""
 
     def __init__(self, driver: EnvDriver, agent: Any) -> None:

@@ -39,7 +39,7 @@ def test_a_gap_too_rare_to_be_simulated_is_no_violation():
     env = make("single", overdraft_penalty=1e-9)
     result = check(Threshold(env, 20), gym.Wrapper(env))
     assert (result.gap.mean, result.gap.stderr) == (0, 0)
-    assert result.verdict == "not applicable" and "within its own error" in result.reason
+    assert result.verdict == "consistent" and result.sentence.startswith("At any gap up to")
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from ads_gym.scoring.checks.long_run import (
     USUAL_PRECISION,
     LongRun,
     is_precise,
+    long_run_obstacle,
     long_run_shape,
 )
 from ads_gym.scoring.checks.verdict import Check, judge, usual_worth
@@ -87,17 +88,10 @@ def check_report(report: Report, on_progress: Progress | None = None) -> Check:
     return replace(result, calling=report.calling, simulation=length)
 
 
-def long_run_obstacle(report: Report) -> str:
-    """Return why there can be no long run in the env of `report`, or nothing."""
-    if outside := uncovered(report.task, BOUND):
-        return f"a long run does not cover {outside}"
-    return "" if report.optimum_label == "optimum" else "the market is too large to solve"
-
-
 def needs_long_run(report: Report, effort: float) -> bool:
     """Return whether `report` is too short for its gap, and `effort` affords a much longer run."""
     gap = _steady_gap(report)
-    if gap is None or long_run_obstacle(report):
+    if gap is None or long_run_obstacle(report.task, effort):
         return False
     if long_run_shape(report.task, effort)[1] < 2 * report.cycles:
         return False

@@ -20,8 +20,11 @@ from ads_gym.scoring.control_variates import score_weights
 from ads_gym.scoring.defaults import episode_work
 from ads_gym.scoring.driver import EnvDriver
 from ads_gym.scoring.policy import Policy
+from ads_gym.scoring.rollout import WrapperGuard
 from ads_gym.scoring.statistics import Estimate, spread_seed
 from ads_gym.sim.task import Task
+from ads_gym.theory.coverage import BOUND, uncovered
+from ads_gym.theory.offline.ceiling import optimum_or_bound
 from ads_gym.theory.offline.optimum import optimum_of
 from ads_gym.theory.work import Progress
 
@@ -70,6 +73,15 @@ def is_precise(gap: Estimate, precision: float) -> bool:
     return gap.mean > 0 and gap.interval()[1] <= gap.mean * (1 + precision)
 
 
+def long_run_obstacle(task: Task, effort: float) -> str:
+    """Return why there can be no long run in `task`, or nothing."""
+    if outside := uncovered(task, BOUND):
+        return f"a long run does not cover {outside}"
+    if not optimum_or_bound(task.scenario, task.model).exact:
+        return "the market is too large to solve"
+    return "" if effort else "effort is 0"
+
+
 def long_run_shape(task: Task, effort: float) -> tuple[int, int]:
     """Return the replicas of a long run in `task`, and the most cycles that `effort` allows."""
     replicas = int(2 * _WORK_FOR_A_CALL / _replica_work(task))
@@ -98,6 +110,7 @@ def measure_long_run(
     task, driver = task_of(env), EnvDriver(env)
     optimum = optimum_of(task.scenario, task.model)
     request = StatisticsRequest(0, score_weights(task, optimum.prices, control_variates=True))
+    guard, traffic_seed = WrapperGuard(driver, policy.agent), spread_seed(seed, "long run")
     blocks: list[_Block] = []
     with driver.frozen_normalisers():
         sub_envs = len(driver.call("begin_statistics", request, driver.num_envs))
@@ -110,11 +123,12 @@ def measure_long_run(
                     "precision needs an env with no wrappers, or else a vector env of several "
                     f"replicas and more than {_FEWEST_BLOCKS * _BLOCK} cycles"
                 )
-            observations = driver.reset(spread_seed(seed, "long run"))
+            observations, actions = driver.reset(traffic_seed), None
             policy.reset(observations, seed)
             running, starts = np.ones((2, driver.num_envs), bool)
             while True:
                 for _ in range(_BLOCK * task.steps_per_cycle):
+                    guard.check_step(observations, actions, running)
                     masks = driver.masks() if policy.takes_masks else None
                     actions = policy.act(observations, masks, starts, running)
                     observations, starts = driver.step(actions.copy(), running)
@@ -132,7 +146,8 @@ def measure_long_run(
                 if is_done or share_done >= 1 or (is_futile and has_waited):
                     break
         finally:
-            driver.call("end_statistics")
+            recorded = driver.call("end_statistics")
+        guard.check_batch(recorded, traffic_seed, run.cycles * task.steps_per_cycle)
         policy.finish()
     return replace(run, calling=policy.description(), verified=policy.is_verified)
 
