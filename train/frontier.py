@@ -1,46 +1,85 @@
-"""Train `td` at several penalties, and draw them on the frontiers of `single` and `paper`."""
+"""Draw the frontier of `paper`: max-weight, the place-holder, `td` and stock PPO.
+
+The learners are trained once at each penalty, with one seed.
+"""
 
 import argparse
+import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import stock_ppo
 from matplotlib.figure import Figure
 
-from ads_gym.evaluation import plot_frontier
-from ads_gym.learning import resume, train
-
-PENALTIES = {
-    "single": (0.2, 0.1, 0.01, 0.003, 0.0005, 0.0002, 0.0001),
-    "paper": (0.1, 0.03, 0.01, 0.003),
-}
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("folder", nargs="?", type=Path, default="runs/frontier", help="for the runs")
-parser.add_argument("picture", nargs="?", default="docs/images/frontier.png")
-parser.add_argument("--quick", action="store_true", help="one short run, to try it")
-arguments = parser.parse_args()
-CYCLES = 50 if arguments.quick else 1000
-if arguments.quick:
-    PENALTIES = {"single": (0.01,)}
+import ads_gym
+from ads_gym.evaluation import plot_frontier, trace_frontier
+from ads_gym.wrappers import for_training
 
 
-def train_and_check(scenario: str, penalty: float) -> Any:
-    """Train `td`, or resume its run, and return the lower-bound check of the learned agent."""
-    env = gym.make("AdAllocation-v0", scenario=scenario, overdraft_penalty=penalty, cycles=CYCLES)
-    run, steps = arguments.folder / f"{scenario}-{penalty:g}", 3000 if arguments.quick else None
-    fresh = not (run / "run.json").exists()
-    training = train(env, run, algo="td", steps=steps) if fresh else resume(run)
-    assert training.conclusion
-    reference = training.conclusion.reports["max-weight"].regret
-    print(f"{scenario}, penalty {penalty:g}: tuned max-weight's regret is {reference}")
-    print(training.conclusion.check, flush=True)
-    return training.conclusion.check
+def stock_ppo_agent(env: Any, folder: Path, **settings: Any) -> ads_gym.Entry:
+    """Train Stable-Baselines3's PPO under `for_training`, at the penalty of `env`."""
+    market, penalty = env.task.scenario.name, env.task.overdraft_penalty
+    out = str(folder / f"ppo-{penalty:g}")
+    model = stock_ppo.train(stock_ppo.Settings(market, out, penalty=penalty, **settings))
+    return ads_gym.Entry(model, wrappers=for_training, wraps="vector")
 
 
-figure = Figure(figsize=(11, 4.2), layout="constrained")
-for axes, (scenario, penalties) in zip(figure.subplots(1, 2), PENALTIES.items(), strict=False):
-    checks = [train_and_check(scenario, penalty) for penalty in penalties]
-    env = gym.make("AdAllocation-v0", scenario=scenario, cycles=CYCLES)
-    print("slopes:", plot_frontier(env, axes, {"td, over penalties": checks}))
-figure.savefig(arguments.picture, dpi=110)
+def families(folder: Path, quick: bool) -> dict[str, tuple[Any, str, tuple, dict[str, Any]]]:
+    """Return each series' family, its parameter, that parameter's values and its fixed settings."""
+    ppo = partial(stock_ppo_agent, folder=folder)
+    if quick:
+        tiny = {"steps": 64, "num_envs": 2, "batch_size": 64}
+        return {
+            "place-holder": ("place-holder", "gap", (0.1, 0.01), {}),
+            "stock PPO": (ppo, "penalty", (0.1, 0.01), tiny),
+        }
+    return {
+        "place-holder, a margin for each client": (
+            "place-holder",
+            "gap",
+            (0.1, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5),
+            {},
+        ),
+        "place-holder, one margin": (
+            "place-holder",
+            "margin",
+            (5, 20, 40, 80, 120, 160),
+            {"epsilon": 1e-4},
+        ),
+        "max-weight": ("max-weight", "epsilon", (0.1, 0.03, 0.01, 0.005, 0.003, 0.002), {}),
+        "td": ("td", "penalty", (0.1, 0.01, 0.001, 1e-4), {}),
+        "stock PPO": (ppo, "penalty", (0.1, 0.01, 0.001), {}),
+    }
+
+
+def trace(env: Any, name: str, family: tuple, quick: bool) -> Any:
+    """Return one series' frontier, after printing it."""
+    *arguments, settings = family
+    precision = None if quick else 0.1
+    frontier = trace_frontier(env, *arguments, settings=settings, precision=precision, effort=2)
+    print(f"{name}\n{frontier}\n", flush=True)
+    return frontier
+
+
+def draw(env: Any, series: dict[str, Any], picture: str) -> None:
+    figure = Figure(figsize=(8.5, 6), layout="constrained")
+    print("slopes:", plot_frontier(env, figure.subplots(), series, max_weight=False))
+    figure.savefig(picture, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default="runs/frontier", help="for results")
+    parser.add_argument("picture", nargs="?", default="docs/images/frontier.png")
+    parser.add_argument("--quick", action="store_true", help="a few short runs, to try it")
+    arguments = parser.parse_args()
+    quick, folder = arguments.quick, arguments.folder
+    market = {"scenario": "single", "cycles": 50} if quick else {"scenario": "paper"}
+    env = gym.make("AdAllocation-v0", **market)
+    series = {name: trace(env, name, each, quick) for name, each in families(folder, quick).items()}
+    folder.mkdir(parents=True, exist_ok=True)
+    results = {name: frontier.to_dict() for name, frontier in series.items()}
+    (folder / "frontier.json").write_text(json.dumps(results), encoding="utf-8")
+    draw(env, series, arguments.picture)

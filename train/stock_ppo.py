@@ -37,12 +37,14 @@ class Settings:
     log_std_init: float = -1.0
     width: int = 64
     cycles: int = 0  # in an episode; 0 leaves the env's own
+    penalty: float = 0.0  # on overdraft; 0 leaves the env's own
     episodes: int = 64
 
 
 def env_arguments(settings: Settings) -> tuple[str, dict[str, Any]]:
     """Return the env's id and its arguments."""
-    arguments = {"cycles": settings.cycles} if settings.cycles else {}
+    given = {"cycles": settings.cycles, "overdraft_penalty": settings.penalty}
+    arguments = {name: value for name, value in given.items() if value}
     if settings.scenario in gym.registry:
         return settings.scenario, arguments
     return "AdAllocation-v0", {"scenario": settings.scenario, **arguments}

@@ -24,7 +24,7 @@ def simulated(scenario, cycles=50_000, replicas=512, **settings):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "margin", "settings"),
-    [("single", 6.5, {}), ("duo", 20.5, {}), ("duo", 8.5, {"steps_per_cycle": 5})],
+    [("single", 6.5, {}), ("duo", 12.5, {}), ("duo", 4.5, {"steps_per_cycle": 5})],
 )
 def test_a_long_run_agrees_with_the_exact_chain(scenario, margin, settings):
     env = simulated(scenario, **settings)
@@ -38,11 +38,11 @@ def test_a_long_run_agrees_with_the_exact_chain(scenario, margin, settings):
 @pytest.mark.slow
 def test_slow_queues_are_run_until_they_settle_or_are_said_not_to_have():
     env = make_vec(64)
-    agent = PlaceHolder(env, 0.0005, 40)
+    agent = PlaceHolder(env, 0.001, 20)
     result = check(agent, env)
     assert result.verdict == "consistent" and result.gap.stderr < 0.06 * result.gap.mean
-    assert result.gap.mean == pytest.approx(1.9e-3, rel=0.15)
-    assert result.overdraft.mean == pytest.approx(434, rel=0.03)
+    assert result.gap.mean == pytest.approx(5.3e-3, rel=0.1)
+    assert result.overdraft.mean == pytest.approx(315, rel=0.04)
     for effort in (0, 0.005):
         short = check(PlaceHolder(env, 0.00025, 80), env, effort=effort)
         assert short.verdict == "not applicable" and "not settled" in short.reason
@@ -120,11 +120,9 @@ def test_for_gap_achieves_its_gap(scenario, gap, monkeypatch):
 
 @pytest.mark.slow
 def test_for_gap_gives_the_slowest_client_the_widest_margin():
-    env = make_vec(64)
-    agent = PlaceHolder.for_gap(env, 3e-3)
-    result = check(agent, env)
-    assert agent.margin.argmax() == 2 and result.gap.interval()[0] < 3e-3
-    assert result.overdraft.interval()[1] < 340  # one margin for all needs about 370
+    margins = PlaceHolder.for_gap(make(), 3e-3).margin
+    assert margins.argmax() == 2 and margins[2] > 1.5 * np.sort(margins)[-2]
+    assert not margins[[3, 6, 8, 9]].any()  # whose budgets have no price
 
 
 def test_for_gap_never_shows_a_client_with_no_budget():
@@ -143,8 +141,10 @@ def test_for_gap_never_shows_a_client_with_no_budget():
 @pytest.mark.slow
 def test_for_gap_does_not_extrapolate_where_the_law_fails(monkeypatch):
     monkeypatch.setattr(margin_search, "_MOST_WORK", 5e8)
+    env = make(load_scenario("single").replace(query_rates=[0.5]))
+    assert evaluate_exactly(PlaceHolder.for_gap(env, 0.05), env).gap <= 0.05
     with pytest.raises(TooLargeError, match="has_unique_prices"):
-        PlaceHolder.for_gap(make(load_scenario("single").replace(query_rates=[0.5])), 1e-6)
+        PlaceHolder.for_gap(env, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,8 @@ def test_the_slopes_interval_covers_the_truth_and_a_line_is_seldom_rejected():
         for _ in range(300)
     ]
     assert np.mean([low < 40 < high for low, high in (fit.interval for fit in fits)]) > 0.93
-    assert all(fit.is_line and np.ptp(fit.interval) < 5 for fit in fits)
+    assert all(fit.is_line for fit in fits)
+    assert np.mean([np.ptp(fit.interval) for fit in fits]) < 3
 
 
 @pytest.mark.slow

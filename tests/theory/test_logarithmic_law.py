@@ -56,7 +56,7 @@ def test_the_minimum_is_sharp_and_the_queues_drift_towards_the_margins(name):
     optimum, least_slope = offline_optimum(market), sharpness(market)
     delta, agent = optimum.prices, PlaceHolder(make(name), 1e-5, 100)
     assert least_slope > 0.01
-    queues = rng.integers(0, 200, (3000, len(delta))) * rng.integers(1, 300, (3000, 1)) ** (
+    queues = rng.integers(0, 200, (3000, len(delta))) * rng.integers(1, 3000, (3000, 1)) ** (
         rng.random((3000, 1)) < 0.5
     )
     prices = 1 - agent.offers(queues / agent.task.scale)

@@ -28,7 +28,7 @@ Rule = Callable[[float, np.ndarray], OfferAgent]
 _REPLICAS, _BLOCK, _STEPS_BETWEEN_SAMPLES = 256, 50, 7
 # In queries and array entries that the simulator handles: about twenty seconds.
 _MOST_WORK, _WORK_FOR_A_REPLICA = 9e9, 100
-_FALL_IN_A_ROUND, _FALL_FOR_A_FIT, _MOST_FINAL_ROUNDS = 3, 5, 4
+_FALL_IN_A_ROUND, _FALL_FOR_A_FIT, _MOST_SUCCESSES = 3, 5, 4
 # The relative standard errors that a round seeks, on the way and at the wanted gap.
 _ROUGH_ERROR, _FINAL_ERROR = 0.07, 0.035
 # The last rounds aim at this share of the gap, which leaves room for their error.
@@ -37,6 +37,9 @@ _AIM = 0.85
 _SAFETY = 1.15
 # Past this growth from one round to the next, the scales are no guide to much smaller gaps.
 _STEADY_SCALES = 1.3
+# A larger ε keeps queues shorter. By the paper's drift argument, it loses at most about ε x half
+# the variance of the charges, and usually far less. It starts at this x the gap over that variance.
+_FIRST_EPSILON = 8
 # In typical prices for each spread of queue. Actions are float32, which would lose a smaller ε.
 _LEAST_EPSILON = 1e-5
 
@@ -61,8 +64,7 @@ def margins_for_gap(task: Task, rule: Rule, gap: float, seed: int) -> tuple[floa
     simulation = _Simulation(task, seed)
     priced = Valuation(market, task.model).is_priced(simulation.prices) & (task.contracts > 0)
     least_epsilon = _LEAST_EPSILON * task.price_scale / spreads.mean()
-    # By the paper's drift argument, matchings lose at most about ε x half the charges' variance.
-    epsilon = max(gap / (spreads @ spreads), least_epsilon)
+    epsilon = max(_FIRST_EPSILON * gap / (spreads @ spreads), least_epsilon)
 
     def on_grid(margins: np.ndarray) -> np.ndarray:
         """Round up to halfway between two queue lengths, where no price ties with a dual price."""
@@ -70,26 +72,28 @@ def margins_for_gap(task: Task, rule: Rule, gap: float, seed: int) -> tuple[floa
 
     margins, scales, error = on_grid(spreads), spreads * priced, _ROUGH_ERROR
     rounds: list[_Round] = []
-    scale_growth, final_rounds = math.inf, 0
-    while final_rounds < _MOST_FINAL_ROUNDS:
+    scale_growth, successes = math.inf, 0
+    while successes < _MOST_SUCCESSES:
         # A queue's drift is about its variance over twice its scale, and it must cross the margin.
         warmup = 10 * (margins * scales / spreads**2).max()
         latest = simulation.measure(rule(epsilon, margins), margins, warmup, error, gap / 4)
         if latest is None:
             break
-        if latest.matching_loss > gap / 2:
+        # Past δ / ε, a client has no place-holder left, so a wider margin changes nothing.
+        epsilon_loss = latest.matching_loss + latest.parts @ (epsilon * margins > simulation.prices)
+        if epsilon_loss > gap / 2:
             if epsilon == least_epsilon:
                 raise TooLargeError(
-                    f"no ε is small enough for a gap of {gap:g} on {market.name!r}: near ties "
-                    f"between matchings still lose {latest.matching_loss:.2g} a cycle"
+                    f"no ε is small enough for a gap of {gap:g} on {market.name!r}: the least "
+                    f"that float32 actions can express still loses {epsilon_loss:.2g} a cycle"
                 )
-            epsilon, rounds = max(epsilon / 4, least_epsilon), []
+            epsilon, rounds, successes = max(epsilon / 2, least_epsilon), [], 0
             continue
         rounds.append(latest)
         if (fitted := _fitted_scales(rounds, spreads)) is not None:
             scale_growth, scales = fitted.sum() / scales.sum(), fitted
         is_final = error == _FINAL_ERROR
-        if not priced.any() or (is_final and _AIM**2 * gap < latest.most_gap < gap / _AIM):
+        if not priced.any() or (is_final and _AIM**2 * gap < latest.most_gap <= gap):
             break
         final_aim = _AIM * gap - latest.matching_loss
         aim = max(latest.parts.sum() / _FALL_IN_A_ROUND, final_aim)
@@ -101,20 +105,25 @@ def margins_for_gap(task: Task, rule: Rule, gap: float, seed: int) -> tuple[floa
         blocks = latest.blocks * latest.parts.sum() / aim * (error / next_error) ** 2
         if blocks > simulation.blocks_left:
             break
-        margins, error, final_rounds = moved, next_error, final_rounds + is_final
+        margins, error = moved, next_error
+        successes += latest.most_gap <= gap
 
     if enough := [each.margins for each in rounds if each.most_gap <= gap]:
         return epsilon, min(enough, key=np.sum)
-    if not rounds or (rounds[-1].most_gap > 2 * gap and scale_growth > _STEADY_SCALES):
+    is_near = bool(rounds) and rounds[-1].most_gap <= 2 * gap and math.isfinite(scale_growth)
+    if not (is_near or (rounds and scale_growth <= _STEADY_SCALES)):
         reached = f"; it reached {rounds[-1].most_gap:.2g}" if rounds else ""
         raise TooLargeError(
             f"the search for a gap of {gap:g} on {market.name!r} ran out of work before the gap "
-            f"fell exponentially with the margins{reached}. It never does unless "
+            f"fell exponentially with the margins{reached}. It is only proved to if "
             "theory.has_unique_prices is true of the market"
         )
     last = rounds[-1]
     fall = math.log((last.most_gap - last.matching_loss) / (gap - last.matching_loss))
-    return epsilon, on_grid(last.margins + _SAFETY * scales * fall)
+    margins = on_grid(last.margins + max(_SAFETY, scale_growth) * scales * fall)
+    # ε shrinks as the margins grow, so that prices stay as near to the dual prices as they were.
+    shrinkage = np.min(last.margins[priced] / margins[priced], initial=1)
+    return max(epsilon * float(shrinkage), least_epsilon), margins
 
 
 def _log_excess(parts: np.ndarray, scales: np.ndarray, aim: float) -> np.ndarray:

@@ -23,6 +23,7 @@ from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model
 from ads_gym.sim.task import Task
 from ads_gym.theory import coverage
+from ads_gym.theory.valuation import Valuation
 
 
 class _BacklogAgent(OfferAgent):
@@ -74,7 +75,7 @@ class PlaceHolder(_BacklogAgent):
         epsilon: the step size ε; by default 0.011, or 1e-4 for impressions, or for values a guess
             from the market.
         margin: the real queue length at which a client's price reaches its dual price; one
-            number, or one for each client.
+            number, or one for each client. With the latter, a client with no budget is priced out.
     """
 
     knows_rates = True
@@ -84,6 +85,11 @@ class PlaceHolder(_BacklogAgent):
 
         super().__init__(env, epsilon, margin)
         self._dual_prices = optimum_of(self.scenario, self.task.model).prices
+        if np.ndim(self.margin) and not self.task.model.owes_service:
+            # With no budget, any high price is a dual price. The solver's may tie with a rival's,
+            # and the queue, which never falls, would then grow to about 1/ε.
+            prohibitive = 2 * Valuation(self.scenario, self.task.model).stopping_prices
+            self._dual_prices = np.where(self.task.contracts > 0, self._dual_prices, prohibitive)
 
     @classmethod
     def for_gap(cls, env: EnvLike, gap: float, *, seed: int = 0) -> Self:

@@ -172,8 +172,9 @@ def _take_block(driver: EnvDriver, task: Task, rounding: float) -> _Block:
 def _examine(blocks: list[_Block], task: Task, precision: float) -> LongRun:
     """Choose the warm-up, and return the figures after it.
 
-    The warm-up doubles, up to half of the run, until its own second half agrees with all that
-    follows. A transient that has faded that far before the measurement begins adds little bias.
+    The warm-up doubles, up to half of the run, until its own second quarter agrees with all
+    that follows it. A transient that is just too faint to detect would still bias the figures by
+    several standard errors, so the warm-up's second half is left for it to fade further.
     """
     gaps, overdrafts, queues = (np.array(each) for each in zip(*blocks, strict=True))
     half, comparisons = len(blocks) // 2, task.scenario.num_clients + 1
@@ -184,7 +185,10 @@ def _examine(blocks: list[_Block], task: Task, precision: float) -> LongRun:
             (each, precision / 5, task.scale) for each in np.moveaxis(queues, 2, 0)
         ]
         for values, tolerance, least_size in figures:
-            before, after = values[warmup // 2 : warmup].mean(axis=0), values[warmup:].mean(axis=0)
+            before, after = (
+                values[warmup // 4 : warmup // 2].mean(axis=0),
+                values[warmup:].mean(axis=0),
+            )
             change = Estimate.of(after - before)
             low, high = change.interval(1 - _FALSE_ALARMS / comparisons)
             if low * high > 0 and abs(change.mean) > tolerance * max(after.mean(), least_size):

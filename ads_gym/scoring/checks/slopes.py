@@ -18,8 +18,8 @@ FORMAT_VERSION = 1
 # A point is off the line if it misses by this many of its standard errors, and by this share of the
 # range of overdraft besides. Exact points have no error, and no real curve is perfectly straight.
 _ERRORS_ALLOWED, _SHARE_ALLOWED = 3, 0.05
-# The bounds are straight lines between gaps as small as these.
-_TINY_GAPS = (1e-100, 1e-200)
+# At gaps as small as these, a bound is linear in log(1 / gap) and the log of that.
+_TINY_GAPS = (1e-70, 1e-140, 1e-280)
 
 
 class Points(NamedTuple):
@@ -69,10 +69,10 @@ class Frontier:
         cls, task: Task, parameter: str, values: Iterable[Any], checks: Iterable[Check]
     ) -> "Frontier":
         """Return the frontier of `checks`, which were made in `task` at any penalties."""
-        market, (larger, smaller), checks = by_rates(task.scenario), _TINY_GAPS, tuple(checks)
+        market, checks, depths = by_rates(task.scenario), tuple(checks), -np.log(_TINY_GAPS)
+        terms = np.column_stack([depths, np.log(depths), np.ones(3)])
         sharp, papers = (
-            (bound(market, task.model, smaller) - bound(market, task.model, larger))
-            / math.log(larger / smaller)
+            float(np.linalg.solve(terms, [bound(market, task.model, gap) for gap in _TINY_GAPS])[0])
             for bound in (sharp_bound, papers_bound)
         )
         return cls(parameter, tuple(values), checks, fit_line(points_of(checks)), sharp, papers)
@@ -111,9 +111,10 @@ class Frontier:
         if (fit := self.fit) is None:
             return "There is no slope: fewer than two points have different, measurable gaps."
         low, high = map(_brief, fit.interval)
+        interval = "" if low == high else f" (95% interval {low} to {high})"
         slope = (
             f"Over {fit.decades:.1f} decades of gap, the slope of overdraft against log(1 / gap) "
-            f"is {_brief(fit.slope)} (95% interval {low} to {high})."
+            f"is {_brief(fit.slope)}{interval}."
         )
         shape = {
             True: "The points lie on a line.",

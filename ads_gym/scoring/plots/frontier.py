@@ -60,7 +60,7 @@ def plot_frontier(
     """
     if isinstance(path, Axes):
         return _draw(path, task_of(env), series or {}, max_weight, on_progress)
-    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    figure = Figure(figsize=(8, 5.6), layout="constrained")
     slopes = _draw(figure.subplots(), task_of(env), series or {}, max_weight, on_progress)
     save_figure(figure, path)
     return slopes
@@ -85,9 +85,8 @@ def _draw(
             across, up = 2 * points.errors.T
             axes.errorbar(*points.places.T, up, across, "none", ecolor=style["color"], elinewidth=1)
 
-    reference = points_of(
-        _max_weight_checks(task, stretch(on_progress, 0, 2)) if max_weight else []
-    )
+    references = _max_weight_checks(task, stretch(on_progress, 0, 2)) if max_weight else []
+    reference = points_of(references)
     measured = {
         name: points_of(each.checks if isinstance(each, Frontier) else each)
         for name, each in series.items()
@@ -114,21 +113,15 @@ def _draw(
         draw("max-weight over ε", reference, marker="o", markersize=4, linestyle=":", color="C0")
     for index, (name, points) in enumerate(measured.items()):
         marker, color = _MARKERS[index % len(_MARKERS)], _COLORS[index % len(_COLORS)]
-        draw(
-            name,
-            points,
-            marker=marker,
-            markersize=10 if marker == "*" else 5,
-            linestyle=":",
-            color=color,
-        )
+        size = 10 if marker == "*" else 5
+        draw(name, points, marker=marker, markersize=size, linestyle=":", color=color)
     axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=positions[[0, -1]])
     axes.set_ylim(0, 1.1 * everything[:, 1].max() or 1)
     top = axes.secondary_xaxis("top", (lambda x: -x / np.log(10), lambda x: -x * np.log(10)))
     top.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="$10^{{{x:g}}}$")
     top.set_xlabel("gap")
     axes.set_title(plot_text(task.scenario.name))
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False, fontsize=9)
     return slopes
 
 
