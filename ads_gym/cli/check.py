@@ -26,7 +26,8 @@ def run(
         from ads_gym.scoring.plots.reports import require_picture_path
 
         require_picture_path(plot)
-    results, lengths = [], setup.given_effort | {"precision": precision, "effort": effort}
+    lengths: dict[str, Any] = setup.given_effort | {"precision": precision, "effort": effort}
+    results = []
     series: dict[str, list[Any]] = {}
     for name, agent, settings in setup.agents():
         with progress_bar(f"Checking {name}") as advance, own_code(name):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, VIOLATED, Check
+from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, VIOLATED, Check, rounded_up
 from ads_gym.scoring.statistics import Estimate
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.paper import papers_bound
@@ -92,7 +92,7 @@ class Frontier:
     def __str__(self) -> str:
         rows = [(self.parameter, "gap", "overdraft", "verdict")]
         for value, check in zip(self.values, self.checks, strict=True):
-            gap = check.gap if check.gap_limit is None else f"at most {check.gap_limit:.2g}"
+            gap = check.gap if check.gap_limit is None else f"at most {rounded_up(check.gap_limit)}"
             verdict = check.verdict
             if verdict in (NOT_APPLICABLE, VIOLATED):
                 verdict += f": {check.reason}"

@@ -81,7 +81,7 @@ class Check:
         gap = None if self.gap is None else str(self.gap)
         if self.gap and self.gap_limit is not None:
             seen = "no loss was observed" if _is_lossless(self.gap) else f"measured as {gap}"
-            gap = f"at most {_rounded_up(self.gap_limit)} ({seen})"
+            gap = f"at most {rounded_up(self.gap_limit)} ({seen})"
         rows = (
             ("simulated", self.simulation or None),
             ("gap", gap),
@@ -268,7 +268,8 @@ def _is_lossless(gap: Estimate) -> bool:
     return bool(gap.samples) and not any(gap.samples)
 
 
-def _rounded_up(limit: float) -> str:
+def rounded_up(limit: float) -> str:
+    """Return an upper limit as text, to two digits."""
     return rounded_down(-limit, 2).removeprefix("-")
 
 

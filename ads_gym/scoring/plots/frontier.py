@@ -82,8 +82,8 @@ def _draw(
             label = "\N{ZERO WIDTH SPACE}" + label
         axes.plot(*points.places.T, label=label, **style)
         if points.errors.any():
-            across, up = 2 * points.errors.T
-            axes.errorbar(*points.places.T, up, across, "none", ecolor=style["color"], elinewidth=1)
+            (x, y), (across, up) = points.places.T, 2 * points.errors.T
+            axes.errorbar(x, y, up, across, fmt="none", ecolor=style["color"], elinewidth=1)
 
     references = _max_weight_checks(task, stretch(on_progress, 0, 2)) if max_weight else []
     reference = points_of(references)
@@ -117,7 +117,9 @@ def _draw(
         draw(name, points, marker=marker, markersize=size, linestyle=":", color=color)
     axes.set(xlabel="log(1 / gap)", ylabel="mean total overdraft", xlim=positions[[0, -1]])
     axes.set_ylim(0, 1.1 * everything[:, 1].max() or 1)
-    top = axes.secondary_xaxis("top", (lambda x: -x / np.log(10), lambda x: -x * np.log(10)))
+    top = axes.secondary_xaxis(
+        "top", (lambda x: np.divide(x, -np.log(10)), lambda x: np.multiply(x, -np.log(10)))
+    )
     top.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="$10^{{{x:g}}}$")
     top.set_xlabel("gap")
     axes.set_title(plot_text(task.scenario.name))
