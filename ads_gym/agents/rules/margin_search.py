@@ -26,7 +26,7 @@ Rule = Callable[[float, np.ndarray], OfferAgent]
 """Builds the agent from ε and the margins."""
 
 _REPLICAS, _BLOCK, _STEPS_BETWEEN_SAMPLES = 256, 50, 7
-# In queries and array entries that the simulator handles: about twenty seconds.
+# In queries and array entries that the simulator handles: about half a minute.
 _MOST_WORK, _WORK_FOR_A_REPLICA = 9e9, 100
 _FALL_IN_A_ROUND, _FALL_FOR_A_FIT, _MOST_SUCCESSES = 3, 5, 4
 # The relative standard errors that a round seeks, on the way and at the wanted gap.

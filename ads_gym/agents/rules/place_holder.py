@@ -95,8 +95,8 @@ class PlaceHolder(_BacklogAgent):
     def for_gap(cls, env: EnvLike, gap: float, *, seed: int = 0) -> Self:
         """Return a place-holder whose long-run gap is at most `gap`, with little overdraft.
 
-        It has a small ε and a margin for each client, which a simulation of up to about twenty
-        seconds finds. The search allows for two standard errors. A gap too small to simulate is
+        It has a small ε and a margin for each client, which a simulation of up to about half a
+        minute finds. The search allows for two standard errors. A gap too small to simulate is
         reached by extrapolation, and `TooLargeError` is raised if there is no basis for that.
 
         Args:
