@@ -26,6 +26,7 @@ Rule = tuple[str, Mapping[str, Any]]
 # The best rules were chosen from all the baselines that fit each problem, each tuned as on the
 # leaderboard, by their regret on other episodes than the leaderboard's.
 _ADAPTIVE: Rule = "adaptive", {}
+_FAST_ADAPTIVE: Rule = "fast-adaptive", {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +103,11 @@ def _days(name: str, episodes: int, best_rule: str, **rule_settings: float) -> P
     )
 
 
-def _unseen(kind: str, clients: int, episodes: int) -> Problem:
+def _unseen(kind: str, clients: int, episodes: int, best_rule: Rule = _ADAPTIVE) -> Problem:
     settings = PROBLEM_SETTINGS[f"{kind}-{clients}"]
     market = partial(held_out_market, kind, clients)
     entrants = "adaptive", "generalist", *_TD
-    return Problem(market, episodes, entrants, WARMUP // 2, settings, best_rule=_ADAPTIVE)
+    return Problem(market, episodes, entrants, WARMUP // 2, settings, best_rule=best_rule)
 
 
 def _built_in(name: str) -> Callable[[], Scenario]:
@@ -116,7 +117,7 @@ def _built_in(name: str) -> Callable[[], Scenario]:
 PROBLEMS = {
     "single": _steady(_built_in("single"), 256, "exact-best", best_rule=None),
     "paper": _steady(_built_in("paper"), 1024, "pretrained"),
-    "tight": _steady(_tight, 256),
+    "tight": _steady(_tight, 256, best_rule=_FAST_ADAPTIVE),
     # Short trials would tune `learning-aided` here to a noisier rule.
     "daily": replace(_steady(_built_in("daily"), 256), tuning=None),
     "wrong-ctr": _steady(
@@ -160,12 +161,12 @@ TRACKS = {
     "unseen": {
         "sparse-6": _unseen("sparse", 6, 128),
         "sparse-40": _unseen("sparse", 40, 32),
-        "scarce-4": _unseen("scarce", 4, 128),
-        "scarce-20": _unseen("scarce", 20, 64),
+        "scarce-4": _unseen("scarce", 4, 128, _FAST_ADAPTIVE),
+        "scarce-20": _unseen("scarce", 20, 64, _FAST_ADAPTIVE),
         "dense-3": _unseen("dense", 3, 256),
         "dense-12": _unseen("dense", 12, 128),
         "shifted-8": _unseen("shifted", 8, 128),
-        "shifted-30": _unseen("shifted", 30, 32),
+        "shifted-30": _unseen("shifted", 30, 32, _FAST_ADAPTIVE),
     },
 }
 ALL_PROBLEMS = {name: problem for track in TRACKS.values() for name, problem in track.items()}
