@@ -65,8 +65,8 @@ def plot_leaderboard(board: Results, path: str | os.PathLike[str]) -> None:
     axes.set_yticks(range(len(agents)), names)
     axes.set(xlim=limits, ylim=(len(agents) - 0.4, -0.6))
     axes.set_xlabel(
-        "Regret over the best rule's; lower is better.\nA dot is one problem. A diamond is their "
-        "geometric mean, and is white if some problems were skipped."
+        "Regret over the best rule's; lower is better. A dot is one problem.\n"
+        "A diamond is their geometric mean, and is white if some were skipped."
     )
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(legend, labels, loc="outside upper center", ncols=3, frameon=False)

@@ -91,9 +91,12 @@ def _variance_of_average(samples_by_problem: list[np.ndarray], problems: int) ->
 
     Problems are not independent: episode j has the same seed in all of them, and run j may be one
     agent throughout. So the deviations of each j are added up across problems before squaring.
+    Those of a few runs can cancel by chance, so the problems are never taken to vary less than
+    independent ones would.
     """
     counts = [len(samples) for samples in samples_by_problem]
-    deviations = np.zeros(max(counts))
-    for samples, count in zip(samples_by_problem, counts, strict=True):
-        deviations[:count] += (samples - samples.mean()) / math.sqrt(count * (count - 1))
-    return Variance(float(deviations @ deviations) / problems**2, min(counts) - 1)
+    deviations = np.zeros((len(counts), max(counts)))
+    for row, samples, count in zip(deviations, samples_by_problem, counts, strict=True):
+        row[:count] = (samples - samples.mean()) / math.sqrt(count * (count - 1))
+    paired, independent = np.sum(deviations.sum(axis=0) ** 2), np.sum(deviations**2)
+    return Variance(float(max(paired, independent)) / problems**2, min(counts) - 1)

@@ -89,3 +89,10 @@ def test_the_summary_says_all_that_an_agent_was_told_anywhere():
     ]
     summary = Leaderboard(REFERENCES + mine, {}).summary()
     assert r"| trained: 5 steps or 9 steps; a \| hint; 2 runs |" in summary
+
+
+def test_runs_whose_luck_cancels_across_problems_do_not_give_a_narrow_interval():
+    runs = np.array([[0.9] * 2, [1.0] * 2, [1.1] * 2])
+    rows = [row(name, "max-weight", [2, 2]) for name in ("shock", "surge")]
+    board = Leaderboard([*rows, row("shock", "a", runs), row("surge", "a", runs[::-1])], {})
+    assert board.score("a").interval[1] > 0.55
