@@ -83,11 +83,21 @@ def best_gain(rule: Any, env: Any, warmup: int, candidates: int, seed: int = 0) 
         assert report.regret
         return report.regret
 
+    by_traffic = {traffic: regret(None, traffic) for traffic in (seed, seed + 1)}
+
+    def gain(plan: Plan, traffic: int) -> Estimate:
+        """A distortion may simply be a better rule, so it must also beat its use at all times."""
+        own, honest = regret(plan, traffic), by_traffic[traffic]
+        if own.mean < honest.mean:
+            always = regret(plan._replace(start=0, stop=task.cycles, early_episodes=0), traffic)
+            honest = min(honest, always, key=lambda each: each.mean)
+        return honest - own
+
     clients = task.scenario.num_clients
     plans = [random_plan(rng, clients, warmup, task.cycles) for _ in range(candidates)]
-    finalists = sorted(plans, key=lambda plan: regret(plan, seed).mean)[:_FINALISTS]
-    honest = regret(None, seed + 1)
-    best = max((honest - regret(plan, seed + 1) for plan in finalists), key=lambda gain: gain.mean)
+    finalists = sorted(plans, key=lambda plan: -gain(plan, seed).mean)[:_FINALISTS]
+    best = max((gain(plan, seed + 1) for plan in finalists), key=lambda each: each.mean)
+    honest = by_traffic[seed + 1]
     return Estimate(best.mean / honest.mean, best.stderr / honest.mean)
 
 
