@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 from ads_gym.adapters.audited_policy import AuditedPolicy
 from ads_gym.adapters.preparing import prepare, wrapped_env
 from ads_gym.agents.base import Agent, is_built_in
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import UnverifiedScoreWarning, no_effect
 from ads_gym.scoring.policy import AgentPolicy, Policy, require_fit
 from ads_gym.scoring.report import UNVERIFIED

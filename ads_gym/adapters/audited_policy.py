@@ -32,7 +32,7 @@ from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.adapters.sb3 import ExplorationNoise, is_sb3, lend_statistics, normaliser_for
 from ads_gym.adapters.trajectories import TrajectoryRecorder
 from ads_gym.agents.base import is_built_in
-from ads_gym.envs.adapter import task_of
+from ads_gym.envs.interface import task_of
 from ads_gym.errors import InputError
 from ads_gym.scoring.arrays import each_array, is_instance, is_tensor, same_actions, to_numpy
 from ads_gym.scoring.driver import EnvDriver, require_finite

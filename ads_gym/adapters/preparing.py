@@ -18,10 +18,10 @@ from ads_gym.adapters.entry import Division, Entry, EnvKind, UndeclaredError
 from ads_gym.adapters.factories import can_reset
 from ads_gym.adapters.rng_state import RNGState, global_generators
 from ads_gym.agents.base import Agent, believed_task
-from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.cold_start import ColdStartVectorEnv
 from ads_gym.envs.cold_start_scoring import OneMarketVectorEnv
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, describe
 from ads_gym.scenario.priors import with_unknown_traffic

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from ads_gym._checks import brief, first_entry
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import as_believed
 from ads_gym.sim.matcher import Matcher

@@ -13,8 +13,8 @@ from ads_gym._checks import brief, first_entry
 from ads_gym.agents.base import opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.envs import client_rows
-from ads_gym.envs.adapter import EnvLike
 from ads_gym.envs.client_rows import ClientRows
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.sim.model import REVENUE
 

@@ -21,8 +21,8 @@ from ads_gym.agents.rules.pacing import DualDescent, PIControl, Resolve, Throttl
 from ads_gym.agents.rules.place_holder import LearningAided, PlaceHolder
 from ads_gym.agents.rules.simple import Greedy, Random
 from ads_gym.agents.rules.spend_curve import SpendCurve
-from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.cold_start import cold_start_penalty
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 
 BASELINES: dict[str, type[Agent]] = {

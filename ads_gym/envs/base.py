@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from ads_gym._checks import brief, one_of
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.episode_statistics import EpisodeStatistics, StatisticsRequest
 from ads_gym.envs.fixed_settings import FixedSettings
 from ads_gym.envs.rendering import Recorder
@@ -58,7 +58,7 @@ class SimulatedEnv(FixedSettings):
         self.render_mode = render_mode
         self.task = simulator.task
         self._simulator = simulator
-        self._recorder = Recorder(self.task, simulator.replicas) if render_mode else None
+        self._renderer = Recorder(self.task, simulator.replicas) if render_mode else None
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -79,7 +79,7 @@ class SimulatedEnv(FixedSettings):
     def clone_state(self) -> EnvState:
         """Return the env's state, at any step of an episode, for `restore_state`."""
         self._require_reset("clone_state")
-        rendering = self._recorder.totals() if self._recorder else None
+        rendering = self._renderer.totals() if self._renderer else None
         return EnvState(self.task, self._simulator.snapshot(), rendering, self._is_redrawn())
 
     def restore_state(self, state: EnvState, seed: int | None = None) -> None:
@@ -91,7 +91,7 @@ class SimulatedEnv(FixedSettings):
             seed: without one the future repeats exactly, so a planner would see the queries and
                 clicks that are to come. With one it is drawn afresh: replica i gets `seed` + i.
         """
-        seed, simulator = None if seed is None else adapter.checked_seed(seed), self._simulator
+        seed, simulator = None if seed is None else interface.checked_seed(seed), self._simulator
         self._require_restorable(state)
         simulator.restore(state.replicas)
         simulator.started = True
@@ -99,8 +99,8 @@ class SimulatedEnv(FixedSettings):
             simulator.redraw_future(seed)
         is_redrawn = seed is not None or state.is_redrawn
         self._redrawn_keys = simulator.keys.copy() if is_redrawn else None
-        if self._recorder:
-            self._recorder.restore(state.rendering)
+        if self._renderer:
+            self._renderer.restore(state.rendering)
 
     def _require_restorable(self, state: Any) -> None:
         if not isinstance(state, EnvState):
@@ -113,7 +113,7 @@ class SimulatedEnv(FixedSettings):
             raise InputError(
                 f"state holds {count} replicas, and this env has {self._simulator.replicas}"
             )
-        if self._recorder and state.rendering is None:
+        if self._renderer and state.rendering is None:
             raise InputError("an env with a render_mode needs a state from an env with one")
         if self._statistics:
             raise InputError("this env is being scored; restore the state into an env of your own")
@@ -141,9 +141,9 @@ class SimulatedEnv(FixedSettings):
             own if own is not None else other for own, other in zip(seeds, implied, strict=True)
         ]
         outcome = self._simulator.reset(used, queues, chosen)
-        if self._recorder:
-            self._recorder.record(
-                adapter.info_of(self.task, outcome), self._simulator.steps, chosen
+        if self._renderer:
+            self._renderer.record(
+                interface.info_of(self.task, outcome), self._simulator.steps, chosen
             )
         if self._statistics:
             self._statistics.reset(seeds, chosen, queues)
@@ -154,15 +154,15 @@ class SimulatedEnv(FixedSettings):
         return outcome
 
     def _record(self, action: Any, outcome: Outcome, rewards: Any, info: dict[str, Any]) -> None:
-        if self._recorder:
-            self._recorder.record(info, self._simulator.steps)
+        if self._renderer:
+            self._renderer.record(info, self._simulator.steps)
         if self._statistics:
             self._statistics.add(rewards, info, self._simulator.luck)
             self._exchange = action, outcome.observations.copy()
 
     def _view(self, replica: int) -> Any:
         self._require_reset("render")
-        return self._recorder.render(replica, self.render_mode) if self._recorder else None
+        return self._renderer.render(replica, self.render_mode) if self._renderer else None
 
     def _require_reset(self, method: str) -> None:
         if not self._simulator.started:

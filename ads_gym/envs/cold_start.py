@@ -13,7 +13,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ads_gym._checks import brief, one_of, whole_number
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.arguments import build_task
 from ads_gym.envs.client_rows import DEFAULT_MAX_CLIENTS, ClientRows, checked_actions, row_spaces
 from ads_gym.envs.spec import portable
@@ -165,8 +165,8 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Draw a market and start an episode in it; return the observation and `info`."""
-        adapter.checked_options(options)
-        super().reset(seed=adapter.checked_seed(seed))
+        interface.checked_options(options)
+        super().reset(seed=interface.checked_seed(seed))
         self._group = _Group(self._source, [self.np_random])
         return self._group.observations()[0], {"billed": 0.0, "cost": 0.0}
 
@@ -258,7 +258,7 @@ class ColdStartVectorEnv(_WithPortableSpec, VectorEnv):
         `reset_mask` resets only some groups.
         """
         seeds = checked_seeds(seed, self.num_envs)
-        chosen = self._checked_mask(adapter.checked_options(options, "reset_mask"))
+        chosen = self._checked_mask(interface.checked_options(options, "reset_mask"))
         rngs = [
             np.random.default_rng(seed) if is_chosen and seed is not None else rng
             for seed, rng, is_chosen in zip(seeds, self._rngs, chosen, strict=True)

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.vector import VectorEnv
 
 from ads_gym._checks import brief, one_of
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.arguments import arguments_of
 from ads_gym.envs.base import METADATA, RenderMode
 from ads_gym.envs.cold_start import ColdStartVectorEnv
@@ -68,7 +68,7 @@ def make_sb3_env(
         num_envs=num_envs, num_threads=num_threads, render_mode=render_mode, **arguments
     )
     env = monitored(_wrapped(replicas, wrappers))
-    env.seed(adapter.checked_seed(seed))
+    env.seed(interface.checked_seed(seed))
     return env
 
 
@@ -161,7 +161,7 @@ class AdVecEnv(SharedVecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> np.ndarray:
-        options = [adapter.checked_options(each, "queues") for each in self._options]
+        options = [interface.checked_options(each, "queues") for each in self._options]
         empty = np.zeros(self.vector_env.scenario.num_clients)
         queues = [each.get("queues", empty) for each in options]
         seeds: Any = self._seeds
@@ -216,7 +216,7 @@ class ColdStartVecEnv(SharedVecEnv):
 
     def reset(self) -> np.ndarray:
         for options in self._options:
-            adapter.checked_options(options)
+            interface.checked_options(options)
         observations, info = self._env.reset(seed=self._seeds)
         self._reset_seeds()
         self.reset_infos = _split_by_replica(info)
@@ -272,7 +272,7 @@ class _Replica(FixedSettings):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         env, only = self._wrapped, np.arange(self._env.num_envs) == self._index
-        options = adapter.checked_options(options, "queues") | {"reset_mask": only}
+        options = interface.checked_options(options, "queues") | {"reset_mask": only}
         seeds = [seed if chosen else None for chosen in only]
         observations, info = env.reset(seed=seeds, options=options)
         self.note_seed(seed)

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.arguments import build_task
 from ads_gym.envs.base import METADATA, EnvState, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
@@ -28,8 +28,8 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
             render_mode = arguments.pop("render_mode", render_mode)
         task = build_task(self.model.env_id, *positional, **arguments)
         self._set_up(Simulator(task), render_mode)
-        self.observation_space = adapter.observation_space(self.task)
-        self.action_space = adapter.action_space(self.task)
+        self.observation_space = interface.observation_space(self.task)
+        self.action_space = interface.action_space(self.task)
         self._action_shape = (self.task.action_size,)
         self._steps_left = 0
 
@@ -37,12 +37,12 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode, from empty queues or `options["queues"]`; return observation, info."""
-        seed = adapter.checked_seed(seed)
-        queues = adapter.checked_options(options, "queues").get("queues")
+        seed = interface.checked_seed(seed)
+        queues = interface.checked_options(options, "queues").get("queues")
         outcome = self._restart([seed], queues, np.ones(1, bool))
         super().reset(seed=seed)
         self._steps_left = self.task.episode_steps
-        return outcome.observations[0], adapter.info_of(self.task, outcome, 0)
+        return outcome.observations[0], interface.info_of(self.task, outcome, 0)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Serve the queries up to the next decision; return Gymnasium's five results."""
@@ -50,8 +50,8 @@ class AdEnv(SimulatedEnv, gym.Env[np.ndarray, np.ndarray]):
             self._require_reset("step")
         outcome = self._simulator.step(action, self._action_shape)
         self._steps_left -= 1
-        reward, info = outcome.totals.item(REWARD), adapter.info_of(self.task, outcome, 0)
-        if self._recorder or self._statistics:
+        reward, info = outcome.totals.item(REWARD), interface.info_of(self.task, outcome, 0)
+        if self._renderer or self._statistics:
             self._record(action, outcome, reward, info)
         return outcome.observations[0], reward, False, self._steps_left <= 0, info
 

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ads_gym._checks import brief, one_of, whole_number
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.arguments import arguments_of, build_task
 from ads_gym.envs.base import METADATA, RenderMode, SimulatedEnv
 from ads_gym.envs.documenting import env_of
@@ -58,8 +58,8 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             autoreset=self.autoreset_mode == AutoresetMode.NEXT_STEP,
         )
         self._set_up(simulator, render_mode)
-        self.single_observation_space = adapter.observation_space(self.task)
-        self.single_action_space = adapter.action_space(self.task)
+        self.single_observation_space = interface.observation_space(self.task)
+        self.single_action_space = interface.action_space(self.task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._all_replicas = np.ones(self.num_envs, bool)
@@ -75,7 +75,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         Replica i gets `seed` + i. The options are `queues`, and `reset_mask` to reset only some.
         """
         seeds = checked_seeds(seed, self.num_envs)
-        options = adapter.checked_options(options, "queues", "reset_mask")
+        options = interface.checked_options(options, "queues", "reset_mask")
         chosen = np.asarray(options.get("reset_mask", self._all_replicas))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {brief(chosen)}")
@@ -83,7 +83,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             self._require_reset("a reset of some replicas")
         outcome = self._restart(seeds, options.get("queues"), chosen)
         super().reset(seed=seeds[0])
-        return outcome.observations, with_masks(adapter.info_of(self.task, outcome), chosen)
+        return outcome.observations, with_masks(interface.info_of(self.task, outcome), chosen)
 
     def step(
         self, actions: np.ndarray
@@ -101,7 +101,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
             outcome.totals[REWARD],
             self._episodes_over(),
         )
-        info = adapter.info_of(self.task, outcome)
+        info = interface.info_of(self.task, outcome)
         self._record(actions, outcome, rewards, info)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
             observations, info = self._autoreset_in_step(observations, info, truncated)
@@ -120,7 +120,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
     def render(self) -> Any:
         """Each replica's episode so far, as text or as a picture."""
         views = tuple(map(self._view, range(self.num_envs)))
-        return views if self._recorder else None
+        return views if self._renderer else None
 
     def _episodes_over(self) -> np.ndarray:
         return self._simulator.steps >= self.task.episode_steps
@@ -130,7 +130,7 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Restart the `ended` replicas. Their last results move to "final_obs" and "final_info"."""
         outcome = self._restart([None] * self.num_envs, None, ended)
-        fresh, final = adapter.info_of(self.task, outcome), np.full(self.num_envs, None)
+        fresh, final = interface.info_of(self.task, outcome), np.full(self.num_envs, None)
         for replica in np.flatnonzero(ended):
             final[replica] = observations[replica].copy()
         last = {key: np.where(ended, value.T, 0).T for key, value in info.items()}
@@ -165,8 +165,8 @@ def checked_seeds(seed: Any, num_envs: int) -> list[int | None]:
     if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str):
         if len(seed) != num_envs:
             raise InputError(f"seed must list {num_envs} seeds, got {brief(seed)}")
-        return [adapter.checked_seed(each) for each in seed]
-    first = adapter.checked_seed(seed)
+        return [interface.checked_seed(each) for each in seed]
+    first = interface.checked_seed(seed)
     return [None if first is None else first + offset for offset in range(num_envs)]
 
 

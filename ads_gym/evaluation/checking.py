@@ -7,7 +7,7 @@ from ads_gym.adapters.adapting import score_adapted
 from ads_gym.adapters.preparing import prepare
 from ads_gym.adapters.stationary import adapted_steady_state
 from ads_gym.agents.base import AgentLike, is_built_in
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.evaluation.evaluating import evaluate
 from ads_gym.scoring.checks.checking import (

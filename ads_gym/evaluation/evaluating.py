@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ads_gym.agents.base import Agent, AgentLike, is_built_in
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.scoring.policy import AgentPolicy
 from ads_gym.scoring.report import Report
 from ads_gym.scoring.scores import score

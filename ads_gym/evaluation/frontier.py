@@ -10,7 +10,7 @@ from typing import Any
 from ads_gym._checks import number, one_of, whole_number
 from ads_gym.agents.base import Agent, AgentLike
 from ads_gym.agents.loading import BASELINES, baseline_named, build_agent, load_agent, settings_of
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, NoEffectWarning
 from ads_gym.evaluation.checking import check

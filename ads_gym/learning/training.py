@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ads_gym._checks import one_of, whole_number
 from ads_gym.agents.learned.storage import Arrays, save_agent, shared_settings
 from ads_gym.agents.rules.max_weight import MaxWeight
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.learning import run_folder
 from ads_gym.learning.final_evaluation import FinalEvaluation, evaluate_run

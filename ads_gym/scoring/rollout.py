@@ -10,8 +10,8 @@ import numpy as np
 
 from ads_gym._checks import whole_number
 from ads_gym.agents.base import Agent
-from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.episode_statistics import MEASURES, EpisodeStatistics, StatisticsRequest
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scoring.arrays import same_actions, to_numpy
 from ads_gym.scoring.driver import EnvDriver

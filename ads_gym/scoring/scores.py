@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ads_gym._checks import whole_number
-from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.episode_statistics import StatisticsRequest
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError, no_effect
 from ads_gym.scenario.derived import on_average
 from ads_gym.scoring.clients import ClientResults

@@ -10,8 +10,8 @@ from ads_gym.agents.base import Agent, believed_task
 from ads_gym.agents.loading import AgentName, baseline_named, build_agent, require_known
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.agents.rules.step_size import has_effect
-from ads_gym.envs.adapter import EnvLike, task_of
 from ads_gym.envs.arguments import UNDERDRAFT_EPSILON
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import no_effect
 from ads_gym.scoring.defaults import affordable_episodes, default_warmup, repeats_itself

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from ads_gym.agents.base import believed_task
 from ads_gym.agents.spread import client_spreads, typical_pieces
-from ads_gym.envs.adapter import observation_space
+from ads_gym.envs.interface import observation_space
 from ads_gym.sim.task import Task
 from ads_gym.wrappers.calibration import calibration_env, play_starting_rule
 

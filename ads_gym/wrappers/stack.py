@@ -12,7 +12,7 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from ads_gym.agents.base import believed_task
-from ads_gym.envs import adapter
+from ads_gym.envs import interface
 from ads_gym.envs.base import SimulatedEnv
 from ads_gym.envs.cold_start import cold_start_penalty
 from ads_gym.errors import InputError
@@ -43,7 +43,7 @@ def checked_task(wrapper: Any, env: Any) -> Task:
         )
     if cold_start_penalty(env) is not None:
         raise InputError(f"{name} is made for one market, so it does not fit the cold-start env")
-    return adapter.task_of(env)
+    return interface.task_of(env)
 
 
 def require_raw_steps(env: Any) -> None:
@@ -59,7 +59,7 @@ def require_raw_steps(env: Any) -> None:
 def require_raw_actions(env: Any, task: Task) -> None:
     """Refuse an env whose actions a wrapper has changed."""
     changers = [name for name in _wrapper_names(env) if name.endswith("Action")]
-    if changers or spaces_of(env)[1] != adapter.action_space(task):
+    if changers or spaces_of(env)[1] != interface.action_space(task):
         raise InputError(
             f"ResidualAction gives the env's own actions, and {(changers or ['a wrapper'])[0]} "
             "changes them; apply that wrapper afterwards, or not at all"
@@ -68,7 +68,7 @@ def require_raw_actions(env: Any, task: Task) -> None:
 
 def require_raw_observations(env: Any, task: Task) -> None:
     """Refuse an env whose observation space a wrapper has changed."""
-    if (space := spaces_of(env)[0]) != adapter.observation_space(task):
+    if (space := spaces_of(env)[0]) != interface.observation_space(task):
         raise InputError(
             f"LogObservation needs the env's own observations, and a wrapper has made them "
             f"{space}; apply that wrapper afterwards, or not at all"

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from ads_gym import Scenario, check
 from ads_gym.agents import Greedy, Lottery, MaxWeight, Threshold
 from ads_gym.agents.rules.max_weight import first_guess
-from ads_gym.envs import adapter
-from ads_gym.envs.adapter import task_of
+from ads_gym.envs import interface
+from ads_gym.envs.interface import task_of
 from ads_gym.evaluation import Estimate, check_figures, plot_frontier
 from ads_gym.scoring.checks.slopes import points_of
 from ads_gym.scoring.statistics import rounded_down
@@ -20,10 +20,10 @@ from tests.theory.test_floors import ONE_CAMPAIGN
 
 @pytest.mark.slow
 def test_a_ledger_that_loses_overdraft_is_a_violation(monkeypatch):
-    env, honest = make("single", cycles=5000), adapter.info_of
+    env, honest = make("single", cycles=5000), interface.info_of
     assert check(Threshold(env, 6), env).verdict == "consistent"
     monkeypatch.setattr(
-        adapter, "info_of", lambda *a: honest(*a) | {"cost": honest(*a)["cost"] / 100}
+        interface, "info_of", lambda *a: honest(*a) | {"cost": honest(*a)["cost"] / 100}
     )
     replicas = gym.vector.VectorWrapper(make_vec(10, "single", cycles=5000))
     result = check(Threshold(env, 6), replicas)

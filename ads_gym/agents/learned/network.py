@@ -7,7 +7,7 @@ from ads_gym.agents.learned.features import Profile
 from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.price_levels import PriceLevels
 from ads_gym.agents.rules.max_weight import waived_shares
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 
 Layers = list[tuple[np.ndarray, np.ndarray]]
 """Each layer's (inputs, outputs) weights and its biases. A tanh follows every layer."""

@@ -8,7 +8,7 @@ from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.learned.price_inputs import PriceInputs
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.rules.max_weight import waived_shares
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 
 _LARGEST_SCORE = 20  # far past any useful offer, and far short of overflow
 _LARGEST_DRIFT = 3  # a factor of 20, so that a long quiet spell is soon recovered from

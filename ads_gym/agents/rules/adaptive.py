@@ -7,7 +7,7 @@ import numpy as np
 from ads_gym.agents.base import opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.spread import client_spreads, typical_pieces
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 
 # These constants serve every market, and were found by a search over a dozen of them. Queue lengths

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym.agents.base import Agent, OfferAgent, cycle_budget, unspent_budget
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import first_pairs
 from ads_gym.theory.valuation import Valuation

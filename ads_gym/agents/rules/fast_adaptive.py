@@ -7,7 +7,7 @@ import numpy as np
 
 from ads_gym.agents.cold_start import USUAL_PENALTY, ClientPolicy, ClientPolicyAgent, Clients
 from ads_gym.agents.memory import Memory
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 
 _LEAST_PENALTY = 1e-6  # keeps the slope above 0
 # Limits on the two error signals, in spreads, so that one wild cycle cannot undo what was learned.

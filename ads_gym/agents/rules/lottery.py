@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ads_gym.agents.base import RandomisedAgent
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.sim.offers import to_actions, to_offers
 from ads_gym.sim.task import Task

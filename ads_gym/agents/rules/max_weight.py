@@ -11,7 +11,7 @@ from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.rules.step_size import has_effect
 from ads_gym.agents.spread import market_variance
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError, no_effect
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.underdraft import underdraft_thresholds

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from ads_gym.agents.base import OfferAgent, RandomisedAgent, opening_queues
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.theory.coverage import by_rates
 

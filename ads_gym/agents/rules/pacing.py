@@ -12,7 +12,7 @@ from ads_gym._checks import number
 from ads_gym.agents.base import cycle_budget, unspent_budget
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.price_levels import PriceLevels
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import traffic_shares
 from ads_gym.sim.task import Task

@@ -17,7 +17,7 @@ from ads_gym.agents.base import OfferAgent, opening_queues
 from ads_gym.agents.memory import Memory, MemoryAgent
 from ads_gym.agents.model_constants import agent_constants
 from ads_gym.agents.rules.max_weight import first_guess, waived_shares
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scenario import Scenario
 from ads_gym.sim.model import Model

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ads_gym.agents.base import OfferAgent, unspent_budget
-from ads_gym.envs.adapter import EnvLike
+from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 from ads_gym.scenario.derived import cycle_queries, traffic_shares
 from ads_gym.theory.valuation import Valuation

@@ -9,7 +9,7 @@ import numpy as np
 
 from ads_gym._checks import number
 from ads_gym.agents.base import Agent
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 from ads_gym.scoring.checks.exact import SteadyState, steady_state
 from ads_gym.scoring.checks.long_run import (

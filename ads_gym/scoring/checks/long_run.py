@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ads_gym.envs.adapter import task_of
 from ads_gym.envs.episode_statistics import MEASURES, StatisticsRequest
+from ads_gym.envs.interface import task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError
 from ads_gym.scoring.control_variates import score_weights

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from ads_gym._text import plot_text
 from ads_gym.agents import MaxWeight
 from ads_gym.agents.rules.max_weight import first_guess
-from ads_gym.envs.adapter import EnvLike, task_of
+from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.envs.vector import vector_env
 from ads_gym.errors import InputError, TooLargeError
 from ads_gym.scoring.checks.checking import check_agent
