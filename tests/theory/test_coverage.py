@@ -49,6 +49,7 @@ REFUSED = {
     "regret_floor": NOT_STEADY - {"drift"},
     "best_floor": NOT_STEADY - {"drift"},
     "least_overdraft": NOT_STEADY,
+    "has_unique_prices": NOT_STEADY,
     "best_trade_off": NOT_STEADY,
     "trade_off_curve": NOT_STEADY,
 }
