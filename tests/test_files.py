@@ -49,6 +49,7 @@ def test_a_pipe_is_sent_the_file_and_stays_a_pipe(tmp_path):
         assert received.result().startswith(b"\x89PNG") and pipe.is_fifo()
 
 
+@pytest.mark.slow
 def test_a_file_that_another_program_holds_is_named_and_kept(tmp_path, monkeypatch):
     def refuse_as_windows_does(draft, target):
         raise PermissionError(13, "Access is denied")

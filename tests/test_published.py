@@ -71,6 +71,7 @@ def test_the_page_gives_the_checksums_that_the_script_expects(benchmark):
             assert any(file in line and checksum in line for line in page.splitlines())
 
 
+@pytest.mark.slow
 def test_the_bidders_give_their_published_figures(benchmark, outside_data):
     ipinyou, folder = benchmark("ipinyou"), outside_data / "ipinyou"
     log = ipinyou.read_log(folder / "2997.test.theta.txt")
@@ -87,6 +88,7 @@ def test_the_bidders_give_their_published_figures(benchmark, outside_data):
 
 
 @pytest.mark.parametrize(("name", "published"), [("Ranking", 0.859), ("MinDegree", 0.879)])
+@pytest.mark.slow
 def test_the_matching_rules_give_their_published_ratios(name, published, benchmark, outside_data):
     matching, rng = benchmark("matching"), np.random.default_rng(0)
     graph, ratios = matching.read_graph(outside_data / "matching" / "Caltech36.txt"), []

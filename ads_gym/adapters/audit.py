@@ -94,6 +94,11 @@ class Audit:
             alone = self.replay(episode, batching)
             if alone is None or not same_actions(alone, episode.actions):
                 return False
+        if self.drew_random_numbers:
+            # Another thread may have drawn from a global generator. The agent's own draws recur.
+            self.drew_random_numbers = False
+            for episode in self.episodes:
+                self.replay(episode, batching)
         # One draw may have served the whole batch, where each episode should have its own.
         return not self.drew_random_numbers or self._num_envs == 1
 

@@ -35,6 +35,7 @@ def test_adaptive_beats_max_weight_near_its_best(market, epsilon):
     assert gain.mean > 4 * gain.stderr
 
 
+@pytest.mark.slow
 def test_adaptive_uses_no_rates_and_no_solver():
     seen, runs = np.random.default_rng(0).integers(9, size=(50, 10)), []
     for rates in (PAPER.query_rates, [0.9, 0, 0, 0.01, 0]):

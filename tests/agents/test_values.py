@@ -52,6 +52,7 @@ def agents_of(env):
 
 
 @pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.slow
 def test_the_unit_of_value_changes_no_decision(setup):
     market, arguments, served = SETUPS[setup]
     envs = [make_vec(3, each, VALUE, **arguments) for each in (market, times_values(market, 1000))]
@@ -63,6 +64,7 @@ def test_the_unit_of_value_changes_no_decision(setup):
 
 
 @pytest.mark.parametrize("name", ["max-weight", "place-holder", "pi-control"])
+@pytest.mark.slow
 def test_the_unit_of_value_changes_no_tuning(name):
     arguments = PACED if name in PACERS else {}
     first, second = (

@@ -93,6 +93,7 @@ def test_every_system_is_evaluated_and_plotted_by_the_same_command(cli, flags):
         ("frobnicate", "frobnicate"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_gets_one_line_and_status_2(cli, line, message):
     status, out, err = cli(*line.split())
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
@@ -114,6 +115,7 @@ def test_check_exits_with_1_on_a_violation(cli, monkeypatch):
     assert (status, json.loads(out)["verdict"]) == (1, "violated")
 
 
+@pytest.mark.slow
 def test_names_stay_text_everywhere(cli):
     table = [
         ["campaign", "keyword", "impressions", "clicks"],

@@ -15,6 +15,7 @@ from tests.markets import EVERY_OPTION, IMPRESSIONS, REVENUE, assert_same, make,
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_both_checkers_pass_without_a_warning(name):
     env_id, arguments = EVERY_OPTION[name]
     with warnings.catch_warnings():
@@ -201,6 +202,7 @@ def test_other_libraries_ways_of_making_an_env():
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_a_spec_with_objects_for_arguments_survives_json(name):
     env_id, arguments = EVERY_OPTION[name]
     if "credit_limits" in arguments:

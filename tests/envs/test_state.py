@@ -26,6 +26,7 @@ def some_actions(env, count):
 
 
 @pytest.mark.parametrize("name", EVERY_OPTION)
+@pytest.mark.slow
 def test_without_a_seed_the_future_repeats(name):
     env_id, arguments = EVERY_OPTION[name]
     for env in (gym.make(env_id, **arguments).unwrapped, gym.make_vec(env_id, 2, **arguments)):

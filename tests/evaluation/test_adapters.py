@@ -1,6 +1,7 @@
 """Agents whose calling convention or state the adapters cannot see directly."""
 
 import importlib
+import random
 import sys
 
 import numpy as np
@@ -11,6 +12,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ads_gym import Entry, InputError, check, evaluate
+from ads_gym.adapters import audit
 from ads_gym.learning import make_sb3_env
 from tests.markets import make, make_vec
 
@@ -64,6 +66,18 @@ def rule(obs):
     return 1 - 0.15 * obs
 
 
+def test_one_draw_by_another_thread_is_not_taken_for_the_agents(monkeypatch):
+    replay, draws = audit.replay, [random.random]
+
+    def disturbed(*arguments):
+        if draws:
+            draws.pop()()
+        return replay(*arguments)
+
+    monkeypatch.setattr(audit, "replay", disturbed)
+    assert "on a batch of all replicas" in evaluate(rule, make_vec(3, cycles=5)).calling
+
+
 def forwarding(function):
     def decorated(*args, **kwargs):
         return function(*args, **kwargs)
@@ -89,6 +103,7 @@ class Pipeline:
         Pipeline(),
     ],
 )
+@pytest.mark.slow
 def test_an_agent_that_forwards_its_keywords_is_scored(agent, declared):
     for env in (make(cycles=20), make_vec(3, cycles=20)):
         expected = evaluate(rule, env, episodes=3).reward.samples

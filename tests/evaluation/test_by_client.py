@@ -47,6 +47,7 @@ def test_results_by_client_are_those_of_the_measured_cycles(build):
     assert results.over_budget == pytest.approx(np.greater(charged, budgets).mean(axis=0))
 
 
+@pytest.mark.slow
 def test_the_command_shows_clients_and_draws_both_plots(cli):
     drift = Drift(schedule=[1, 0.5], lasts=4)
     save_scenario(SURE.replace(client_names=AWKWARD_NAMES[1:3], drift=drift), "m.toml")

@@ -81,6 +81,7 @@ def test_the_counterexample_to_theorem_3_is_no_violation(dropped):
 
 @pytest.mark.parametrize("kind", [Greedy, Lottery])
 @pytest.mark.parametrize(("scenario", "method"), [("single", "exact"), ("paper", "simulated")])
+@pytest.mark.slow
 def test_unstable_policies_are_not_judged(kind, scenario, method):
     env = make_vec(128, scenario)
     result = check(kind(env), env, effort=0.1)

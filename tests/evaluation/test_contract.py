@@ -41,6 +41,7 @@ def assert_scored_as(agent, new_episode, replicas=(None, 1, 2, 4), **settings):
     return report
 
 
+@pytest.mark.slow
 def test_an_argument_with_a_value_of_its_own_is_left_alone():
     def cautious(obs, use_memory=True, deterministic=False):
         return rule(obs) if use_memory else obs * 0
@@ -70,6 +71,7 @@ def test_memory_that_shows_late_is_neither_shared_nor_carried_over():
     assert agent.steps == 0 and "one observation at a time" in report.calling
 
 
+@pytest.mark.slow
 def test_a_subclass_of_our_agents_is_audited_too():
     class Mixing(OfferAgent):
         def offers(self, observations):
@@ -87,6 +89,7 @@ class Gaussian(torch.nn.Module):
         return torch.tanh(self(obs)[0])
 
 
+@pytest.mark.slow
 def test_a_mean_and_a_deviation_are_not_an_action_and_a_state():
     for env in (make(**SHORT), make_vec(10, **SHORT)):
         with pytest.raises(InputError, match=r"mean and a log deviation.*method="):
@@ -130,6 +133,7 @@ def test_a_rule_that_indexes_one_observation_is_not_given_a_batch_of_one():
     assert_scored_as(without_the_first, lambda: without_the_first)
 
 
+@pytest.mark.slow
 def test_a_function_with_two_sound_meanings_must_say_which():
     def relative(rows):
         return np.array([0.9 - row / (1 + row.max()) for row in rows])
@@ -153,6 +157,7 @@ class Sequential(torch.nn.Module):
         return rule(obs) + 0.3 * output, hidden
 
 
+@pytest.mark.slow
 def test_a_recurrent_network_does_not_read_the_replicas_as_a_sequence():
     network = Sequential()
 
@@ -229,6 +234,7 @@ class Awkward(Tiring):
         return super().predict(self.table[1])
 
 
+@pytest.mark.slow
 def test_an_agent_with_an_open_file_has_a_memory_for_each_replica(tmp_path):
     for mode in ("w", "w+"):
         with (tmp_path / "log").open(mode) as log:
@@ -413,6 +419,7 @@ def test_plain_sac_is_taken_under_frame_stacking_and_on_another_market(cli):
     assert evaluate(SAC.load("model.zip", make()), make(cycles=3)).episodes
 
 
+@pytest.mark.slow
 def test_a_plain_model_is_not_given_the_normaliser_beside_it(cli):
     model = reloaded(trained(SAC, make(cycles=30)))
     trained(A2C, other := VecNormalize(make_sb3_env(cycles=30)))
@@ -495,6 +502,7 @@ class OnlyEvenRows(gym.vector.VectorWrapper):
         return np.tile(np.arange(10) % 2 == 0, (self.num_envs, 1))
 
 
+@pytest.mark.slow
 def test_a_wrappers_own_masks_reach_the_agent():
     def masked(obs, action_masks=None):
         return rule(obs) * (1 if action_masks is None else action_masks)
@@ -515,6 +523,7 @@ def test_a_wrappers_own_masks_reach_the_agent():
 
 
 @pytest.mark.filterwarnings("ignore:.*(ERROR|WARN)")
+@pytest.mark.slow
 def test_an_action_that_is_not_a_number_is_named_in_other_processes_too():
     plain = gym.vector.AsyncVectorEnv([partial(make, cycles=5)] * 2)
     clipped = gym.vector.AsyncVectorEnv([lambda: wrappers.ClipAction(make(cycles=5))] * 2)

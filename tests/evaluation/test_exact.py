@@ -100,6 +100,7 @@ def test_a_far_threshold_is_not_taken_for_instability():
     assert evaluate_exactly(MaxWeight(env, 1e-4), env).overdraft == pytest.approx(10_000 - 1.25)
 
 
+@pytest.mark.slow
 def test_large_chains_and_unknown_randomness_are_refused():
     class Coin:
         def predict(self, observation, **_):

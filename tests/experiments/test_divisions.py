@@ -92,6 +92,7 @@ def test_everything_that_is_played_is_frozen(name, monkeypatch):
     assert played == json.loads(FROZEN.read_bytes())[name]
 
 
+@pytest.mark.slow
 def test_the_headline_is_against_each_problems_best_rule(small_problems):
     board = leaderboard({"mine": rule}, scenarios=["moving", "steady"], jobs=1)
     assert [row.agent for row in board.standings] == ["max-weight", "adaptive", "mine"] * 2
@@ -141,6 +142,7 @@ def test_each_division_is_shown_its_own_prior_information(how, small_problems, m
     assert shown_in("forecast").scenario != forecast.scenario
 
 
+@pytest.mark.slow
 def test_a_row_is_in_the_division_of_its_best_informed_run(small_problems):
     own = {
         "unstated": rule,

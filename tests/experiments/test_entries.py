@@ -66,6 +66,7 @@ def test_an_entry_of_several_runs_is_their_mean_with_an_interval_over_both():
 
 
 @pytest.mark.parametrize("wraps", ["single", "vector", "sb3"])
+@pytest.mark.slow
 def test_training_meets_the_believed_market_and_never_the_reported_traffic(wraps, monkeypatch):
     met, reset, trained_on = [], Simulator.reset, []
 
@@ -147,6 +148,7 @@ def test_the_command_leads_with_the_scores_and_refreshes_a_page(cli):
     assert cli(*line, "plain.md")[:2] == (2, "")
 
 
+@pytest.mark.slow
 def test_the_command_enters_saved_runs(cli):
     row = Path("saved/ppo/other")
     for seed in range(2):

@@ -71,6 +71,7 @@ def test_an_id_takes_arguments_and_its_spec_makes_it_again():
         make_sb3_env("CartPole-v1")
 
 
+@pytest.mark.slow
 def test_a_command_takes_a_problem_and_a_markets_name_keeps_its_meaning(cli):
     def result(*flags):
         status, out, err = cli("evaluate", "--agent", "greedy", "--episodes", 2, "--json", *flags)

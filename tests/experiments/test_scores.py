@@ -57,6 +57,7 @@ def test_a_row_with_fewer_episodes_is_set_against_the_same_episodes():
 
 
 @pytest.mark.parametrize(("run_sd", "traffic_sd"), [(0.05, 0), (0, 0.2), (0.03, 0.2)])
+@pytest.mark.slow
 def test_intervals_cover_the_truth_whichever_luck_matters(run_sd, traffic_sd):
     """The two problems share all their luck, so taking them for independent covers too seldom."""
     rng, trials, rows_covered, scores_covered = np.random.default_rng(0), 400, 0, 0

@@ -340,6 +340,7 @@ def test_keywords_take_their_campaigns_default_bid_only_if_it_has_one(read):
     assert read(two_defaults, bid=3).scenario.pairs.bids.tolist() == [3, 3]
 
 
+@pytest.mark.slow
 def test_advice_in_conversions(read, cli):
     market = read(SHOP).scenario
     described = describe_scenario(market)
@@ -491,6 +492,7 @@ def test_a_market_that_is_about_value_is_described_in_value(cli):
 
 
 @pytest.mark.parametrize("slots", [1, 2])
+@pytest.mark.slow
 def test_with_ample_data_the_gain_is_the_value_optimums_dual_price(read, slots):
     """The draws' reduced programs against the whole one, with own keywords and shared ones."""
     rng = np.random.default_rng(slots)

@@ -42,6 +42,7 @@ def test_one_more_unit_where_the_dual_price_misleads(described, bids, budgets, g
 
 
 @pytest.mark.parametrize("bidders", [1, 2, 4])
+@pytest.mark.slow
 def test_one_more_unit_a_day_is_the_rise_in_the_optimum(described, bidders):
     market = generate_scenario(keywords=12, clients=6, bidders=bidders, seed=bidders)
     if bidders == 2:  # some keywords with one bidder, and some with two

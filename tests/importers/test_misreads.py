@@ -58,6 +58,7 @@ def test_spend_over_twice_the_daily_budget_hides_the_findings_and_names_the_flag
         ("Motivos do status", "limitada pelo orçamento", ""),
     ],
 )
+@pytest.mark.slow
 def test_a_campaign_that_the_platform_calls_limited_is_not_said_to_have_enough(
     read, tmp_path, header, limited, usual
 ):
@@ -95,6 +96,7 @@ def test_the_stored_sample_keeps_its_limit():
         ("300,6,9,0,0", True),  # few, but not cheap
     ],
 )
+@pytest.mark.slow
 def test_no_return_is_estimated_from_a_few_cheap_clicks(read, row, is_shown):
     described = describe_scenario(read(f"{HEAD}{PAIR}Pegs,10,{row}\n", days=30).scenario)
     boots, pegs, tents = (each.advice.average_buys for each in described.campaigns)

@@ -70,6 +70,7 @@ def test_maskable_ppo_never_makes_a_rejected_choice(native):
     assert evaluate_exactly(model, make(**arguments)).states > 0
 
 
+@pytest.mark.slow
 def test_evaluate_policy_takes_max_weight():
     for env in (
         Monitor(make()),

@@ -116,6 +116,7 @@ def test_it_trains_without_torch_or_tensorboard(tmp_path):
     assert (tmp_path / "result.json").exists() and not (tmp_path / "tensorboard").exists()
 
 
+@pytest.mark.slow
 def test_the_price_is_the_penalty_times_the_time_to_an_unused_budget():
     # Each cycle brings a click of 2 with chance 0.3, against a budget of 1, so showing always is
     # best. A unit of overdraft is then paid off in 1 / 0.4 cycles on average.
@@ -223,6 +224,7 @@ def test_it_learns_and_acts_under_every_option(name):
     ],
 )
 @pytest.mark.parametrize("start", ["place-holder", "max-weight"])
+@pytest.mark.slow
 def test_it_stays_finite_on_odd_markets(market, penalty, start):
     env = make_vec(2, market, cycles=5, overdraft_penalty=penalty)
     agent = agent_of(taught(env, 300, 0.03, start))
@@ -285,6 +287,7 @@ def test_a_table_that_loses_gives_way_to_max_weight(tmp_path):
     ("scores", "kept"),
     [([0, 0.5, 0.49, 0.485], 3), ([0, 0.5, 0.49, 0.47], 2), ([0, 0.005, -0.001, -0.002], 1)],
 )
+@pytest.mark.slow
 def test_a_later_table_is_kept_unless_it_is_clearly_worse(scores, kept, tmp_path, monkeypatch):
     given, steps = iter(scores), []
 

@@ -64,6 +64,7 @@ def test_td_beats_the_tuned_pacing_rules(name, drift):
         assert gain.mean > 2 * gain.stderr, rule
 
 
+@pytest.mark.slow
 def test_td_beats_tuned_max_weight_under_overdraft():
     env = make_vec(32, coarser("display", 40, 240), VALUE, cycles=150)
     epsilon = tune(MaxWeight, env.task, episodes=4)["epsilon"]

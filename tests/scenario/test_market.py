@@ -99,6 +99,7 @@ def test_sparse_rows_in_any_order_equal_the_dense_table():
         Scenario.from_pairs(**{key: value[[0, 0]] for key, value in rows.items()}, **rest)
 
 
+@pytest.mark.slow
 def test_generated_markets_are_seeded_and_realistic():
     market = generate_scenario(keywords=200, clients=40, seed=1)
     assert (

@@ -44,6 +44,7 @@ def test_rates_of_zero_and_a_sum_of_one_are_exact():
     }
 
 
+@pytest.mark.slow
 def test_clicks_and_budget_draws_have_the_right_means():
     env = make_vec(
         50_000, one_client(query_rates=[1], ctr=[[[0.3]]], budgets=[1.25], cycle_length=1)

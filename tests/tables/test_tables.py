@@ -158,6 +158,7 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("form", SAME)
+@pytest.mark.slow
 def test_every_form_gives_the_same_scenario(read, form):
     imported = read(SAME[form])
     assert (imported.impressions, imported.clicks) == tuple(SUMS[:2])

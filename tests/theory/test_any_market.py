@@ -59,6 +59,7 @@ def test_the_optimum(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_fair_requirements_and_their_optimum(seed):
     market, rng = seeded_market(seed)
     if len(set(market.pairs.clients)) < market.num_clients:

@@ -73,6 +73,7 @@ def call(name, market):
 
 
 @pytest.mark.parametrize("name", TAKE_A_MARKET)
+@pytest.mark.slow
 def test_each_result_refuses_just_the_markets_that_it_is_not_proved_for(name):
     for variant, market in VARIANTS.items():
         if variant in REFUSED[name]:
@@ -128,6 +129,7 @@ def test_wrong_click_rates_can_cost_far_more_than_theorem_1_allows():
         theory.misestimated_revenue_bound(market, 0.01, 0.5)
 
 
+@pytest.mark.slow
 def test_members_who_stay_for_long_can_cost_more_than_theorem_1_allows():
     # One member or five, on a supply of three: the optimum spends the rich cycles' budgets early.
     def market(persistence):

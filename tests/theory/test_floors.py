@@ -103,6 +103,7 @@ def test_no_floor_or_bound_is_above_the_exact_optimum():
         assert sorted(closest[name])[-3] > share, name
 
 
+@pytest.mark.slow
 def test_a_certificate_that_rounds_the_wrong_way_is_caught(monkeypatch):
     monkeypatch.setattr(slot_client, "rounding_allowance", lambda fraction: 0 * fraction)
     assert any(per_slot(seed) > case(seed)[-1].regret + 1e-9 for seed in range(CASES))

@@ -80,6 +80,7 @@ def test_generating_columns_solves_the_whole_program(tight_share, slots):
     assert (best.allocation <= market.budgets * (1 + 1e-9)).all() and best.shares.min() >= 0
 
 
+@pytest.mark.slow
 def test_solve_generates_columns_only_for_a_large_market_with_budgets(monkeypatch):
     def solve(market, model=REVENUE):
         return optimum.solve(market, model, cycle_queries(market), model.contracts(market))

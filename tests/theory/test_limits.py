@@ -36,6 +36,7 @@ def test_the_one_client_optima(penalty, reward):
 
 
 @pytest.mark.parametrize(("penalty", "floor"), [(0.01, 0.684), (0.05, 2.336)])
+@pytest.mark.slow
 def test_the_papers_floors(penalty, floor):
     assert theory.regret_floor("paper", penalty) == pytest.approx(floor, abs=5e-4)
 

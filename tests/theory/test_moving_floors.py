@@ -201,6 +201,7 @@ def test_part_of_a_lap_is_not_held_to_the_floor_of_the_whole():
 
 
 @pytest.mark.parametrize("owed", [False, True])
+@pytest.mark.slow
 def test_the_check_holds_regret_to_these_floors(owed):
     market = small_market(0, 2, owed, DRIFTS["quick regimes"])
     env = make_vec(64, market, model_for(market).env_id, cycles=500)

@@ -46,6 +46,7 @@ def test_the_papers_market():
 
 
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_marginals_match_the_papers_program_over_matchings(seed):
     rng = np.random.default_rng(seed)
     market = random_market(rng, clients=rng.integers(1, 4), slots=rng.integers(1, 4))

@@ -71,6 +71,7 @@ def test_scaling_the_values_and_the_penalty_scales_every_floor(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_offline_programs_with_values_far_from_charges(seed):
     rng = np.random.default_rng(seed)
     market = generate_scenario(keywords=80, clients=20, slots=seed + 1, seed=seed)
