@@ -84,7 +84,7 @@ def test_the_counterexample_to_theorem_3_is_no_violation(dropped):
 @pytest.mark.slow
 def test_unstable_policies_are_not_judged(kind, scenario, method):
     env = make_vec(128, scenario)
-    result = check(kind(env), env, effort=0.1)
+    result = check(kind(env), env)
     assert (result.method, result.verdict) == (
         method,
         "not applicable",

@@ -44,6 +44,8 @@ def test_the_queue_correction_has_either_sign_and_ignores_the_other_episodes():
     plain = evaluate(Greedy(env), env)
     assert many.regret.samples[0] == few.regret.samples[0]
     assert many.carried_over.interval()[1] < 0 and many.gap.mean < plain.gap.mean
+    noise = many.gap - plain.gap - many.carried_over
+    assert abs(noise.mean) < 4 * noise.stderr < abs(many.carried_over.mean)
     assert "had not settled" in many.notes[0]
 
 
