@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -68,11 +69,11 @@ class SimulatedEnv(FixedSettings):
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            cycles_are_set = "cycles" in spec.kwargs
-            limit = limit_asked_of_make(sys._getframe(1), cycles_are_set)
+            limit = limit_asked_of_make(sys._getframe(1))
             if limit is not None and limit > self.task.episode_steps:
-                task = with_time_limit(self.task, limit, cycles_are_set)
+                task = with_time_limit(self.task, limit, "cycles" in spec.kwargs)
                 self._set_up(Simulator(task), self.render_mode)
+                spec = replace(spec, kwargs=spec.kwargs | {"cycles": task.cycles})
             spec = portable(spec, self.task.episode_steps)
         self._spec = spec
 

@@ -110,7 +110,7 @@ class _WithPortableSpec:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            _require_reachable(limit_asked_of_make(sys._getframe(1), True), self._source.cycles)
+            _require_reachable(limit_asked_of_make(sys._getframe(1)), self._source.cycles)
         self._spec = spec and portable(spec, self._source.cycles)
 
 

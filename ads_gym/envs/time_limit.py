@@ -30,7 +30,7 @@ def with_time_limit(task: Task, limit: int, cycles_are_set: bool) -> Task:
     return build_task(task.model.env_id, task.scenario, **arguments_of(task) | {"cycles": cycles})
 
 
-def limit_asked_of_make(caller: FrameType, cycles_are_set: bool) -> int | None:
+def limit_asked_of_make(caller: FrameType) -> int | None:
     """Return the time limit of the `gym.make` call that is running in the `caller` frame, if any.
 
     `gym.make` only adds a `TimeLimit` wrapper, which can shorten an episode but not lengthen it,
@@ -39,6 +39,4 @@ def limit_asked_of_make(caller: FrameType, cycles_are_set: bool) -> int | None:
     if caller.f_code is not gym.make.__code__:
         return None
     limit = caller.f_locals.get("max_episode_steps")
-    if limit is None and not cycles_are_set:  # a spec that was taken from a lengthened env
-        limit = getattr(caller.f_locals.get("env_spec"), "max_episode_steps", None)
     return limit if isinstance(limit, int) else None

@@ -150,6 +150,25 @@ def test_the_spec_gives_the_episodes_length(build, arguments, length):
 
 
 @pytest.mark.parametrize("build", [gym.make, gym.make_vec])
+@pytest.mark.parametrize("through_json", [False, True])
+@pytest.mark.parametrize(
+    ("first", "changes", "length"),
+    [
+        ({"cycles": 5}, {"cycles": 9}, 9),
+        ({"cycles": 5}, {"steps_per_cycle": 2}, 10),
+        ({"steps_per_cycle": 2}, {"steps_per_cycle": 1}, 1000),
+        ({"cycles": 5, "max_episode_steps": 3}, {"cycles": 9}, 3),
+    ],
+)
+def test_an_env_from_a_spec_follows_new_arguments(build, through_json, first, changes, length):
+    spec = build("AdAllocation-v0", **first).spec
+    restored = gym.envs.registration.EnvSpec.from_json(spec.to_json())
+    assert restored == spec
+    env = build(restored if through_json else spec, **changes)
+    assert env.spec.max_episode_steps == episode_length(env) == length
+
+
+@pytest.mark.parametrize("build", [gym.make, gym.make_vec])
 def test_a_time_limit_that_cannot_take_effect_is_refused(build):
     with pytest.raises(InputError, match="give cycles=3000"):
         build("ads_gym/paper-v0", max_episode_steps=3000)
