@@ -51,7 +51,8 @@ def run(
     cluster: flags.ClusterFlag = None,
     plot: Annotated[Path | None, Option(help="Write a picture of the scores here.")] = None,
     page: Annotated[
-        Path | None, Option(help="Refresh the tables between this Markdown page's markers.")
+        list[Path] | None,
+        Option(help="Refresh the tables between this Markdown page's markers. Repeatable."),
     ] = None,
     summary: Annotated[
         list[Path] | None, Option(help="Write the scores to this .csv or .tex file. Repeatable.")
@@ -73,8 +74,8 @@ def run(
 
     if plot:
         require_picture_path(plot)
-    if page:
-        read_page(page)
+    for path in page or ():
+        read_page(path)
     files: dict[Path, Any] = dict.fromkeys(summary or (), "summary")
     files |= dict.fromkeys(table or (), "rows")
     for path in files:
@@ -119,9 +120,9 @@ def run(
     if plot:
         plot_leaderboard(board, plot)
         say(f"Wrote {plot}")
-    if page:
-        refresh_page(page, board)
-        say(f"Wrote {page}")
+    for path in page or ():
+        refresh_page(path, board)
+        say(f"Wrote {path}")
     for name in set(names) - {row.agent for row in board.standings}:
         raise InputError(f"agent {name!r} was left out of every scenario")
 

@@ -146,6 +146,9 @@ def test_the_command_leads_with_the_scores_and_refreshes_a_page(cli):
     assert cli(*line, "page.md")[1] == out and Path("page.md").read_text(encoding="utf-8") == page
     Path("plain.md").write_text("No markers.")
     assert cli(*line, "plain.md")[:2] == (2, "")
+    Path("rows.md").write_text("<!-- tables -->\n<!-- end of tables -->\n")
+    assert cli(*line, "rows.md", "--page", "page.md")[0] == 0
+    assert Path("rows.md").read_text(encoding="utf-8") in page
 
 
 @pytest.mark.slow
