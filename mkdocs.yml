@@ -42,31 +42,29 @@ nav:
   - Home: index.md
   - Installing: installing.md
   - Tutorials:
-      - Train and score your own agent: tutorial-agent.md
-      - Check a rule against the bounds: tutorial-bounds.md
-      - Pace the campaigns in your export: walkthrough.md
-  - Results:
-      - Leaderboard: leaderboard.md
-      - Cold start: cold-start.md
-      - Published results: published.md
-      - The paper, redrawn: paper.md
-      - Speed: speed.md
+      - Train your own agent: tutorial-agent.md
+      - Check a rule against the bound: tutorial-bounds.md
   - Manual:
       - Environments: environments.md
-      - Wrappers: wrappers.md
+      - Wrappers and variants: wrappers.md
       - Markets: markets.md
-      - Importing: importing.md
-      - Agents and evaluation: evaluation.md
-      - Your own agent: libraries.md
-      - Moving traffic and pacing: traffic.md
-      - Training: training.md
-      - Sweeps: sweeps.md
-      - Your own variant: variants.md
-      - Theory: theory.md
+      - Scoring an agent: evaluation.md
+      - Agents and training: training.md
+      - The benchmark: leaderboard.md
+      - The cold-start problem: cold-start.md
+      - Bounds and floors: theory.md
+      - Results: results.md
+  - Your data:
+      - Pace the campaigns in your export: walkthrough.md
+      - Importing your data: importing.md
   - Reference:
       - Glossary: glossary.md
       - API: api.md
-      - Proofs: proofs.md
-      - The plain simulator: reference.md
       - Architecture: architecture.md
+      - The plain simulator: reference.md
       - Contributing: contributing.md
+  - Appendix:
+      - Proofs: appendix/proofs.md
+      - Leaderboard tables: appendix/leaderboard-tables.md
+      - Further measurements: appendix/measurements.md
+      - Data sources: appendix/data-sources.md

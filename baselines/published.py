@@ -1,7 +1,7 @@
-"""Set `td` beside published results on public data, and print the tables of docs/published.md.
+"""Compare `td` with published results on public data, and print the tables.
 
-That page says where each file comes from. DATA_FOLDER holds them in the folders matching, ipinyou,
-adx and daily_traffic.
+DATA_FOLDER holds the data in the folders matching, ipinyou, adx and daily_traffic.
+docs/appendix/data-sources.md says where each file comes from.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Redraw the simulated figures of "Online Advertisement, Optimization and Stochastic Networks".
 
-It writes four pictures, and prints each figure that docs/paper.md quotes.
+It writes four pictures, and prints each figure that the manual quotes.
 """
 
 import argparse

@@ -35,7 +35,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def _reference() -> str:
     source = (ROOT / REFERENCE).read_text(encoding="utf-8")
-    guide = "[Make your own variant](variants.md#the-model-in-ten-minutes) is a guide to it."
+    guide = "[Architecture](architecture.md) says where to start reading it."
     return f"# The plain simulator\n\nThis is `{REFERENCE}`. {guide}\n\n```python\n{source}```"
 
 

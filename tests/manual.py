@@ -1,6 +1,8 @@
 """Finding the examples in the manual's pages, and parsing shell commands without running them."""
 
 import argparse
+import ast
+import importlib
 import os
 import re
 import runpy
@@ -12,6 +14,7 @@ from functools import cache
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
+import gymnasium as gym
 import pytest
 import typer
 from markdown_it import MarkdownIt
@@ -21,6 +24,12 @@ from tests.markets import ROOT
 
 SHELLS = ("sh", "bash", "shell", "console", "bat")
 INDENTED = "indented"
+PUBLIC_PACKAGES = [
+    "ads_gym",
+    *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
+    "ads_gym.wrappers",
+    "ads_gym.wrappers.vector",
+]
 
 
 class Command(NamedTuple):
@@ -155,3 +164,25 @@ def parse(command):
     """Fail unless the command's program would accept its arguments."""
     assert command.program in PARSERS, f"tests/manual.py has no parser for {command.program!r}"
     return PARSERS[command.program](command)
+
+
+def internal_names(code):
+    """The dotted names of this package that `code` imports or reaches, and that are not public."""
+    public = {
+        f"{package}.{name}"
+        for package in PUBLIC_PACKAGES
+        for name in importlib.import_module(package).__all__
+    }
+    for spec in gym.registry.values():
+        for entry_point in (spec.entry_point, spec.vector_entry_point):
+            if str(entry_point).startswith("ads_gym."):
+                public.add(entry_point.replace(":", "."))
+    used = set()
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom):
+            used |= {f"{node.module}.{each.name}" for each in node.names}
+        elif isinstance(node, ast.Import):
+            used |= {each.name for each in node.names}
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in PUBLIC_PACKAGES:
+            used.add(ast.unparse(node))
+    return {name for name in used if name.startswith("ads_gym.")} - public - {*PUBLIC_PACKAGES}

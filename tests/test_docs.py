@@ -1,9 +1,8 @@
 """The manual's examples run, print what it shows, and link to what exists."""
 
-import ast
-import importlib
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -18,15 +17,9 @@ from ads_gym.benchmark.problems import ALL_PROBLEMS
 from tests import manual
 from tests.markets import ROOT
 
-PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
+PAGES = {path.name: path for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]}
 TUTORIALS = ("tutorial-agent.md", "tutorial-bounds.md", "walkthrough.md")
 LONG_COMMANDS = ("train", "sweep", "leaderboard")
-PUBLIC_PACKAGES = [
-    "ads_gym",
-    *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
-    "ads_gym.wrappers",
-    "ads_gym.wrappers.vector",
-]
 NUMBER = r"\d+(?:\.\d+)?"
 
 
@@ -176,33 +169,11 @@ def test_a_pages_links_resolve(page):
         assert (PAGES[page].parent / target).exists(), target
 
 
-def internal_names(code):
-    """The dotted names of this package that `code` imports or reaches, and that are not public."""
-    public = {
-        f"{package}.{name}"
-        for package in PUBLIC_PACKAGES
-        for name in importlib.import_module(package).__all__
-    }
-    for spec in gym.registry.values():
-        for entry_point in (spec.entry_point, spec.vector_entry_point):
-            if str(entry_point).startswith("ads_gym."):
-                public.add(entry_point.replace(":", "."))
-    used = set()
-    for node in ast.walk(ast.parse(code)):
-        if isinstance(node, ast.ImportFrom):
-            used |= {f"{node.module}.{each.name}" for each in node.names}
-        elif isinstance(node, ast.Import):
-            used |= {each.name for each in node.names}
-        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in PUBLIC_PACKAGES:
-            used.add(ast.unparse(node))
-    return {name for name in used if name.startswith("ads_gym.")} - public - {*PUBLIC_PACKAGES}
-
-
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_a_pages_examples_use_only_public_names(page):
     for language, text in blocks(page):
         if language in ("python", "py"):
-            assert internal_names(text) == set()
+            assert manual.internal_names(text) == set()
 
 
 @pytest.mark.parametrize(
@@ -215,4 +186,12 @@ def test_a_pages_examples_use_only_public_names(page):
     ],
 )
 def test_an_internal_name_in_an_example_is_noticed(code, internal):
-    assert internal_names(code) == {internal}
+    assert manual.internal_names(code) == {internal}
+
+
+def test_the_tables_of_env_arguments_and_observations_match_the_source():
+    """If this fails, run `python docs/env_tables.py`."""
+    script = runpy.run_path(str(ROOT / "docs" / "env_tables.py"))
+    for part, (page, _) in script["PARTS"].items():
+        text = PAGES[page].read_text(encoding="utf-8")
+        assert f"<!-- {part} -->" in text and script["refreshed"](text) == text

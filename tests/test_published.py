@@ -65,7 +65,7 @@ def test_a_missing_file_is_named_before_any_work(run, tmp_path):
 
 
 def test_the_page_gives_the_checksums_that_the_script_expects(benchmark):
-    page = (ROOT / "docs" / "published.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "appendix" / "data-sources.md").read_text(encoding="utf-8")
     for name in ("matching", "ipinyou", "adx", "daily_traffic"):
         for file, checksum in benchmark(name).CHECKSUMS.items():
             assert any(file in line and checksum in line for line in page.splitlines())

@@ -1,12 +1,11 @@
 """The scripts in baselines/ and train/ are examples: each must run, and on public names alone."""
 
-import ast
-import importlib
 import runpy
 import sys
 
 import pytest
 
+from tests.manual import internal_names
 from tests.markets import ROOT
 
 SCRIPTS = sorted(
@@ -20,12 +19,6 @@ IMPORTED_BY_SCRIPTS = sorted(
     for path in (ROOT / folder).glob("*/*.py")
 )
 NEED_DATA = ["baselines/published.py"]  # which test_published.py runs
-PUBLIC = [
-    "ads_gym",
-    *(f"ads_gym.{name}" for name in ("agents", "evaluation", "learning", "theory")),
-    "ads_gym.wrappers",
-    "ads_gym.wrappers.vector",
-]
 SMALL = {
     "baselines/animate.py": ("episode.gif --cycles 2", "Wrote 2 frames"),
     "baselines/clock_search.py": ("--problems duo --candidates 1 --episodes 2", "the best gain"),
@@ -33,6 +26,7 @@ SMALL = {
     "baselines/control_variates.py": ("--quick", "times smaller"),
     "baselines/evaluate.py": ("single --episodes 4", "lottery"),
     "baselines/floors.py": ("--quick", "0.684, per-cycle"),
+    "baselines/ranking.py": ("--size 5", "share of the best matching: 0."),
     "baselines/reproduce_paper.py": ("--quick", "Theorem 4"),
     "baselines/small_gaps.py": ("--quick", "exact 9.877e-03"),
     "baselines/speed.py": ("--quick", "ten times the rows"),
@@ -91,17 +85,4 @@ def test_the_speed_script_compares_the_learners_when_asked(run):
 
 @pytest.mark.parametrize("script", SCRIPTS + IMPORTED_BY_SCRIPTS)
 def test_a_script_uses_only_public_names(script):
-    for node in ast.walk(ast.parse((ROOT / script).read_bytes())):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("ads_gym"):
-            used = [(node.module, each.name) for each in node.names]
-        elif isinstance(node, ast.Import):
-            used = [
-                each.name.rpartition(".")[::2] for each in node.names if "ads_gym." in each.name
-            ]
-        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in PUBLIC:
-            used = [(ast.unparse(node.value), node.attr)]
-        else:
-            continue
-        for module, name in used:
-            assert module in PUBLIC
-            assert f"{module}.{name}" in PUBLIC or name in importlib.import_module(module).__all__
+    assert internal_names((ROOT / script).read_bytes()) == set()

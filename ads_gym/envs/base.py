@@ -41,7 +41,9 @@ class SimulatedEnv(FixedSettings):
     """Replicas of one task, with their seeds, their rendering and their statistics."""
 
     model: ClassVar[Model]
-    own_arguments: ClassVar = {"render_mode": "What `render` gives: text, or a picture."}
+    own_arguments: ClassVar = {
+        "render_mode": "With `ansi`, `render` returns text. With `rgb_array`, it returns an image."
+    }
     np_random: Any
     np_random_seed: Any
     _spec: EnvSpec | None = None

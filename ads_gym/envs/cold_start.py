@@ -118,25 +118,25 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
     """`ads_gym/cold-start-v0`: `AdAllocation-v0` on a new market at each reset.
 
     Observation:
-        `Box(max_clients, 5)`. A client's row has its queue, its charges in the last cycle, its
-        budget, its typical charge for a click, and a 1. Amounts are in units of the market's mean
-        budget. Rows past the last client are all 0. Nothing in it comes from the query rates.
+        A `Box` of shape `(max_clients, 5)`, with one row for each client and then rows of zeros as
+        padding. The columns are the client's queue, its charges in the last cycle, its budget, its
+        typical charge for a click, and a mask that is 1 for a real client. Amounts are in units of
+        the market's mean budget, and none of them depends on the query rates.
 
     Action:
-        `Box(-1, 1, (max_clients,))`: a weight for each row. Those of padding rows are ignored.
+        A weight between -1 and 1 for each row. The weights of padding rows are ignored.
 
     Reward:
-        Billed revenue less `overdraft_penalty` x the total overdraft, as a share of the market's
-        total budget for a cycle. `info` has both terms in money, as "billed" and "cost". An
-        episode starts from empty queues, and is truncated after `cycles`; it never terminates.
+        Billed revenue minus `overdraft_penalty` times the total overdraft, divided by the market's
+        total budget. `info` has the revenue and the overdraft in money, as `billed` and `cost`.
 
     Args:
-        markets: a list of markets, from which each reset draws one, or a function from a seed to a
-            market. The default is `generate_training_scenario`, with at most `max_clients`.
-        max_clients: the number of rows. A market of yours with more clients is refused.
-        cycles: cycles in an episode.
-        overdraft_penalty: per unit of overdraft and cycle.
-        render_mode: only None, since this env does not render.
+        markets: A list of markets to draw from, or a function from a seed to a market. By
+            default, `generate_training_scenario` with at most `max_clients` clients.
+        max_clients: The number of rows. A market with more clients is refused.
+        cycles: The number of cycles in an episode.
+        overdraft_penalty: The cost of each unit of overdraft at the end of a cycle.
+        render_mode: Must be None, because this env does not render.
     """
 
     metadata = {"render_modes": []}  # noqa: RUF012 (Gymnasium declares it so)

@@ -37,13 +37,13 @@ def env_of(model: Model, like: type | None = None) -> Callable[[EnvClass], EnvCl
         __init__.__signature__ = inspect.Signature(ordered)  # type: ignore[attr-defined]
         kind.__init__, kind.model = __init__, model
 
-        blocks = {name: block.text for name, block in BLOCKS.items()}
+        blocks = {name: f"{each.text} Present {each.condition}." for name, each in BLOCKS.items()}
         texts = {name: help_text(each) for name, each in settings_of(model).items()}
         kind.__doc__ = "\n\n".join(
             [
                 inspect.cleandoc((like or kind).__doc__ or "").split("\n\nObservation:")[0],
-                "Observation:\n    A flat float32 vector of whichever of these blocks apply. "
-                "Amounts are divided\n    by `task.scale`, and `task.read` undoes that.",
+                "Observation:\n    A flat float32 vector of these blocks, in order. Amounts are "
+                "divided by\n    `task.scale`, and `task.read` converts them back.",
                 _listed(blocks),
                 f"Args:\n{_listed(texts | kind.own_arguments)}",
             ]

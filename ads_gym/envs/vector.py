@@ -27,10 +27,10 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
     own_arguments: ClassVar = SimulatedEnv.own_arguments | {
-        "num_envs": "How many replicas run side by side. Each is a row of every array.",
-        "num_threads": "How many threads share a step. The results do not depend on it.",
-        "autoreset_mode": 'When a replica starts again: "NextStep", "SameStep" or "Disabled".',
-        "max_episode_steps": "The length of an episode in steps, in place of `cycles`.",
+        "num_envs": "The number of replicas. Each is one row of every array.",
+        "num_threads": "The number of threads that share a step. Results do not depend on it.",
+        "autoreset_mode": "Gymnasium's autoreset mode: `NextStep`, `SameStep` or `Disabled`.",
+        "max_episode_steps": "The length of an episode in steps, as an alternative to `cycles`.",
     }
 
     def __init__(

@@ -32,16 +32,16 @@ class BudgetRule:
         return self == OVERDRAFT
 
 
-OVERDRAFT = BudgetRule("overdraft", "charges may pass the budget")
+OVERDRAFT = BudgetRule("overdraft", "charges beyond the budget are paid from later budgets")
 HARD = BudgetRule(
     "hard",
-    "charges may not pass the budget",
+    "an ad is shown only while the remaining budget covers its bid",
     caps_spend=True,
     why_no_epsilon="hard budgets leave no queues, so max-weight is greedy",
 )
 UNDERDRAFT = BudgetRule(
     "underdraft",
-    "charges may draw on unused budget",
+    "unused budget is also kept as credit",
     keeps_credit=True,
     why_no_epsilon="under underdraft, the env's credit_limits take the place of ε",
 )

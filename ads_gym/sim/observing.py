@@ -20,7 +20,9 @@ class Block(NamedTuple):
     """One part of the observation."""
 
     text: str
-    """Its description, for the envs' docstrings."""
+    """What it holds, for the envs' docstrings and the manual."""
+    condition: str
+    """When it is present, in words."""
     size: Callable[[Any], int]
     """Its length for a `Task`, which is 0 where the block is left out."""
     most: float = OBSERVATION_LIMIT
@@ -35,32 +37,56 @@ def _shows_contracts(task: Any) -> bool:
 
 
 BLOCKS = {
-    "queues": Block("each client's queue.", lambda t: t.scenario.num_clients, can_be_credit=True),
-    "spend": Block(
-        "each client's service so far in this cycle, with more than one step a cycle.",
-        lambda t: t.scenario.num_clients * (t.steps_per_cycle > 1),
-    ),
-    "phase": Block("with spend, the share of the cycle gone.", lambda t: t.steps_per_cycle > 1, 1),
-    "budget": Block(
-        "this cycle's contracts, under hard budgets, the fast update or short-term requirements.",
-        lambda t: t.scenario.num_clients * _shows_contracts(t),
-    ),
-    "opening": Block(
-        "the queues as the cycle began, under the fast update.",
-        lambda t: t.scenario.num_clients * t.fast_queue_update,
+    "queues": Block(
+        "Each client's queue.",
+        "always",
+        lambda task: task.scenario.num_clients,
         can_be_credit=True,
     ),
-    "members": Block("the count of each short-term type.", lambda t: len(t.scenario.short_term)),
-    "log_position": Block("the share of a log played.", lambda t: t.traffic != "rates", 1),
+    "spend": Block(
+        "Each client's charges, or impressions, so far in this cycle.",
+        "with several steps in a cycle",
+        lambda task: task.scenario.num_clients * (task.steps_per_cycle > 1),
+    ),
+    "phase": Block(
+        "The fraction of the cycle that has passed.",
+        "with several steps in a cycle",
+        lambda task: task.steps_per_cycle > 1,
+        most=1,
+    ),
+    "budget": Block(
+        "Each client's budget, or requirement, for this cycle.",
+        "with hard budgets, the fast queue update or short-term requirements",
+        lambda task: task.scenario.num_clients * _shows_contracts(task),
+    ),
+    "opening": Block(
+        "Each client's queue at the start of the cycle.",
+        "with the fast queue update",
+        lambda task: task.scenario.num_clients * task.fast_queue_update,
+        can_be_credit=True,
+    ),
+    "members": Block(
+        "The number of members of each short-term type.",
+        "if the market has short-term types",
+        lambda task: len(task.scenario.short_term),
+    ),
+    "log_position": Block(
+        "The fraction of the query log that has been played.",
+        "when a log is played",
+        lambda task: task.traffic != "rates",
+        most=1,
+    ),
     "queries": Block(
-        "each keyword's share of the last step's queries, with observe_traffic.",
-        lambda t: t.scenario.num_keywords * t.observe_traffic,
-        1,
+        "Each keyword's share of the last step's queries.",
+        "with `observe_traffic`",
+        lambda task: task.scenario.num_keywords * task.observe_traffic,
+        most=1,
     ),
     "keyword": Block(
-        "the coming query's keyword, one-hot, with assignments.",
-        lambda t: t.scenario.num_keywords * t.assigns,
-        1,
+        "The next query's keyword, one-hot, or zeros for an empty time slot.",
+        "with assignment actions",
+        lambda task: task.scenario.num_keywords * task.assigns,
+        most=1,
     ),
 }
 Layout: Any = namedtuple("Layout", BLOCKS)  # type: ignore[misc]

@@ -29,41 +29,54 @@ class Task:
 
     model: Model
     scenario: Scenario = setting(
-        None, "The market: a Scenario, a built-in's name or a file's path.", takes=ScenarioLike
+        None,
+        "The market: a `Scenario`, the name of a built-in market, or the path of a scenario file.",
+        takes=ScenarioLike,
     )
     overdraft_penalty: float = setting(
-        0.01, "Per unit of overdraft and cycle.", only=(REVENUE, VALUE)
+        0.01, "The cost of each unit of overdraft at the end of a cycle.", only=(REVENUE, VALUE)
     )
-    credit_penalty: float = setting(0.001, "Per impression owed and cycle.", only=(IMPRESSIONS,))
-    cycles: int = setting(1000, "Cycles in an episode, which is then truncated.")
-    steps_per_cycle: int = setting(1, "Decisions in a cycle; it must divide cycle_length.")
+    credit_penalty: float = setting(
+        0.001, "The cost of each impression still owed at the end of a cycle.", only=(IMPRESSIONS,)
+    )
+    cycles: int = setting(1000, "The number of cycles in an episode.")
+    steps_per_cycle: int = setting(
+        1, "The number of decisions in a cycle. It must divide the market's `cycle_length`."
+    )
     action_mode: Literal["weights", "assignment"] = setting(
         "weights",
-        "Give weights for each client, or an assignment of clients to each query's slots.",
+        "With `weights`, an action has one number for each client. With `assignment`, it chooses "
+        "a client for each page slot.",
     )
     budget_rule: BudgetRuleName = setting(
         OVERDRAFT.name,
-        " ".join(f"Under {name}, {rule.summary}." for name, rule in BUDGET_RULES.items()),
+        " ".join(f"Under `{name}`, {rule.summary}." for name, rule in BUDGET_RULES.items()),
         only=(REVENUE, VALUE),
     )
     revenue: Literal["billed", "charged"] = setting(
-        "billed", "Reward what is billed, or all that is charged, paid or not.", only=(REVENUE,)
+        "billed",
+        "With `billed`, the reward counts what clients pay. With `charged`, it also counts unpaid "
+        "overdraft, as the paper does.",
+        only=(REVENUE,),
     )
     credit_limits: np.ndarray = setting(
         None,
-        "Under underdraft, the most unused budget that is kept: one number, or one for each "
-        "client. Default: the paper's, at ε = 0.02.",
+        "The most credit that a client can keep under underdraft: one number, or one for each "
+        "client. By default, the paper's limits for ε = 0.02.",
         takes=Sequence[float] | np.ndarray | float | None,
         only=(REVENUE,),
     )
-    fast_queue_update: bool = setting(False, "Move the queues at every step of a cycle.")
+    fast_queue_update: bool = setting(
+        False, "Update the queues after every step. This needs several steps in a cycle."
+    )
     traffic: Literal["rates", "replay", "shuffle"] | None = setting(
         None,
-        "Draw queries by rates, or replay or shuffle the log. Default: replay if there is one.",
+        "Draw queries from the market's `rates`, `replay` its query log, or `shuffle` the log "
+        "anew for each pass. By default, a market with a log replays it.",
     )
     observe_traffic: bool = setting(False, "Add the last step's queries to the observation.")
     bid_actions: bool = setting(
-        False, "Take each client's action as its bid for each unit of value.", only=(VALUE,)
+        False, "Interpret each client's action as its bid per unit of value.", only=(VALUE,)
     )
 
     @cached_property

@@ -2,7 +2,7 @@
 
 A setting or field that a result does not list is covered at its default alone. So one that is added
 to `Task` or `Scenario` never counts as proved until someone derives the result again and lists it
-here. docs/proofs.md gives the reason for each entry.
+here. docs/appendix/proofs.md gives the reason for each entry.
 """
 
 import inspect

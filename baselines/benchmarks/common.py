@@ -18,7 +18,7 @@ def require_files(folder: Path, checksums: Mapping[str, str]) -> None:
     """Stop if a file is missing, and warn if it is not the one that the docs' figures are from."""
     for name, checksum in checksums.items():
         if not (folder / name).is_file():
-            raise SystemExit(f"{folder / name} is missing; docs/published.md says where it is from")
+            raise SystemExit(f"{folder / name} is missing; see docs/appendix/data-sources.md")
         if not hashlib.sha256((folder / name).read_bytes()).hexdigest().startswith(checksum):
             print(
                 f"warning: {folder / name} has another checksum than the published file, so its "

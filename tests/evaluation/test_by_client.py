@@ -1,5 +1,5 @@
 import json
-import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -81,9 +81,7 @@ def test_recovery_is_lined_up_on_each_episodes_own_changes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("graph", ["Caltech36", "Reed98"])
-def test_the_docs_ranking_has_its_published_ratio(graph, outside_data):
-    page = (ROOT / "docs" / "libraries.md").read_text(encoding="utf-8")
-    (example,) = [e for e in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "Ranking" in e]
-    exec(example, namespace := {})
+def test_the_ranking_example_has_its_published_ratio(graph, outside_data):
+    namespace = runpy.run_path(str(ROOT / "baselines" / "ranking.py"))
     edges = np.loadtxt(outside_data / "matching" / f"{graph}.txt", int, comments="%") - 1
     assert_near(namespace["ranking_ratio"](edges, episodes=10), 0.859, 0.0005)

@@ -1,4 +1,4 @@
-"""The inequalities in "Logarithmic overdraft", in docs/proofs.md, checked numerically."""
+"""The inequalities in "Logarithmic overdraft", in docs/appendix/proofs.md, checked numerically."""
 
 import itertools
 

@@ -1,7 +1,7 @@
 """The sharp bound: overdraft grows like log(1 / gap), with the true slope.
 
 It is a Chernoff-style bound on each client's queue. M(θ) is the least mean of
-exp(θ x (budget - charges)) in a cycle. docs/proofs.md has the proof.
+exp(θ x (budget - charges)) in a cycle. docs/appendix/proofs.md has the proof.
 """
 
 import math

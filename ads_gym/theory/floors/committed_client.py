@@ -4,7 +4,7 @@ A *plan* is a slot, or none, for each of the client's keywords. Its cost, its me
 mean number of *hits*, which are arrivals that use some of the contract, are all sums over keywords.
 If the cost to go is convex, a plan costs no less than it would with every hit of the same size,
 and with more hits to share the same mean. So it is enough to search over the mean usage, and over
-how much more than the least it costs. docs/proofs.md has the proof.
+how much more than the least it costs. docs/appendix/proofs.md has the proof.
 """
 
 import math

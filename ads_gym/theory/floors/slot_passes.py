@@ -3,8 +3,8 @@
 `backward` is dynamic programming on `values`, the cost to go at each balance. `forward` carries
 `law`, the distribution of the balance, under the choices that it found. Values lie on an even grid
 of `size` balances, and are linear between its points; a *bend* is their second difference. Each row
-goes on past the grid's top, far enough for the largest bid. docs/proofs.md proves that `backward`
-never overstates a value; `forward` only guides the search.
+goes on past the grid's top, far enough for the largest bid. docs/appendix/proofs.md proves that
+`backward` never overstates a value; `forward` only guides the search.
 """
 
 from typing import NamedTuple
