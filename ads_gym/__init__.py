@@ -1,4 +1,8 @@
-"""Gymnasium environments for online ad allocation. Importing the package registers their ids."""
+"""Gymnasium environments for online ad allocation.
+
+Importing the package registers the environment ids. With the prefix `ads_gym:`, as in
+`gym.make("ads_gym:AdAllocation-v0")`, Gymnasium imports it for you.
+"""
 
 from typing import TYPE_CHECKING
 

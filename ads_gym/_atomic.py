@@ -1,4 +1,7 @@
-"""Writing a file so that a crash leaves the old one or the new one, never half of either."""
+"""Atomic writes: a crash leaves the old file or the new one, never a partial file.
+
+A file is written under a hidden name in the same folder, and then renamed.
+"""
 
 import os
 import shutil
@@ -18,10 +21,10 @@ _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 
 def atomic_path(path: str | os.PathLike[str]) -> AbstractContextManager[Path]:
-    """Return a context that gives a temporary path, which becomes `path` if the block succeeds.
+    """Return a context that yields a temporary path, which replaces `path` if the block succeeds.
 
-    That draft has the same suffix. A symbolic link is written through, and a file keeps its
-    permissions. A pipe or a device is sent the finished draft.
+    The temporary path has the same suffix. A symbolic link is followed, and an existing file keeps
+    its permissions. If `path` is a named pipe or a device, the finished file is copied to it.
     """
     target = Path(path).expanduser()
     try:

@@ -1,4 +1,4 @@
-"""Limits on a market's size, far above real use, checked before anything large is built."""
+"""Limits on a market's size, checked before any allocation. `TooLargeError` documents them."""
 
 from ads_gym.errors import TooLargeError
 
@@ -15,6 +15,6 @@ LIMITS = {
 
 
 def require_within(what: str, size: int) -> None:
-    """Raise a TooLargeError if `size` is past the limit on `what`, a key of `LIMITS`."""
+    """Raise a TooLargeError if `size` exceeds the limit on `what`, a key of `LIMITS`."""
     if size > LIMITS[what]:
         raise TooLargeError(f"{size:,} {what} is past the limit of {LIMITS[what]:,}")

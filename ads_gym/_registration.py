@@ -18,7 +18,7 @@ PROBLEM_SETTINGS: dict[str, Any] = {
 }
 """The env arguments of each of the benchmark's problems, apart from its market."""
 COLD_START = "cold-start"
-"""The problem with a new market at each reset, which stands apart from the long-run ones."""
+"""The problem with a new market at each reset. It is scored apart from the long-run problems."""
 
 
 def env_id_of(problem: str) -> str:

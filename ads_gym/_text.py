@@ -1,4 +1,4 @@
-"""Keeping users' text as text in terminals, shells, plots and spreadsheets."""
+"""Escaping of users' text for terminals, shells, plots, tables and spreadsheets."""
 
 import re
 import shlex

@@ -5,11 +5,27 @@ from importlib.util import find_spec
 
 
 class InputError(ValueError):
-    """An argument, action or file is wrong; the message names the cause."""
+    """An argument, action or file is invalid. The message names the cause."""
 
 
 class TooLargeError(InputError):
-    """A market or file is past a stated limit on size."""
+    """A market or file exceeds a size limit. The error is raised before the work starts.
+
+    The limits are:
+
+    - 5 million keywords, 1 million clients and 64 page slots.
+    - 100 million click rates, counted as eligible (keyword, client) pairs × page slots.
+    - 100 million query rates, counted as periods × keywords × the traffic states of any drift.
+    - 1 billion queries in a cycle.
+    - 200 million logged queries, and 200 million rows in a table.
+    - 100 million cells in a sheet of a workbook.
+    - 20 GB for a text table, 2 GB for an unpacked workbook, and 100 MB for a TOML file.
+    - 300,000 placements in the offline optimum. A placement is an eligible pair in one page slot.
+      Each bidder that may be absent from a cycle doubles the count for its keyword.
+
+    Beyond the last limit, `offline_optimum` raises this error, but `describe_scenario`, `evaluate`
+    and rendering use an upper bound on the optimum instead.
+    """
 
 
 class MissingExtraError(ImportError):
@@ -26,15 +42,15 @@ def require_extra(feature: str, extra: str, *modules: str) -> None:
 
 
 class NoEffectWarning(UserWarning):
-    """An argument was given that can change nothing."""
+    """An argument was given that has no effect."""
 
 
 class UnverifiedScoreWarning(UserWarning):
-    """An agent's score may differ from the one that it would get in a plain loop."""
+    """An agent's score may differ from its score in a plain loop over observations."""
 
 
 def no_effect(argument: str, reason: str) -> None:
-    """Warn that an `argument` changes nothing, at the line that called our caller."""
+    """Warn that `argument` has no effect. The warning points to the caller's caller."""
     warnings.warn(f"{argument} has no effect: {reason}", NoEffectWarning, stacklevel=3)
 
 

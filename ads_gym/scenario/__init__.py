@@ -1,4 +1,4 @@
-"""The market: validated and immutable, with built-ins, a generator and files."""
+"""Markets: the `Scenario` class, built-in markets, generators and scenario files."""
 
 from ads_gym.scenario.derived import misestimate_ctr
 from ads_gym.scenario.drift import Drift

@@ -48,7 +48,8 @@ def _bidding() -> Scenario:
 
     A keyword is a kind of auction: its bid is the market price, and its value a predicted click
     rate. The figures are fitted to campaign 2997 of iPinYou's 2013 contest, where a fifth of
-    auctions close near the floor price and the rest are about log-normal.
+    auctions close near the floor price and the rest are about log-normal. The mix of auctions
+    switches among three regimes: the forecast, cheaper auctions and more expensive ones.
     """
     rng = np.random.RandomState(np.random.MT19937(0))
     at_floor = _KINDS // 5
@@ -89,9 +90,10 @@ def _bidding() -> Scenario:
 def _display() -> Scenario:
     """Return a publisher's eight contracts, each with a cap on its impressions in a cycle.
 
-    A keyword is a kind of impression, and its value is its quality for a contract. As in
-    Balseiro's models of two AdX publishers, qualities are log-normal, a quarter of impressions
-    suit two contracts and the rest one, and the caps add up to less than half of the traffic.
+    A keyword is a kind of impression, and its value is its quality for a contract. As in Balseiro's
+    models of two AdX publishers, qualities are log-normal, a quarter of impressions suit two
+    contracts and the rest one, and the caps add up to less than half of the traffic. Every cap
+    binds.
     """
     rng = np.random.RandomState(np.random.MT19937(0))
     contracts, cycle_length = 8, 1200
@@ -128,7 +130,7 @@ def _normal_scores(rng: np.random.RandomState, count: int) -> np.ndarray:
 
 @cache
 def _paper() -> Scenario:
-    """The paper's rates. It gives no money, so cycle, bids and budgets are this project's."""
+    """Return the paper's market. The paper gives no cycle length, bids or budgets, so we do."""
     return Scenario(
         name="paper",
         query_rates=_PAPER_RATES,
@@ -141,7 +143,10 @@ def _paper() -> Scenario:
 
 @cache
 def _single() -> Scenario:
-    """The paper's one-client example, which shows that its lower bound on overdraft is tight."""
+    """Return the paper's one-client example, on which its lower bound on overdraft is tight.
+
+    With probability 0.7, a cycle brings two certain clicks, against a budget that pays for one.
+    """
     return Scenario(
         name="single",
         query_rates=[0.7],
@@ -155,10 +160,10 @@ def _single() -> Scenario:
 
 @cache
 def _duo() -> Scenario:
-    """Two clients after one slot, few enough queue lengths to solve their joint process exactly.
+    """Return a market with two clients and one page slot, small enough to solve exactly.
 
-    The first is worth more on every keyword but cannot pay for them all, and the second has
-    little budget to spare for what is left.
+    The first earns more on every keyword but cannot pay for them all, and the second has little
+    budget to spare for the rest.
     """
     return Scenario(
         name="duo",
@@ -172,10 +177,10 @@ def _duo() -> Scenario:
 
 @cache
 def _paper_impressions() -> Scenario:
-    """The paper's simulation.
+    """Return the paper's simulation, with proportionally fair requirements.
 
-    The requirements are `theory.fair_requirements` at ε = 1e-4 and Q_max = 20 / ε. They are
-    stored so that making the env needs no solver; a test holds them to the program.
+    The requirements are `theory.fair_requirements` at ε = 1e-4 and Q_max = 20 / ε. They are stored
+    so that making the env needs no solver, and a test checks them against that function.
     """
     common = 105.534
     return Scenario(
@@ -189,7 +194,10 @@ def _paper_impressions() -> Scenario:
 
 @cache
 def _daily() -> Scenario:
-    """A day of minutes, with budgets and requirements. Each keyword peaks at its own hour."""
+    """Return a day of 1,440 minutes, with budgets and requirements, and rates for each hour.
+
+    Keywords follow the same hourly pattern, shifted by up to three hours.
+    """
     market = generate_scenario(keywords=20, clients=12, slots=3, bidders=6, cycle_length=1008)
     hours = np.array(_HOURLY_QUERIES, dtype=float)
     shifts = np.arange(market.num_keywords) % 7 - 3
@@ -221,7 +229,10 @@ def _shock() -> Scenario:
 
 @cache
 def _pacing() -> Scenario:
-    """`daily`, with weekday levels and noise. Time slots are halved, to hold the busiest days."""
+    """Return `daily` with weekday levels and daily noise, neither of which is in the forecast.
+
+    It has twice the time slots at half the rates, so that the busiest days' rates sum to at most 1.
+    """
     daily = _daily()
     return daily.replace(
         name="pacing",

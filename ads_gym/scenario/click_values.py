@@ -73,7 +73,7 @@ class ClickValues:
         return rng.gamma(shape + self._counts) / (shape / rates + self._clicks) * self._lumps
 
     def _log_likelihood(self, shape: float) -> np.ndarray:
-        """Return (campaigns, grid): the negative binomial's, less what is the same everywhere."""
+        """Return (campaigns, grid): the negative binomial log-likelihood, up to a constant."""
         clients, counts, clicks = self._kinds[:, 0].astype(int), *np.hsplit(self._kinds[:, 1:], 2)
         prior_clicks = shape / self._campaign_rates[clients]
         by_kind = (

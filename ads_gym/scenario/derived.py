@@ -1,4 +1,4 @@
-"""Figures and other markets that are derived from a market: its mean, its forecast, its errors."""
+"""Quantities and markets that are derived from a market, such as its mean and its forecast."""
 
 import numpy as np
 
@@ -32,12 +32,12 @@ def budgets_of(scenario: Scenario) -> np.ndarray:
 
 
 def as_forecast(scenario: Scenario) -> Scenario:
-    """The market as agents are given it, with no word of how its traffic will move."""
+    """Return the market without its drift, which is how agents are given it."""
     return scenario.replace(drift=None) if scenario.drift else scenario
 
 
 def as_believed(scenario: Scenario) -> Scenario:
-    """The market as its operator knows it: forecast and estimates taken for the truth."""
+    """Return the forecast market: no drift, and estimates in place of true rates and values."""
     market, pairs = as_forecast(scenario), scenario.pairs
     if pairs.estimated_values is not None:
         market = market.replace_pairs(values=pairs.estimated_values, estimated_values=None)
@@ -89,10 +89,18 @@ def traffic_shares(scenario: Scenario, times: np.ndarray, by_worth: bool = True)
 def misestimate_ctr(
     scenario: Scenario, error: float, *, unfavourable: bool = False, seed: int = 0
 ) -> Scenario:
-    """Return `scenario` with an `estimated_ctr` within a relative `error` (Δ) of the truth.
+    """Return a copy of a market whose ads are ranked by inaccurate click rates.
 
-    Errors are uniform, drawn from `seed`. With `unfavourable`, each keyword's best ads, as many as
-    fill a page, are understated by the whole of Δ and the others overstated by it.
+    Args:
+        scenario: The market. Its true click rates do not change.
+        error: The largest relative error Δ of an estimate, between 0 and 1.
+        unfavourable: If True, each keyword's best ads, as many as there are page slots, are
+            underestimated by the full Δ, and the others are overestimated by Δ. Otherwise each
+            error is uniform between -Δ and Δ.
+        seed: The seed of the uniform errors.
+
+    Returns:
+        The market with a new `estimated_ctr`, in which no estimate exceeds 1.
     """
     error = number("error", error, 0, 1)
     pairs = scenario.pairs

@@ -1,4 +1,4 @@
-"""Traffic that moves from cycle to cycle, away from the forecast that agents are given."""
+"""Non-stationary traffic: true query rates that vary around the forecast that agents are given."""
 
 import math
 from collections.abc import Sequence
@@ -20,18 +20,26 @@ _NOISE_LEVELS = 64
 
 @dataclass(frozen=True)
 class Drift:
-    """A cycle's true query rates: the forecast x the schedule's factor x the regime's x a level.
+    """A model of how a market's true query rates vary from cycle to cycle.
 
-    A factor is one number for all keywords, or a list with one for each.
+    The true rates are the market's `query_rates`, which are the forecast, multiplied by three
+    factors: one from a fixed schedule, one from a hidden regime, and a random level. An entry of
+    `schedule` or `regimes` is one number for all keywords, or a list with one for each keyword. A
+    `Scenario` refuses a drift that could make its rates sum to more than 1.
+
+    The traffic depends only on the seed, so agents with the same seed see the same traffic.
 
     Args:
-        schedule: factors that come in turn, such as seven for the days of the week.
-        lasts: the cycles for which each of the schedule's factors holds.
-        repeats: whether the schedule starts again. If not, its last factor holds for good.
-        regimes: factors of which one holds at a time. An episode starts in any, with equal chances.
-        mean_stay: the mean number of cycles before the regime switches to another, at random.
-        noise: the standard deviation of the log of the level, a log-normal factor with mean 1 that
-            is drawn anew for each cycle.
+        schedule: Factors that apply in turn, such as seven for the days of the week.
+        lasts: The number of cycles for which each entry of the schedule applies.
+        repeats: Whether the schedule starts again at its end. If not, its last entry applies from
+            then on.
+        regimes: The factors of a hidden Markov chain's states. An episode starts in a regime that
+            is drawn uniformly.
+        mean_stay: The mean number of cycles in a regime, at least 2. In each cycle, the chain moves
+            to another regime with probability `1 / mean_stay`.
+        noise: The standard deviation of the level's logarithm, at most 2. Each cycle draws its
+            level independently from 64 quantiles of a log-normal distribution, scaled to mean 1.
     """
 
     schedule: Factors = (1.0,)
@@ -54,7 +62,7 @@ class Drift:
 
     @property
     def levels(self) -> np.ndarray:
-        """The noise's equally likely factors, in rising order: quantiles of a log-normal."""
+        """The equally likely values of the random level, in increasing order."""
         count = _NOISE_LEVELS if self.noise else 1
         points = [NormalDist().inv_cdf((index + 0.5) / count) for index in range(count)]
         levels = np.exp(self.noise * np.array(points))
@@ -62,37 +70,44 @@ class Drift:
 
     @property
     def num_states(self) -> int:
-        """The number of traffic states. State s is entry s // regimes, in regime s % regimes."""
+        """The number of traffic states, which are the pairs of a schedule entry and a regime.
+
+        State `s` has the entry `s // len(regimes)` and the regime `s % len(regimes)`.
+        """
         return len(self.schedule) * len(self.regimes)
 
     @property
     def redraw_chance(self) -> float:
-        """The chance, in each cycle, that the regime is drawn anew. It may come out the same."""
+        """The probability per cycle that the regime is redrawn, possibly with the same result."""
         return len(self.regimes) / max(len(self.regimes) - 1, 1) / self.mean_stay
 
     @property
     def regime_chain(self) -> np.ndarray:
-        """(regimes, regimes): the chances of the next cycle's regime, given this cycle's."""
+        """The transition matrix of the regimes, with a row for each current regime."""
         count = len(self.regimes)
         return (1 - self.redraw_chance) * np.eye(count) + self.redraw_chance / count
 
     @property
     def lap(self) -> range:
-        """Some cycles whose entries of the schedule repeat for ever after."""
+        """A range of cycles that covers one period of the schedule's long-run pattern."""
         count = len(self.schedule)
         if self.repeats and count > 1:
             return range(count * self.lasts)
         return range((count - 1) * self.lasts, (count - 1) * self.lasts + 1)
 
     def entries(self, cycles: range) -> np.ndarray:
-        """Return the entry of the schedule that holds in each of `cycles`."""
+        """Return the index of the schedule entry that applies in each of `cycles`."""
         count, entries = len(self.schedule), np.arange(cycles.start, cycles.stop) // self.lasts
         return entries % count if self.repeats else entries.clip(max=count - 1)
 
     def factors(self, keywords: int) -> np.ndarray:
-        """Return the factor on each keyword's rate, with shape (schedule, regimes, keywords).
+        """Return the factor on each keyword's rate in each traffic state.
 
-        An entry of the schedule and a regime together are called a traffic state.
+        Args:
+            keywords: The number of keywords in the market.
+
+        Returns:
+            An array of shape `(len(schedule), len(regimes), keywords)`.
         """
         tables = {}
         for field in ("schedule", "regimes"):
@@ -102,17 +117,30 @@ class Drift:
         return tables["schedule"][:, None] * tables["regimes"]
 
     def mean_factors(self, keywords: int, cycles: range | None = None) -> np.ndarray:
-        """Return each keyword's expected factor, over some `cycles` or in the long run."""
+        """Return the expected factor on each keyword's rate.
+
+        Args:
+            keywords: The number of keywords in the market.
+            cycles: The cycles to average over. By default, the long run.
+        """
         count = len(self.schedule)
         if cycles is None and self.repeats:
-            entries = np.arange(count)  # each lasts alike, so one cycle can stand for it
+            entries = np.arange(count)  # all entries last equally long
         else:
             entries = self.entries(self.lap if cycles is None else cycles)
         times_in_force = np.bincount(entries, minlength=count)
         return times_in_force @ self.factors(keywords).mean(axis=1) / len(entries)
 
     def rates_by_state(self, forecast: np.ndarray, level: float = 1.0) -> np.ndarray:
-        """Return (states, periods, keywords): a `forecast` by period as it is in each state."""
+        """Return the true query rates in each traffic state.
+
+        Args:
+            forecast: The forecast rates, with shape `(periods, keywords)`.
+            level: The value of the random level.
+
+        Returns:
+            An array of shape `(num_states, periods, keywords)`.
+        """
         factors = self.factors(forecast.shape[1]).reshape(self.num_states, 1, -1)
         return factors * level * forecast
 

@@ -1,4 +1,4 @@
-"""Seeded markets of any size that look like real ones."""
+"""A seeded generator of realistic markets of any size."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _POSITION_CTR = (0.0711, 0.0301, 0.0219, 0.0215, 0.0161)
 
 
 def position_ctr(slots: int) -> np.ndarray:
-    """Return typical click rates from the top slot down. Past the fifth, each loses a fifth."""
+    """Return typical click rates from the top page slot down. After the fifth, each is 20% less."""
     beyond = np.arange(1, max(slots - len(_POSITION_CTR), 0) + 1)
     return np.concatenate([_POSITION_CTR, _POSITION_CTR[-1] * 0.8**beyond])[:slots]
 
@@ -27,16 +27,24 @@ def generate_scenario(
     tight_share: float = 0.5,
     seed: int = 0,
 ) -> Scenario:
-    """Return a market with Zipf keyword popularity, position effects, and tight and slack budgets.
+    """Generate a random market that resembles search advertising.
+
+    Keyword popularity follows Zipf's law, bids and ad quality are log-normal, and click rates tend
+    to fall with the position on the page. Some budgets are tight and the others are slack.
 
     Args:
-        keywords: the number of keywords.
-        clients: the number of advertisers.
-        slots: the number of ad slots on a page.
-        bidders: clients that bid on each keyword; by default 8, or all if there are fewer.
-        cycle_length: by default 20 time slots for each client, so budgets are a few clicks.
-        tight_share: the share of clients whose budget is below what they would spend with none.
-        seed: the same arguments and seed give the same market in every release.
+        keywords: The number of keywords.
+        clients: The number of clients.
+        slots: The number of page slots.
+        bidders: The number of clients that bid on each keyword. By default 8, or all clients if
+            there are fewer.
+        cycle_length: The number of time slots in a cycle. By default 20 for each client, so that a
+            budget pays for a few clicks.
+        tight_share: The fraction of clients whose budget is below their unconstrained spend.
+        seed: The random seed. The same arguments give the same market in every release.
+
+    Returns:
+        The market.
     """
     keywords = whole_number("keywords", keywords)
     clients = whole_number("clients", clients)

@@ -31,35 +31,59 @@ _LABELS = ("name", "provenance")
 
 
 class Scenario:
-    """A market of keywords, clients and page slots.
+    """An immutable market of keywords, clients, page slots and traffic.
+
+    Time advances in time slots. Each brings at most one arrival of queries for a keyword, and each
+    query has page slots to fill with clients' ads. Budgets renew after every cycle of
+    `cycle_length` time slots. A market needs `query_rates` or a `query_log`, and `budgets`,
+    `requirements` or both.
+
+    Each argument can be read as an attribute. Only eligible (keyword, client) pairs are stored, so
+    use `from_pairs` to build a large market without a full table.
 
     Args:
-        query_rates: ν, the chance that a time slot brings a query for each keyword. Shape
-            (keywords,), or (periods, keywords) for rates that change within a cycle.
-        ctr: c, click rates of shape (keywords, clients, slots); 0 forbids the placement.
-        bids: r, the price of a click, of shape (keywords, clients) or (clients,).
-        budgets: b, each client's mean budget per cycle.
-        cycle_length: N, time slots per cycle.
-        requirements: m, each client's mean impressions per cycle, for `AdImpressions-v0`.
-            A market with requirements may leave out bids and budgets.
-        queries_per_arrival: how many queries for its keyword each arrival brings.
-        estimated_ctr: the click rates that the matching believes; clicks follow `ctr`.
-        money_unit: the ledger's step. By default the largest of 1, 0.1, ... 1e-6 that divides
-            every bid; failing that, bids are rounded to 1e-6.
-        query_log: the keyword index of each time slot (-1 for none), in place of `query_rates`.
-        short_term: the clients whose number changes from cycle to cycle.
-        name: a label for the market, as `keyword_names` and `client_names` are for those.
-        drift: how the true rates move from cycle to cycle. `query_rates` is then the forecast.
-        provenance: the currency, the logged spend and what was assumed, for an imported market.
-        values: v, what a click is worth, shaped like `bids`, for `AdValue-v0`. Its bid is still
-            what it costs.
-        estimated_values: the values that the ranking believes; rewards follow `values`.
+        query_rates: The probability ν that a time slot brings each keyword. The rates sum to at
+            most 1. The shape is `(keywords,)`, or `(periods, keywords)` to divide the cycle into
+            equal periods with different rates.
+        ctr: The click rates c, with shape `(keywords, clients, page slots)`. A rate of 0 means that
+            the ad cannot be placed there.
+        bids: The charge r for a click, with shape `(keywords, clients)` or `(clients,)`. A market
+            without budgets may omit them.
+        budgets: Each client's mean budget b per cycle. A budget between two multiples of
+            `money_unit` is rounded at random in each cycle, which preserves its mean.
+        cycle_length: The number N of time slots in a cycle.
+        requirements: The mean number m of impressions that each client must get per cycle, for
+            `AdImpressions-v0`.
+        queries_per_arrival: The number of queries in each arrival, all for the same keyword.
+        estimated_ctr: The click rates that are used to rank ads, shaped like `ctr`. Clicks still
+            follow `ctr`.
+        money_unit: The unit in which money is counted exactly. It must divide every bid. By
+            default, the largest of 1, 0.1, ..., 1e-6 that does. If none does, bids are rounded to
+            multiples of 1e-6.
+        query_log: The keyword index of each time slot, or -1 for no query. It determines
+            `query_rates`. An environment that reaches the end of the log starts it again.
+        short_term: A `ShortTermType` for each client that represents a random number of
+            advertisers.
+        name: A label for the market.
+        keyword_names: A distinct name for each keyword. By default, they are numbered.
+        client_names: A distinct name for each client. By default, they are numbered.
+        provenance: The currency, logged figures and assumptions of an imported market. It does not
+            affect the simulation. `load_scenario` describes its fields.
+        drift: How the true query rates vary between cycles. `query_rates` is then the forecast. It
+            cannot be combined with a `query_log`.
+        values: The value v of a click, shaped like `bids`, for `AdValue-v0`. The bid is still the
+            charge, so values need `bids` and `budgets`.
+        estimated_values: The values that are used to rank ads. Rewards still follow `values`, which
+            may be 0 where the estimate is not.
+
+    Raises:
+        InputError: If an argument is invalid, or the market exceeds a size limit.
     """
 
     pairs: Pairs
     """The tables in sparse form, with one row for each eligible (keyword, client) pair."""
     period_rates: np.ndarray
-    """The query rates with shape (periods, keywords), even where there is one period."""
+    """The query rates with shape `(periods, keywords)`, even if there is only one period."""
     # For type checkers: what the arguments of the same names are, once they have been checked.
     name: str
     budgets: np.ndarray | None
@@ -111,11 +135,19 @@ class Scenario:
         estimated_ctr: ArrayLike | None = None,
         **rest: Any,
     ) -> Self:
-        """Return a sparse market, from one row for each eligible pair.
+        """Build a sparse market from one row for each eligible (keyword, client) pair.
 
-        `keywords` and `clients` are indexes, `ctr` and `estimated_ctr` have shape (pairs, slots),
-        and `bids`, `values` and `estimated_values` (pairs,). The other arguments are the
-        constructor's.
+        Args:
+            keywords: The keyword index of each pair.
+            clients: The client index of each pair.
+            ctr: The click rates, with shape `(pairs, page slots)`.
+            bids: The charge for a click, with shape `(pairs,)`.
+            estimated_ctr: The click rates that are used to rank ads, shaped like `ctr`.
+            **rest: The other arguments of `Scenario`. `values` and `estimated_values` have shape
+                `(pairs,)`.
+
+        Returns:
+            The market.
         """
         bound = _SIGNATURE.bind(ctr=ctr, bids=bids, estimated_ctr=estimated_ctr, **rest)
         bound.apply_defaults()
@@ -133,7 +165,14 @@ class Scenario:
         return scenario
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some of the constructor's arguments changed."""
+        """Return a copy of the market with some fields changed.
+
+        New `query_rates` remove the `query_log`, and a new `query_log` sets the rates. New `bids`
+        cause `money_unit` to be inferred again.
+
+        Args:
+            **changes: New values for any arguments of `Scenario`.
+        """
         known = _SIGNATURE.parameters
         for field in changes:
             if field not in known:
@@ -157,25 +196,31 @@ class Scenario:
         return type(self)(**(arguments | changes))
 
     def replace_pairs(self, **columns: Any) -> Self:
-        """Return a copy with some columns of `pairs` changed. No full table is built."""
+        """Return a copy with some columns of `pairs` changed, without building a full table.
+
+        Args:
+            **columns: New values for any fields of `pairs`, with one row for each pair.
+        """
         return self.from_pairs(**(self.pairs._asdict() | columns), **self._arguments())
 
     @property
     def num_keywords(self) -> int:
+        """The number of keywords."""
         return self.period_rates.shape[1]
 
     @property
     def num_clients(self) -> int:
+        """The number of clients."""
         return len(self.client_names)
 
     @property
     def num_slots(self) -> int:
-        """The number of ad slots on a page."""
+        """The number of page slots."""
         return self.pairs.ctr.shape[1]
 
     @cached_property
     def query_rates(self) -> np.ndarray:
-        """Each keyword's rate, averaged over the periods of a cycle."""
+        """Each keyword's query rate, averaged over the periods of a cycle."""
         return _frozen(self.period_rates.mean(axis=0))
 
     @cached_property
@@ -188,35 +233,38 @@ class Scenario:
 
     @property
     def ctr(self) -> np.ndarray:
-        """The full (keywords, clients, slots) table, built on each use from `pairs`."""
+        """The click rates by keyword, client and page slot. Each access builds the full table."""
         return self._dense(self.pairs.ctr)
 
     @property
     def bids(self) -> np.ndarray:
-        """The full (keywords, clients) table, with 0 where a client is not eligible."""
+        """The bids by keyword and client, with 0 where a client is not eligible."""
         return self._dense(self.pairs.bids)
 
     @property
     def estimated_ctr(self) -> np.ndarray | None:
-        """The full table of believed click rates, or None if the true ones are known."""
+        """The estimated click rates, shaped like `ctr`, or None if the true rates rank ads."""
         estimates = self.pairs.estimated_ctr
         return None if estimates is None else self._dense(estimates)
 
     @property
     def values(self) -> np.ndarray | None:
-        """The full (keywords, clients) table of clicks' values, or None if the market has none."""
+        """The value of a click by keyword and client, or None if the market has no values."""
         values = self.pairs.values
         return None if values is None else self._dense(values)
 
     @property
     def estimated_values(self) -> np.ndarray | None:
-        """The full table of believed values, or None if the true ones are known."""
+        """The estimated values, shaped like `values`, or None if the true values rank ads."""
         estimates = self.pairs.estimated_values
         return None if estimates is None else self._dense(estimates)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of everything but `name` and `provenance`, the same on any machine."""
+        """A machine-independent digest of every field except `name` and `provenance`.
+
+        Two markets compare equal if their fingerprints are equal.
+        """
         digest = hashlib.sha256()
         fields = [*self.pairs._asdict().items(), *self._arguments().items()]
         for field, value in fields:

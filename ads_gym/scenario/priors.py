@@ -1,4 +1,4 @@
-"""Markets to train on when the true traffic is not known: its forecast is, or nothing is."""
+"""Training markets for an agent that knows only the forecast traffic, or nothing about it."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _TOTAL_ERROR, _KEYWORD_ERROR = 0.1, 0.2
 
 
 def with_unknown_traffic(scenario: Scenario) -> Scenario:
-    """Return the believed market with made-up traffic, which owes nothing to the real one.
+    """Return the forecast market with random query rates that are unrelated to the real ones.
 
     Each episode has one of several sets of query rates, with a uniformly drawn mix of keywords.
     """
@@ -33,7 +33,7 @@ def with_unknown_traffic(scenario: Scenario) -> Scenario:
 
 
 def with_forecast_errors(scenario: Scenario) -> Scenario:
-    """Return the believed market with traffic that departs from its forecast in random ways."""
+    """Return the forecast market with traffic that departs from the forecast at random."""
     market, rng = as_believed(scenario), np.random.RandomState(0)
     errors = rng.normal(0, _TOTAL_ERROR, (_REGIMES // 2, 1))
     errors = errors + rng.normal(0, _KEYWORD_ERROR, (_REGIMES // 2, market.num_keywords))

@@ -1,4 +1,4 @@
-"""What ties a market to the data that it came from. None of it affects the market's behaviour."""
+"""A record of the data that a market was imported from. It does not affect the simulation."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -30,25 +30,11 @@ _NO_LOG = {"logged_impressions": (), "logged_cycles": (), "unlisted_spend": None
 
 @dataclass(frozen=True)
 class Provenance:
-    """A market's units, what its source logged, and which of its figures are assumptions.
+    """The units, logged figures and assumptions of an imported market.
 
-    Args:
-        currency: a code or sign, such as "EUR".
-        cycles_per_day: 1 where a cycle is a day; None where that is unknown.
-        assumed: which of "days", "cycle_length", "slots", "ctr", "query_rates" and
-            "cost_per_click" (taken to be the whole bid) the source did not give.
-        logged_spend: what each client spent in a cycle, by the source. This and the next four
-            have an entry for each client, None where there is nothing to say, or are empty.
-        assumed_budget: the budget that was assumed for each client. A budget that has since been
-            changed no longer equals it, and so counts as given.
-        assumed_bids: how many of each client's ads have a bid that the source gave no hint of.
-        logged_impressions: each client's impressions in a cycle, by the source.
-        logged_cycles: for how many cycles each client ran in the source.
-        unlisted_spend: the spend in a cycle that the source's totals assign to no client.
-        outcome: "conversions" or "sales", where `values` were estimated from an account's report.
-            Such a market is still about spend, so by default it is taken in the revenue model.
-        ads: each ad's part of the logged allocation, and its counts.
-        limited_by_budget: 1 for each client that the platform says is limited by its budget.
+    Each field holds the scenario file's key of the same name, which `load_scenario` describes. A
+    field in `BY_CLIENT` is empty, or has an entry for each client with None for a missing figure.
+    `ads` holds the keys that are recorded for each ad.
     """
 
     currency: str | None = None

@@ -23,7 +23,17 @@ _MOST_INLINE_ROWS = 200
 
 
 def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
-    """Write `scenario` to `path`, as a file that `load_scenario` reads back as an equal one."""
+    """Write a market to a scenario file, from which `load_scenario` reads an equal market.
+
+    The file uses the oldest format version that can hold the market. A table with more than 200
+    rows goes in a CSV file beside it. Each CSV file is named after a digest of its content and is
+    never deleted, so older copies of the TOML file still load. In a CSV file, a name that a
+    spreadsheet would run as a formula gets a leading apostrophe, which loading removes.
+
+    Args:
+        scenario: A `Scenario`, the name of a built-in market, or the path of a scenario file.
+        path: The TOML file to write. An existing file is replaced atomically.
+    """
     market, path = load_scenario(scenario), Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the name of a file, such as market.toml")

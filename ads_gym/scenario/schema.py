@@ -1,4 +1,4 @@
-"""What a scenario file may say, and errors that point to the key at fault."""
+"""The schema of a scenario file. A new key also belongs in the docstring of `load_scenario`."""
 
 from pathlib import Path
 from typing import Annotated, Any

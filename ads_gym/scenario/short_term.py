@@ -11,18 +11,20 @@ from ads_gym.errors import InputError
 
 @dataclass(frozen=True)
 class ShortTermType:
-    """Makes one client stand for a random number (the paper's X) of identical ones each cycle.
+    """A client that represents a random number of identical advertisers, called its members.
 
-    The client's budget or requirement is then per member, and with no member it is not shown.
+    The number of members, which is the paper's X, changes between cycles. The client's budget or
+    requirement is per member, and the client is not shown in a cycle with no members.
 
     Args:
-        client: index of the client that stands for the type.
-        count_probabilities: the chances of 0, 1, 2, ... members; `(0.2, 0.8)` is one client
-            who is away a fifth of the time.
-        persistence: the chance that a cycle keeps the last cycle's count without a new draw.
-        unhappiness_weight: w, in clicks per time slot. Leaving a share α of an impression
-            requirement unfulfilled costs w φ(α).
-        unhappiness_power: p in φ(α) = α^p; above 1, so that φ is strictly convex.
+        client: The index of the client.
+        count_probabilities: The probabilities of 0, 1, 2, ... members. For example, `(0.2, 0.8)` is
+            one advertiser who is absent from a fifth of the cycles.
+        persistence: The probability that a cycle keeps the previous count instead of drawing a new
+            one. It is at most 0.9999.
+        unhappiness_weight: The weight w, in clicks per time slot. In `AdImpressions-v0`, leaving a
+            fraction α of the requirement unfulfilled costs `cycle_length × w × α^p` in each cycle.
+        unhappiness_power: The power p. It must exceed 1, so that the cost is strictly convex.
     """
 
     client: int

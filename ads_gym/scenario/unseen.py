@@ -21,14 +21,20 @@ _COLD_START_SIZES = (3, 4, 6, 9, 13, 19, 28, 40)
 def generate_training_scenario(
     seed: int, *, kind: Kind | None = None, clients: int | None = None
 ) -> Scenario:
-    """Return a market like those of the leaderboard's `unseen` track, and never one of them.
+    """Generate a training market for the benchmark's `unseen` track and cold-start problem.
+
+    The market is of the same kinds as the benchmark's held-out markets, but is never one of them.
 
     Args:
-        seed: the same arguments give the same market in every release.
-        kind: "sparse" has Zipf keywords with a few bidders each. "scarce" is that with budgets so
-            small that all of them bind. "dense" has few keywords and high click rates. "shifted" is
-            sparse, with true traffic that is far from its forecast. By default it is drawn.
-        clients: the number of advertisers; by default drawn, from 3 to 40.
+        seed: The random seed. The same arguments give the same market in every release.
+        kind: The kind of market, which is drawn at random by default. `"sparse"` has Zipf keyword
+            popularity and a few bidders for each keyword. `"scarce"` is sparse, with budgets so
+            small that all of them bind. `"dense"` has few keywords and high click rates.
+            `"shifted"` is sparse, with true traffic that is far from the forecast.
+        clients: The number of clients. By default, it is drawn between 3 and 40.
+
+    Returns:
+        The market.
     """
     rng = _random_stream(_TRAINING_STREAM, whole_number("seed", seed, 0))
     drawn_kind = list(_KINDS)[rng.randint(len(_KINDS))]
