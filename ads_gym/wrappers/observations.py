@@ -21,7 +21,7 @@ _LEAST_STD |= dict.fromkeys(("spend", "phase", "budget", "members"), 0.2)
 class LogScale:
     """Maps an amount x to sign(x) log(1 + |x| / its unit), and then standardises it.
 
-    The mean and the deviation are those under the starting rule, in the believed market. Saved
+    The mean and the deviation are those under the starting rule, in the forecast market. Saved
     models depend on this definition, so a change to it needs a new `TAG`.
     """
 
@@ -64,7 +64,7 @@ class LogScale:
         return np.where(self._is_rescaled, scores.clip(-_BOUND, _BOUND), observations)
 
     def inverse(self, observations: np.ndarray) -> np.ndarray:
-        """Return the raw observations that these stand for, but for rounding and clipping."""
+        """Return the raw observations, up to rounding and clipping."""
         logs = observations * self._stds + self._means
         amounts = np.copysign(np.expm1(np.abs(logs)), logs) / self._factors
         return np.where(self._is_rescaled, amounts, observations)

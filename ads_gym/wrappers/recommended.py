@@ -8,25 +8,28 @@ from ads_gym.wrappers import single, vector
 
 
 def for_training(env: Any) -> Any:
-    """Wrap an env so that a stock learner can learn it, with no further normalisation.
+    """Apply the recommended wrappers for training with a standard RL algorithm.
 
-    From the inside out, it applies `ControlVariateReward`, `CentredReward`, `ResidualAction` and
-    `LogObservation`. The observations and actions use only the believed market. The reward uses
-    the env's true rates, so training under it counts as access to that env's simulator.
+    From the innermost to the outermost, they are `ControlVariateReward`, `CentredReward`,
+    `ResidualAction` and `LogObservation`. No further normalisation is needed. The observations and
+    actions use only the forecast market. The reward uses the environment's true rates, so training
+    with it counts as access to that simulator.
 
     Score the trained agent as `ads_gym.Entry(agent, wrappers=for_training, wraps="vector")`.
 
     Args:
-        env: a single env, a vector env or a `VecEnv` from `make_sb3_env`, of any model.
+        env: A single environment, a vector environment, or a `VecEnv` from `make_sb3_env`. The
+            cold-start environment is not supported.
 
     Returns:
-        The wrapped env, of the same kind.
+        The wrapped environment, of the same kind.
 
     Example:
         >>> import gymnasium as gym
         >>> from ads_gym.wrappers import for_training
         >>> env = for_training(gym.make_vec("AdAllocation-v0", num_envs=4))
-        >>> env.reset(seed=0)[0].shape
+        >>> obs, info = env.reset(seed=0)
+        >>> obs.shape
         (4, 10)
     """
     if hasattr(env, "env_method"):

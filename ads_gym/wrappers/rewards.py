@@ -13,23 +13,19 @@ from ads_gym.sim.task import Task
 from ads_gym.theory.valuation import Valuation
 from ads_gym.wrappers.calibration import calibration_env, play_starting_rule
 
-# Expected service matches every keyword, which past this many for each query is too slow.
+# Expected service matches every keyword, which is too slow above this many for each query.
 _MOST_KEYWORDS_PER_QUERY = 8
 # A return sums tens of correlated rewards, so this keeps a critic's targets near 1.
 _NORMALISED_STD = 0.1
 
 
 class ShapedReward:
-    """A reward with the long-run mean of the env's own, and far less noise.
+    """A reward with the same long-run mean as the env's own, and much less noise.
 
-    Each step earns its value less its usage of the contracts, at the dual `prices`. Where the
-    step's expected value and usage are known, they replace the sampled ones. Elsewhere the luck of
-    its queries and clicks is subtracted, which `env` is asked to measure. Both are control
-    variates.
-
-    At a cycle's end, the part of each contract that went to waste is charged at its price, along
-    with the penalty. This differs from the env's reward by potential-based shaping, and by terms
-    whose mean is 0. Any prices keep the mean; by default they are those of the true optimum.
+    `ControlVariateReward` gives the formula. It differs from the env's reward by potential-based
+    shaping, and by control variates with mean 0. Any `prices` preserve the mean, and the default is
+    the dual prices of the true optimum. If a step's expected value and usage are unknown, `env` is
+    asked to measure the noise in its queries and clicks.
     """
 
     def __init__(self, env: Any, task: Task, prices: np.ndarray | None = None) -> None:
@@ -104,7 +100,7 @@ def _luck_weights(task: Task, prices: np.ndarray) -> tuple[np.ndarray, np.ndarra
     by_click = model.click_values(market)
     if not model.counts_impressions:
         by_click = by_click - prices[market.pairs.clients] * market.pairs.bids
-    if task.traffic == "replay":  # where the queries are not chance
+    if task.traffic == "replay":  # replayed queries are not random
         return np.zeros(market.num_keywords), by_click
     keywords, nobody = np.arange(market.num_keywords), np.zeros((market.num_keywords, 0), np.int64)
     pages = task.matcher().pairs_if(model.offers(prices), keywords, nobody, np.zeros(0))

@@ -1,6 +1,6 @@
-"""The rule that `ResidualAction` corrects. It follows from the believed market alone.
+"""The rule that `ResidualAction` corrects. It depends only on the forecast market.
 
-Saved models depend on all that is here, so a change needs a new tag in `actions.CorrectedRule`.
+Saved models depend on this module, so a change needs a new tag in `actions.CorrectedRule`.
 """
 
 from dataclasses import replace
@@ -31,10 +31,9 @@ _STRIDES, _FARTHEST_STEP = (4, 2, 1), 24
 
 
 def starting_rule(task: Task) -> OfferAgent:
-    """Return a rule without memory that keeps the queues stable, or paces a hard budget.
+    """Return a memoryless rule that keeps the queues stable, or paces a hard budget.
 
-    It is the same for any episode length and seed, and whether or not the traffic and the click
-    rates turn out as they were believed to be.
+    It does not depend on the episode's length, the seed, or the true traffic and click rates.
     """
     task = believed_task(task)
     if task.rule.keeps_credit:
@@ -47,7 +46,7 @@ def starting_rule(task: Task) -> OfferAgent:
 
 
 def _needs_prices(task: Task) -> bool:
-    """Whether prices of 0 are too far from useful ones for a bounded correction to make up."""
+    """Whether the rule must start from dual prices, because a correction could not reach them."""
     return task.model.offers_are_bonuses or task.rule.caps_spend
 
 

@@ -1,4 +1,4 @@
-"""The wrappers for a vector env, in any autoreset mode. Each acts as its single namesake does."""
+"""Vector versions of the wrappers in `ads_gym.wrappers`. They support every autoreset mode."""
 
 from typing import Any
 
@@ -20,7 +20,20 @@ _Step = tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 # Gymnasium's `VectorObservationWrapper` refuses same-step autoreset, so this is no subclass of it.
 class LogObservation(VectorWrapper):
-    """`ads_gym.wrappers.LogObservation` for a vector env. It covers `info["final_obs"]` too."""
+    """Put the amounts in the observations on a standardised logarithmic scale, from -10 to 10.
+
+    This is the vector version of `ads_gym.wrappers.LogObservation`. It also transforms
+    `info["final_obs"]`.
+
+    Args:
+        env: A vector environment whose observations no wrapper has changed.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ads_gym.wrappers.vector import LogObservation
+        >>> LogObservation(gym.make_vec("AdAllocation-v0", num_envs=4)).observation_space
+        Box(-10.0, 10.0, (4, 10), float32)
+    """
 
     def __init__(self, env: VectorEnv) -> None:
         task = stack.checked_task(self, env)
@@ -30,10 +43,12 @@ class LogObservation(VectorWrapper):
         _set_spaces(self, *stack.tagged_spaces(env, LogScale.TAG, observations=self._scale.space))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Reset the environment with `seed` and `options`, and transform its observations."""
         observations, info = self.env.reset(seed=seed, options=options)
         return self._scale(observations), info
 
     def step(self, actions: Any) -> _Step:
+        """Step the environment with `actions`, and transform its observations."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         for replica in np.flatnonzero(info.get("_final_obs", ())):
             info["final_obs"][replica] = self._scale(info["final_obs"][replica])
@@ -41,7 +56,32 @@ class LogObservation(VectorWrapper):
 
 
 class ResidualAction(VectorActionWrapper):
-    """`ads_gym.wrappers.ResidualAction` for a vector env, with the same `reach`."""
+    """Make each action a correction, between -1 and 1 for each client, to a fixed starting rule.
+
+    This is the vector version of `ads_gym.wrappers.ResidualAction`, which has the details. An
+    action of 0 plays the starting rule, which depends on the environment's settings:
+
+    - `AdAllocation-v0` with overdraft: `MaxWeight`, at three quarters of its tuned ε.
+    - `AdAllocation-v0` with underdraft: `MaxWeight`, with the environment's credit limits.
+    - Hard budgets with several steps in a cycle: `PIControl` with no integral term.
+    - Hard budgets with one step in a cycle, `AdValue-v0` with overdraft, and `AdImpressions-v0`:
+      `PlaceHolder`, at its tuned ε.
+
+    Args:
+        env: A vector environment whose actions no wrapper has changed.
+        reach: How far a correction of 1 moves a weight, a bonus, or the logarithm of a price. The
+            default is the same as for a single environment.
+
+    Attributes:
+        rule: The starting rule, as an agent for the unwrapped environment.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ads_gym.wrappers.vector import ResidualAction
+        >>> env = ResidualAction(gym.make_vec("AdAllocation-v0", num_envs=4))
+        >>> type(env.rule).__name__
+        'MaxWeight'
+    """
 
     def __init__(self, env: VectorEnv, reach: float | None = None) -> None:
         task = stack.checked_task(self, env)
@@ -52,12 +92,28 @@ class ResidualAction(VectorActionWrapper):
         _set_spaces(self, *stack.tagged_spaces(env, corrected.tag, actions=corrected.space))
 
     def actions(self, actions: Any) -> np.ndarray:
+        """Return the starting rule's actions with the corrections `actions` applied."""
         observations = ask_replicas(self, "raw_observations")
         return self._corrected(observations, actions, self.action_space.shape)
 
 
 class ControlVariateReward(VectorWrapper):
-    """`ads_gym.wrappers.ControlVariateReward` for a vector env."""
+    """Replace the rewards with ones that have the same long-run mean and much less noise.
+
+    This is the vector version of `ads_gym.wrappers.ControlVariateReward`.
+
+    Args:
+        env: A vector environment whose actions and rewards no wrapper has changed.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ads_gym.wrappers.vector import ControlVariateReward
+        >>> env = ControlVariateReward(gym.make_vec("AdAllocation-v0", num_envs=4))
+        >>> obs, info = env.reset(seed=0)
+        >>> obs, rewards, terminated, truncated, info = env.step(env.action_space.sample())
+        >>> rewards.shape
+        (4,)
+    """
 
     def __init__(self, env: VectorEnv) -> None:
         task = stack.checked_task(self, env)
@@ -66,6 +122,7 @@ class ControlVariateReward(VectorWrapper):
         self._shaped = ShapedReward(env, task)
 
     def step(self, actions: Any) -> _Step:
+        """Step the environment with `actions`, and replace its rewards with the shaped rewards."""
         before = ask_replicas(self, "raw_observations")
         observations, _, terminated, truncated, info = self.env.step(actions)
         rewards = self._shaped(before, actions, _info_before_autoreset(info))
@@ -73,13 +130,27 @@ class ControlVariateReward(VectorWrapper):
 
 
 class CentredReward(VectorWrapper):
-    """`ads_gym.wrappers.CentredReward` for a vector env."""
+    """Subtract a constant from the rewards, and scale them to a standard deviation of about 0.1.
+
+    This is the vector version of `ads_gym.wrappers.CentredReward`.
+
+    Args:
+        env: A vector environment whose rewards no wrapper has changed, except
+            `ControlVariateReward`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from ads_gym.wrappers.vector import CentredReward
+        >>> round(CentredReward(gym.make_vec("AdAllocation-v0", num_envs=4)).normalisation.mean)
+        39
+    """
 
     def __init__(self, env: VectorEnv) -> None:
         self.normalisation = stack.normalisation_for(env, stack.checked_task(self, env))
         super().__init__(env)
 
     def step(self, actions: Any) -> _Step:
+        """Step the environment with `actions`, and centre and scale its rewards."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         rewards = _zero_at_autoreset(self, self.normalisation(rewards))
         return observations, rewards, terminated, truncated, info
