@@ -1,1 +1,1 @@
-"""Gymnasium adapters around the simulator. Make them by id, with `gym.make` or `gym.make_vec`."""
+"""The Gymnasium environments around the simulator. Make them with `gym.make` or `gym.make_vec`."""

@@ -19,7 +19,7 @@ from ads_gym.theory.bounds.underdraft import paper_credit_limits
 from ads_gym.theory.offline.feasibility import require_feasible
 
 UNDERDRAFT_EPSILON = 0.02
-"""The step size that the default credit limits stand for."""
+"""The step size ε at which the default credit limits are computed."""
 _LEAST_PRICE_SCALE = 1e-20
 _MOST_LEDGER_UNITS = 2.0**61
 

@@ -29,7 +29,7 @@ _ASSIGNED = -1
 
 
 class EnvState(NamedTuple):
-    """What `clone_state` returns. It can be pickled, but it is no stored format."""
+    """The result of `clone_state`. It can be pickled, but may not load in another release."""
 
     task: Task
     replicas: State
@@ -53,7 +53,7 @@ class SimulatedEnv(FixedSettings):
     _same_task: Task | None = None
     """Another env's task that was found equal to ours, so that it is compared only once."""
     _redrawn_keys: np.ndarray | None = None
-    """The keys of episodes whose future was drawn afresh, from which their past does not follow."""
+    """The keys that `restore_state` drew from a seed. They do not reproduce the episodes' past."""
 
     def _set_up(self, simulator: Simulator, render_mode: str | None) -> None:
         if render_mode is not None:
@@ -65,7 +65,16 @@ class SimulatedEnv(FixedSettings):
 
     @property
     def spec(self) -> EnvSpec | None:
-        """Gymnasium's record of how the env was made. Its `to_json` takes any of our arguments."""
+        """Gymnasium's record of how the environment was made. `to_json` supports every argument.
+
+        `spec.max_episode_steps` is `cycles × steps_per_cycle`, or a shorter time limit if one was
+        given, so `TimeAwareObservation` needs no `TimeLimit`. An environment that is made from the
+        spec with a new `cycles` follows the new value, but keeps any explicit time limit.
+
+        In `gym.make` and `gym.make_vec`, `max_episode_steps` can also set the episode's length. It
+        must not exceed a `cycles` that you or the environment's id gave. It must be a whole number
+        of cycles, unless it only shortens a single environment's episode.
+        """
         return self._spec
 
     @spec.setter
@@ -80,19 +89,28 @@ class SimulatedEnv(FixedSettings):
         self._spec = spec
 
     def clone_state(self) -> EnvState:
-        """Return the env's state, at any step of an episode, for `restore_state`."""
+        """Return a copy of the current state, for `restore_state`. It works at any step.
+
+        The state excludes `np_random` and the state of wrappers, such as `TimeLimit` or frame
+        stacking. The wrappers in `ads_gym.wrappers` have no state.
+        """
         self._require_reset("clone_state")
         rendering = self._renderer.totals() if self._renderer else None
         return EnvState(self.task, self._simulator.snapshot(), rendering, self._is_redrawn())
 
     def restore_state(self, state: EnvState, seed: int | None = None) -> None:
-        """Go back to a state from `clone_state`. It can be restored any number of times.
+        """Restore a state from `clone_state`. A state can be restored any number of times.
+
+        With a seed, future queries, clicks and budgets are drawn again. The queues, the cycle's
+        spend, an observed keyword and the current hidden state of any drift are kept. A replayed
+        log keeps its order. A shuffled log gets a new order of the whole log, which can repeat
+        earlier queries. `query_counts` raises an error for the rest of the episode.
 
         Args:
-            state: from this env, or from one with the same market and settings. The state of one
-                replica, such as a single env's, is given to every replica of a vector env.
-            seed: without one the future repeats exactly, so a planner would see the queries and
-                clicks that are to come. With one it is drawn afresh: replica i gets `seed` + i.
+            state: A state from an environment with the same market and settings. The state of a
+                single environment is copied into every replica of a vector environment.
+            seed: The seed of the future. Replica `i` gets `seed + i`. Without a seed, the future
+                repeats exactly, so a planner would see the coming queries and clicks.
         """
         seed, simulator = None if seed is None else interface.checked_seed(seed), self._simulator
         self._require_restorable(state)
@@ -183,12 +201,12 @@ class SimulatedEnv(FixedSettings):
         return self._simulator.steps.copy()
 
     def measure_luck(self, keyword_weights: np.ndarray, click_weights: np.ndarray) -> None:
-        """From now on, work out each step's luck as `Simulator.measure_luck` defines it."""
+        """Start measuring each step's noise term, which `Simulator.measure_luck` defines."""
         self._luck_weights = keyword_weights, click_weights
         self._simulator.measure_luck(*self._luck_weights)
 
     def last_luck(self) -> np.ndarray:
-        """Return the last step's luck. It is 0 during scoring, which has weights of its own."""
+        """Return the last step's noise term, or 0 during scoring, which uses other weights."""
         luck = self._simulator.luck
         return np.zeros(self._simulator.replicas) if luck is None or self._statistics else luck
 

@@ -1,4 +1,4 @@
-"""The cold-start observation: a row for each client, which says nothing of the query rates."""
+"""The cold-start observation: one row for each client, independent of the query rates."""
 
 from typing import Any
 

@@ -158,20 +158,28 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
 
     @property
     def scenario(self) -> Scenario | None:
-        """The current episode's market, for analysis or for a teacher. No agent is shown it."""
+        """The current episode's market, for analysis or for a teacher. Agents do not see it."""
         return self._group.task.scenario if self._group else None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Draw a market and start an episode in it; return the observation and `info`."""
+        """Draw a market and start an episode in it, with empty queues.
+
+        Args:
+            seed: The seed of the market and its traffic.
+            options: Must be empty or None.
+
+        Returns:
+            The observation and `info`.
+        """
         interface.checked_options(options)
         super().reset(seed=interface.checked_seed(seed))
         self._group = _Group(self._source, [self.np_random])
         return self._group.observations()[0], {"billed": 0.0, "cost": 0.0}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """Serve one cycle's queries; return Gymnasium's five results."""
+        """Apply `action` to one cycle's queries, and return the results of a Gymnasium step."""
         if (group := self._group) is None:
             raise ResetNeeded("step was called before reset; call reset first")
         group.step(checked_actions(action, self.action_space)[None])
@@ -181,16 +189,16 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
 
 
 class ColdStartVectorEnv(_WithPortableSpec, VectorEnv):
-    """Replicas of `ColdStartEnv`, which takes the other arguments.
+    """The vector version of `ColdStartEnv`, which describes the other arguments.
 
     Args:
-        num_envs: how many replicas run side by side.
-        group_size: how many consecutive replicas share each market, with traffic of their own.
-            A group is stepped in one call, so larger groups are faster. With 1, the env equals
-            `SyncVectorEnv` over single envs.
-        autoreset_mode: when a replica starts again: "NextStep", "SameStep" or "Disabled".
-        max_episode_steps: Gymnasium's time limit, which can shorten the episodes.
-        num_threads: only 1, since a group's step is too short to share among threads.
+        num_envs: The number of replicas.
+        group_size: The number of consecutive replicas that share each market, with independent
+            traffic. It must divide `num_envs`. A group is stepped in one call, so larger groups are
+            faster. With 1, the results equal those of `SyncVectorEnv`.
+        autoreset_mode: Gymnasium's autoreset mode: `NextStep`, `SameStep` or `Disabled`.
+        max_episode_steps: A time limit, which can only shorten the episodes.
+        num_threads: Must be 1, because a group's step is too short to share among threads.
     """
 
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -243,7 +251,7 @@ class ColdStartVectorEnv(_WithPortableSpec, VectorEnv):
 
     @property
     def scenarios(self) -> list[Scenario]:
-        """Each replica's current market, for analysis or for a teacher. No agent is shown them."""
+        """Each replica's current market, for analysis or for a teacher. Agents do not see them."""
         return [group.task.scenario for group in self._groups for _ in range(self._size)]
 
     def reset(
@@ -252,10 +260,15 @@ class ColdStartVectorEnv(_WithPortableSpec, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Draw new markets and start episodes in them; return the observations and `info`.
+        """Draw new markets and start episodes in them.
 
-        Replica i gets `seed` + i, and a group's first replica draws its market. The option
-        `reset_mask` resets only some groups.
+        Args:
+            seed: A list with a seed for each replica, or one number. Replica `i` then gets
+                `seed + i`. The first replica of each group draws its market.
+            options: `"reset_mask"` is a boolean array that selects whole groups to reset.
+
+        Returns:
+            The observations and `info`.
         """
         seeds = checked_seeds(seed, self.num_envs)
         chosen = self._checked_mask(interface.checked_options(options, "reset_mask"))
@@ -271,7 +284,7 @@ class ColdStartVectorEnv(_WithPortableSpec, VectorEnv):
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """Serve one cycle's queries in each replica; return Gymnasium's five results."""
+        """Apply `actions` to one cycle's queries, and return the results of a Gymnasium step."""
         if not self._groups:
             raise ResetNeeded("step was called before reset; call reset first")
         actions, were_over = checked_actions(actions, self.action_space), self._episodes_over()

@@ -40,20 +40,25 @@ def make_sb3_env(
     wrappers: Wrap | Sequence[Wrap] | None = None,
     **arguments: Any,
 ) -> VecEnv:
-    """Return a monitored `VecEnv` in which one kernel call steps every replica.
+    """Make a Stable-Baselines3 `VecEnv` that steps all its replicas in one compiled call.
+
+    Except for the cold-start environment, `get_attr` and `env_method` treat each replica as a
+    single environment.
 
     Args:
-        env_id: a model's id, such as "AdAllocation-v0", or a problem's, such as "ads_gym/tight-v0".
-        num_envs: how many replicas run side by side.
-        seed: replica i gets `seed` + i at the first reset.
-        num_threads: how many threads share a step.
-        render_mode: as for `gym.make_vec`.
-        wrappers: a function that wraps a Gymnasium vector env, such as
-            `ads_gym.wrappers.for_training`, or a list of them from the innermost out.
-        **arguments: the env's settings, as for `gym.make_vec`.
+        env_id: The id of an environment, such as `"AdAllocation-v0"`, or of a benchmark problem,
+            such as `"ads_gym/tight-v0"`.
+        num_envs: The number of replicas.
+        seed: The seed of the first reset. Replica `i` gets `seed + i`.
+        num_threads: The number of threads that share a step.
+        render_mode: `"ansi"` to render text, or `"rgb_array"` to render images.
+        wrappers: A function that wraps a Gymnasium vector environment, such as
+            `ads_gym.wrappers.for_training`, or a list of them from the innermost to the outermost.
+        **arguments: The environment's other arguments, as for `gym.make_vec`, except
+            `autoreset_mode`.
 
     Returns:
-        The env under a `VecMonitor`, which records the rewards as the wrappers leave them.
+        The environment inside a `VecMonitor`, which records the rewards after `wrappers`.
     """
     entry_points = {
         name: str(spec.vector_entry_point)
@@ -108,9 +113,9 @@ def _wrapped(env: VectorEnv, wrappers: Any) -> VectorEnv:
 
 
 class VectorWrappers(VecEnvWrapper):
-    """Changes nothing, but shows that Gymnasium wrappers are at work inside an `AdVecEnv`.
+    """A marker that the `AdVecEnv` beneath it contains Gymnasium wrappers. It changes nothing.
 
-    Scoring looks through a `VecEnv`'s layers to learn whether it is the env as it was made.
+    Scoring inspects a `VecEnv`'s layers to find out whether the env is wrapped.
     """
 
     def reset(self) -> Any:

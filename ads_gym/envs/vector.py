@@ -70,9 +70,16 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start new episodes; return the observations and `info`.
+        """Start a new episode in every replica, or in some of them.
 
-        Replica i gets `seed` + i. The options are `queues`, and `reset_mask` to reset only some.
+        Args:
+            seed: A list with a seed for each replica, or one number. Replica `i` then gets
+                `seed + i`.
+            options: `"queues"` gives the starting queues, for all replicas or for each.
+                `"reset_mask"` is a boolean array that selects the replicas to reset.
+
+        Returns:
+            The observations and `info`.
         """
         seeds = checked_seeds(seed, self.num_envs)
         options = interface.checked_options(options, "queues", "reset_mask")
@@ -88,7 +95,11 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """Serve each replica's queries to its next decision; return Gymnasium's five results."""
+        """Apply each replica's row of `actions` to the queries before its next decision.
+
+        Returns:
+            The observations, the rewards, `terminated` (always False), `truncated` and `info`.
+        """
         self._require_reset("step")
         if self.autoreset_mode == AutoresetMode.DISABLED and self._episodes_over().any():
             raise ResetNeeded(
@@ -109,16 +120,16 @@ class AdVectorEnv(SimulatedEnv, VectorEnv):
         return observations, rewards, terminated, truncated, with_masks(info, self._all_replicas)
 
     def action_masks(self) -> np.ndarray:
-        """The single env's action mask, with a row for each replica."""
+        """Return the valid assignment actions, with a single environment's mask in each row."""
         self._require_reset("action_masks")
         return self._simulator.allowed()
 
     def query_counts(self) -> np.ndarray:
-        """(replicas, keywords): how often each keyword has been asked for in this episode."""
+        """Return the number of queries so far in this episode, by replica and keyword."""
         return self._query_counts()
 
     def render(self) -> Any:
-        """Each replica's episode so far, as text or as a picture."""
+        """Return a tuple with a view of each replica's episode, as text or as an image."""
         views = tuple(map(self._view, range(self.num_envs)))
         return views if self._renderer else None
 
