@@ -1,4 +1,36 @@
-"""All that differs between the budget rules, outside the kernels."""
+"""The budget rules, and the properties in which they differ.
+
+As an example of adding one, suppose that under `"strict"` a client that starts a cycle in overdraft
+gets half its budget.
+
+1. Declare it here. Add the property `cuts_debtors: bool = False` to `BudgetRule`, with the existing
+   behaviour as its default. Then create the rule and list it in `BUDGET_RULES`. The envs' argument,
+   its help text and the command-line flag follow from that.
+
+       STRICT = BudgetRule("strict", "overdraft halves a client's budget", cuts_debtors=True)
+
+2. Add the field `cuts_debtors: bool` to `Rules` in `records.py`, and act on it in `ledger.py`.
+   There, `draw_contracts` draws a cycle's budgets, `room` says how much may still be charged
+   (enforced only with `caps_spend`), and `post` updates a queue. For this rule, pass `rules` to
+   `draw_contracts` from `open_cycle` and from `redrawing.py`, and add this before the draw:
+
+       if rules.cuts_debtors and account.queue > 0:
+           mean /= 2
+
+3. Implement it again in `tests/reference.py`, and add it to `_OWN` in `tests/markets.py`.
+   `pytest tests/sim/test_against_reference.py` then compares the two step for step.
+
+4. Describe it in `docs/environments.md`, and run `python docs/env_tables.py`.
+
+A budget rule should change a queue only in `post`. `info`, the penalty and the observation all use
+its result, and `open_cycle` also runs at a reset. Whatever leaves a queue counts as billed, because
+charged = billed + the increase in overdraft. So a rule that writes off debt must also subtract that
+amount from `billed` in `stepping._settle`, and from that identity in the test.
+
+Max-weight treats the new rule as overdraft. Code that depends on a particular rule refuses it,
+including `AdValue-v0`, `adaptive` and the shipped agents. So do bounds, floors and exact
+evaluation, until `theory/coverage.py` lists it.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal

@@ -1,7 +1,10 @@
-"""How the core is compiled and cached, with Numba.
+"""How the simulator is compiled and cached, with Numba.
 
-A *kernel* is a compiled function that Python calls, and a *helper* is one that only compiled code
-calls. Every use of Numba's private names is in this file.
+A *kernel* is a compiled function that Python calls. A *helper*, marked `inlined` or `subroutine`,
+gets machine code only inside a kernel. That shortens compilation, but Python cannot call it.
+
+Every use of Numba's private names is in this file, and `pyproject.toml` caps Numba's version
+because of them. Raise the cap once `tests/sim` passes with the new release.
 """
 
 import hashlib

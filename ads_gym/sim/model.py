@@ -1,4 +1,4 @@
-"""All that differs between the models: the paper's two, and value apart from charge."""
+"""The three models (revenue, impressions and value), and the properties in which they differ."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,13 +14,28 @@ from ads_gym.sim import records
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """What an ad earns, what it uses up, and the words for both.
+    """What an ad earns, what it uses up, and the names for both.
 
-    A *contract* is a client's budget or its requirement of impressions, and *service* is what
-    counts against it. Showing an ad has a *value*, and a *usage* of its client's contract. An
-    *offer* is the weight or the bonus with which an agent ranks a client, and a *price* is the dual
-    variable of a contract; in the value model the bonus is minus the price.
-    Code asks a model for the property that it needs, and never compares models.
+    A *contract* is a client's budget or its required impressions, and *service* is what counts
+    against it. Showing an ad has a *value*, and a *usage* of its client's contract. An *offer* is
+    the weight or bonus with which an agent ranks a client, and a *price* is the dual variable of a
+    contract. The matching ranks ads as follows:
+
+    - Revenue: by weight × value. Both value and usage are click rate × bid.
+    - Impressions: by value + bonus × usage. The value is the click rate, and the usage is 1.
+    - Value: by value + bonus × usage, where the bonus is minus the price. The value is click rate ×
+      the click's value, and the usage is click rate × bid.
+
+    Code asks a model for the property that it needs, and never compares models. Kernels get a
+    property through the field of the same name in `records.Rules`.
+
+    A new model needs:
+
+    - An instance of this class, listed in `MODELS`.
+    - A place in the `only` of each restricted `Task` setting that it takes, such as its penalty.
+    - Env classes in `envs/single.py` and `envs/vector.py`, the latter listed in `_VECTOR_ENVS`.
+    - An id in `_registration.py`.
+    - Tuned constants in `agents/model_constants.py` and `learning/model_constants.py`.
     """
 
     name: str
@@ -44,7 +59,7 @@ class Model:
     click_values: Callable[[Scenario], np.ndarray]
     """Gives what a click earns, for each of a market's pairs."""
     believed_click_values: Callable[[Scenario], np.ndarray]
-    """Gives what the ranking takes a click to earn."""
+    """Gives the estimate of what a click earns, by which ads are ranked."""
     value_is_charge: bool
     """Whether a click earns just what it charges, so that the ledger holds the reward."""
     counts_impressions: bool
@@ -80,10 +95,10 @@ class Model:
         return self.sign * (self.offer_at_zero_price - offers)
 
     def price_scale(self, scenario: Scenario) -> float:
-        """A typical price: the believed value for each unit of charge, were every ad shown.
+        """Return the forecast value per unit of charge if every ad were shown: a typical price.
 
-        Actions and the penalty are measured against it, so that no decision depends on the unit
-        of value. It is 1 in the paper's models.
+        Actions and the penalty are measured against it, so that no decision depends on the unit of
+        value. It is 1 in the paper's models.
         """
         if not self.bills_value:
             return 1.0
@@ -205,7 +220,7 @@ MODELS = {model.env_id: model for model in (REVENUE, IMPRESSIONS, VALUE)}
 
 
 def model_for(scenario: Scenario) -> Model:
-    """The model that a market is taken in when the user does not say."""
+    """Return the default model for a market."""
     if scenario.budgets is None:
         return IMPRESSIONS
     # An imported account is about spend, also where its report happens to give conversions.

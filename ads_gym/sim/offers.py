@@ -8,7 +8,7 @@ from ads_gym.sim.compiling import inlined
 from ads_gym.sim.task import Task
 
 HIGHEST_BID = 1e30
-"""The top of the action space when actions are bids. Any value that matters then wins."""
+"""The upper bound of a bid action. It wins any auction whose value is not negligible."""
 _NEARLY_0 = 1e-30
 """Keeps the highest price finite, so that a free ad is still shown at it."""
 _WINS_TIES = 1 - 1e-12

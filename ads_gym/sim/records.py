@@ -64,15 +64,15 @@ class Bidders(NamedTuple):
     pairs: np.ndarray
     """A `PAIR` for each."""
     values: np.ndarray
-    """(pairs, slots): what the ranking believes that a placement earns, on average."""
+    """(pairs, slots): a placement's estimated mean value, by which ads are ranked."""
     usages: np.ndarray
-    """(pairs, slots): how much of its client's contract the ranking believes that it uses."""
+    """(pairs, slots): a placement's estimated mean usage of its client's contract."""
     click_below: np.ndarray
     """(pairs, slots): a random draw below this is a click. It follows the true click rate."""
     click_values: np.ndarray
     """What a click truly earns, for each pair. Empty where that is just its charge."""
     luck_weights: np.ndarray
-    """A weight for each pair's clicks, then for each keyword. Empty unless luck is measured."""
+    """A weight for each pair's clicks, then for each keyword, from `Simulator.measure_luck`."""
 
 
 class Arrivals(NamedTuple):

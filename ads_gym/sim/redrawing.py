@@ -1,4 +1,4 @@
-"""Giving a running episode a new future, while all that has already happened stays as it was."""
+"""Drawing new random numbers for the rest of an episode, without changing its current state."""
 
 import numpy as np
 

@@ -245,7 +245,7 @@ def _show(
 
 @inlined
 def step_luck(bidders: Bidders, work: Workspace, pages: int) -> float:
-    """The luck of the step that has just been served, as `Simulator.measure_luck` defines it."""
+    """Return the noise term of the step just served, which `Simulator.measure_luck` defines."""
     keyword_weights, luck = bidders.luck_weights[len(bidders.pairs) :], 0.0
     for page in range(pages):
         luck += keyword_weights[work.pages[page].keyword] * work.pages[page].queries

@@ -31,7 +31,7 @@ class Simulator:
         self.started = False
         """Whether `reset` has been called."""
         self.luck: np.ndarray | None = None
-        """(replicas,): the last step's luck, while `measure_luck` is on."""
+        """(replicas,): the last step's noise term, while `measure_luck` is on."""
         self.steps = np.zeros(replicas, np.int64)
         """The number of steps that each replica's episode has taken."""
         self._keys = np.random.SeedSequence().generate_state(replicas, np.uint64)
@@ -128,11 +128,12 @@ class Simulator:
         redrawing.redraw_future(self._world, self._work, first_seed % 2**63)
 
     def measure_luck(self, keyword_weights: Any, click_weights: Any) -> None:
-        """Have each step leave its luck in `self.luck`, for control variates; two Nones stop it.
+        """Store each step's noise term in `self.luck`, for control variates. Two Nones stop it.
 
-        Luck is the sum of `keyword_weights[keyword]` over the step's queries, and of
-        `click_weights[pair]` x (clicked - the chance of that click) over the ads shown. The second
-        sum has mean 0 under every policy. A step that only starts a new episode has luck 0.
+        The term is the sum of `keyword_weights[keyword]` over the step's queries, plus the sum of
+        `click_weights[pair]` × (clicked - click rate) over the ads shown. The second sum has mean 0
+        under every policy, and the caller subtracts the mean of the first. A step that only starts
+        a new episode has a term of 0.
         """
         if keyword_weights is None and click_weights is None:
             weights, self.luck = np.zeros(0), None
@@ -145,7 +146,7 @@ class Simulator:
         self._assemble()
 
     def allowed(self) -> np.ndarray:
-        """(replicas, slots x (clients + 1)): the choices that the coming query can honour."""
+        """Return (replicas, page slots × (clients + 1)): the valid choices for the next query."""
         if not self._assigns:
             raise InputError("action_masks needs action_mode='assignment', got 'weights'")
         scenario = self.task.scenario

@@ -21,10 +21,11 @@ from ads_gym.sim.observing import BLOCKS
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A market and an env's settings. The envs build it, and agents use it to read observations.
+    """A market together with an environment's settings, available as `env.unwrapped.task`.
 
-    Its fields are the envs' settings: constructors, flags, runs and sweeps all follow from them.
-    Users may give them by position, so a new one goes last.
+    Agents use it to read observations. Its fields are the environments' arguments, and signatures,
+    flags, saved runs and sweeps are all derived from them. Users may pass them by position, so a
+    new field goes last.
     """
 
     model: Model
@@ -96,12 +97,12 @@ class Task:
 
     @cached_property
     def price_scale(self) -> float:
-        """A typical price, in value for each unit of charge; 1 in the paper's models."""
+        """A typical price: the forecast value per unit of charge in `AdValue-v0`, and else 1."""
         return self.model.price_scale(self.scenario)
 
     @cached_property
     def assigns(self) -> bool:
-        """Whether the action assigns clients to slots, and does not give offers."""
+        """Whether the action assigns clients to page slots, instead of giving offers."""
         return self.action_mode == "assignment"
 
     @cached_property
@@ -140,7 +141,11 @@ class Task:
 
     @cached_property
     def scale(self) -> float:
-        """What queues, spend and budgets are divided by in the observation."""
+        """The divisor of the queues, spend and budgets in the observation.
+
+        It is the larger of the highest bid and the mean budget. In `AdImpressions-v0`, it is the
+        larger of 1 and the mean requirement. Scaled amounts are clipped at ±1e12.
+        """
         smallest = 1.0 if self.impressions else self.scenario.pairs.bids.max(initial=self.unit)
         return float(max(smallest, self.contracts.mean()))
 
@@ -151,7 +156,7 @@ class Task:
 
     @cached_property
     def bonus_sharpness(self) -> float:
-        """k in bonus = sinh(k x action): an action of 1 can rank every client above the last."""
+        """The k in `bonus = sinh(k × action)`, large enough to rank the clients in any order."""
         return math.asinh(self.bonus_reach * self.scenario.num_clients)
 
     @cached_property
@@ -178,7 +183,7 @@ class Task:
         return max(block.stop for block in self.blocks.values())
 
     def as_forecast(self) -> "Task":
-        """The task as agents are given it, with the forecast but without the traffic's drift."""
+        """Return the task without its market's drift, which is how agents are given it."""
         return replace(self, scenario=as_forecast(self.scenario)) if self.scenario.drift else self
 
     def matcher(self, scenario: Scenario | None = None) -> Matcher:
@@ -198,7 +203,15 @@ class Task:
         return to_units(amounts, self.unit)
 
     def read(self, observations: np.ndarray, block: str) -> np.ndarray:
-        """A block of queues, spend or budgets in ordinary money, freed of float32's rounding."""
+        """Extract a block of amounts from observations, and undo the scaling.
+
+        Args:
+            observations: One unwrapped observation, or a batch of them.
+            block: `"queues"`, `"spend"`, `"budget"` or `"opening"`.
+
+        Returns:
+            The amounts in money or impressions, as float64, rounded to whole multiples of `unit`.
+        """
         per_observed = self.scale * self.units_per_money
         amounts = np.multiply(observations[..., self.blocks[block]], per_observed, dtype=np.float64)
         np.rint(amounts, out=amounts)
@@ -207,7 +220,7 @@ class Task:
         return amounts
 
     def members(self, observations: np.ndarray) -> np.ndarray:
-        """(batch, clients): this cycle's number of members, which is 1 but for short-term types."""
+        """Return each client's members in a batch of `observations`: 1, unless it is short-term."""
         counts = np.ones((len(observations), self.scenario.num_clients))
         if self.scenario.short_term:
             clients = [kind.client for kind in self.scenario.short_term]
@@ -215,7 +228,7 @@ class Task:
         return counts
 
     def keywords(self, observations: np.ndarray) -> np.ndarray:
-        """The coming query's keyword, or the number of keywords if there is none."""
+        """Return the next keyword in each of `observations`, or `num_keywords` for no query."""
         marks = observations[:, self.blocks["keyword"]]
         return np.where(marks.any(axis=1), marks.argmax(axis=1), self.scenario.num_keywords)
 
