@@ -1,4 +1,13 @@
-"""Agents with Stable-Baselines3's `predict`: the max-weight family, baselines and learned ones."""
+"""The built-in agents, and base classes for writing your own.
+
+Every agent is built from a single or vector environment, and has Stable-Baselines3's `predict`
+method. `load_agent` builds one by name, or loads a trained one.
+
+In these docstrings, Q is a client's queue. Its *price* is the cost that an agent assigns to one
+more unit of that queue. Its *offer* is the number that the matching uses to rank its ads: the
+weight `1 - price` in `AdAllocation-v0`, a bonus equal to the price in `AdImpressions-v0`, and minus
+the price in `AdValue-v0`.
+"""
 
 from ads_gym.agents.base import Agent, OfferAgent
 from ads_gym.agents.base import Predictor as Policy

@@ -1,4 +1,4 @@
-"""What agents share: SB3's `predict`, and turning weights into any env's action."""
+"""The agents' base classes, which provide `predict` and convert offers to actions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -18,12 +18,19 @@ from ads_gym.sim.task import Task
 
 
 class Predictor(Protocol):
-    """Anything that predicts, as Stable-Baselines3's models do."""
+    """The protocol for any object with a `predict` method, such as a Stable-Baselines3 model."""
 
     def predict(self, observation: Any, /, *more: Any, **named: Any) -> Any:
-        """The action for an `observation`, or (action, state).
+        """Return the action for an observation.
 
-        It may also take any of `state`, `episode_start`, `deterministic` and `action_masks`.
+        Args:
+            observation: One observation, or a batch of them.
+            *more: Any further positional arguments.
+            **named: Any of `state`, `episode_start`, `deterministic` and `action_masks` that the
+                method accepts.
+
+        Returns:
+            The action, or the pair `(action, state)`.
         """
 
 
@@ -39,17 +46,25 @@ AgentLike = Predictor | Callable[..., Any] | Declared
 
 
 class Agent(ABC):
-    """A policy for the market and settings of `env`. It keeps no link to the env's state.
+    """The base class of the built-in agents. A subclass must implement `act`.
 
-    Its `scenario` is the believed market: the forecast traffic, and the estimated click rates.
+    An agent copies the environment's market and settings, and never reads the simulator's state.
+
+    Args:
+        env: The single or vector environment to act in.
+
+    Attributes:
+        scenario: The forecast market, which has the forecast traffic and any estimated click rates
+            and values in place of the true ones.
+        task: That market together with the environment's settings.
     """
 
     knows_rates: ClassVar[bool] = False
-    """Whether it uses the scenario's query rates."""
+    """Whether the agent uses the market's query rates."""
     stationary: ClassVar[bool] = True
-    """Whether its choice depends on the observation alone, and not on the episode so far."""
+    """Whether the action depends only on the current observation, and not on earlier steps."""
     restarts_each_cycle: ClassVar[bool] = False
-    """Whether it clears its memory as each cycle begins, and needs hard budgets."""
+    """Whether the agent needs hard budgets and clears its memory at the start of each cycle."""
 
     def __init__(self, env: EnvLike) -> None:
         self.task = believed_task(task_of(env))
@@ -57,12 +72,26 @@ class Agent(ABC):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """The positive settings that are worth tuning for `task`, each with a first guess."""
+        """Return the settings to tune, each with an initial value.
+
+        The tuner searches on a log scale, so the values must be positive. If the user gives the
+        first of these settings, the agent is not tuned.
+
+        Args:
+            task: The market and the environment's settings.
+
+        Returns:
+            The initial values, by the names of the constructor's arguments.
+        """
         return {}
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The env settings that commands choose for this agent, beside those `given`."""
+        """Return the environment arguments that the commands should use for this agent.
+
+        Args:
+            given: The arguments that the user chose, which take precedence.
+        """
         return {}
 
     def predict(
@@ -72,17 +101,26 @@ class Agent(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """The action for one `observation`, or for each of a batch, and the next `state`.
+        """Return the action for an observation, as a Stable-Baselines3 model does.
 
-        An agent with memory keeps it in `state`, and clears it for the replicas that are marked in
-        `episode_start`. `deterministic` is there for SB3's sake.
+        Args:
+            observation: One observation, or a batch of them.
+            state: The state from the previous call, or None at the start of an episode.
+            episode_start: For an agent with memory, a mask of the replicas whose memory to clear.
+            deterministic: Ignored. It is accepted for compatibility with Stable-Baselines3.
+
+        Returns:
+            The action or batch of actions, and the `state` to pass to the next call.
+
+        Raises:
+            InputError: If the observation has the wrong shape or is not finite.
         """
         actions = self.act(self._batch(observation))
         return actions if np.ndim(observation) == 2 else actions[0], state
 
     @abstractmethod
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """One action for each row of `observations`."""
+        """Return one action for each row of the batch `observations`."""
 
     def _batch(self, observation: Any) -> np.ndarray:
         rows, size = np.asarray(observation), self.task.observation_size
@@ -104,35 +142,71 @@ class Agent(ABC):
 
 
 class RandomisedAgent(Agent):
-    """An agent whose policy is a lottery, whatever `deterministic` says."""
+    """An agent that samples its actions, even if `deterministic` is true."""
 
     def __init__(self, env: EnvLike, seed: int = 0) -> None:
         super().__init__(env)
         self.reseed(seed)
 
     def reseed(self, seed: int) -> None:
+        """Restart the agent's random number generator from `seed`."""
         self.rng = np.random.default_rng(seed)
 
     @abstractmethod
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The actions that one observation can lead to, and their chances."""
+        """Return the possible actions for one `observation`, and their probabilities."""
 
 
 class OfferAgent(Agent):
-    """An agent that prices the clients of `env`, and leaves the matching to maximum weight."""
+    """The base class of agents that choose an offer for each client.
+
+    A subclass implements `offers`. This class converts them to the environment's actions, so the
+    agent also works with `bid_actions` and with `action_mode="assignment"`, where it plays the
+    maximum-weight matching.
+
+    Args:
+        env: The single or vector environment to act in.
+    """
 
     @abstractmethod
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """(batch, clients): weights on revenue, bonuses on clicks, or for value minus prices."""
+        """Return each client's offer.
+
+        Offers are weights in `AdAllocation-v0`, bonuses in `AdImpressions-v0`, and negated prices
+        in `AdValue-v0`. `self.task.model.offers(prices)` computes them from prices in all three.
+
+        Args:
+            observations: A batch of observations.
+
+        Returns:
+            An array of shape `(batch, clients)`.
+        """
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
-        """(batch, short-term types): the share of each impression requirement to waive."""
+        """Return the fraction of each short-term type's impression requirement to waive.
+
+        Args:
+            observations: A batch of observations.
+
+        Returns:
+            An array of shape `(batch, short-term types)`, which is zero by default.
+        """
         return np.zeros((len(observations), len(self.scenario.short_term)))
 
     def act(self, observations: np.ndarray) -> np.ndarray:
+        """Return the actions that apply the agent's offers for a batch of `observations`."""
         return self.actions_for(observations, self.offers(observations))
 
     def actions_for(self, observations: np.ndarray, offers: np.ndarray) -> np.ndarray:
+        """Convert offers to the environment's actions.
+
+        Args:
+            observations: A batch of observations.
+            offers: The offers for those observations, with shape `(batch, clients)`.
+
+        Returns:
+            One action for each observation.
+        """
         task = self.task
         actions = to_actions(task, offers)
         if task.assigns:
@@ -156,7 +230,7 @@ class OfferAgent(Agent):
 
 
 def believed_task(task: Task) -> Task:
-    """The task as every agent is shown it, with no word of its true traffic or click rates."""
+    """Return `task` with the forecast market, which is all that an agent may see."""
     market = as_believed(task.scenario)
     return task if market is task.scenario else replace(task, scenario=market)
 

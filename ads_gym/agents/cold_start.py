@@ -1,7 +1,7 @@
-"""Agents that see only a row of figures for each client, and so can play any market at once.
+"""Agents that observe one row of features for each client, and so work in any market.
 
 A `ClientPolicy` reads the observations of `ads_gym/cold-start-v0`. `ClientPolicyAgent` lets the
-same policy play `AdAllocation-v0`.
+same policy act in `AdAllocation-v0`.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ class Clients(NamedTuple):
 
     queues: Any
     overspend: Any
-    """The last cycle's charges less its budget; 0 in an episode's first cycle."""
+    """The last cycle's charges minus its budget; 0 in an episode's first cycle."""
     budgets: Any
     typical_charges: Any
     mask: Any
@@ -83,16 +83,16 @@ class ClientPolicy(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = True,
     ) -> tuple[np.ndarray, Any]:
-        """Choose the weights for one cycle.
+        """Return the weights for one cycle.
 
         Args:
-            observation: one observation of the cold-start env, or a batch of them.
-            state: what the last call returned, or None as episodes begin. It is left as it was.
-            episode_start: marks the replicas whose episode has just begun.
-            deterministic: has no effect, and is there for Stable-Baselines3's sake.
+            observation: One observation of the cold-start environment, or a batch of them.
+            state: The state from the previous call, or None at the start. It is not modified.
+            episode_start: A mask of the replicas whose episode has just begun.
+            deterministic: Ignored. It is accepted for compatibility with Stable-Baselines3.
 
         Returns:
-            The action or the batch of actions, and the `state` for the next call.
+            The action or batch of actions, and the `state` to pass to the next call.
         """
         rows = _checked_batch(observation)
         first = (np.zeros(1), *self.first_memory(rows.shape[1]))

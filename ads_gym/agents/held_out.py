@@ -1,4 +1,4 @@
-"""Playing an agent on a held-out market, of which it is told only the budgets."""
+"""Running an agent on a held-out market, of which it knows only the budgets."""
 
 from typing import Any
 

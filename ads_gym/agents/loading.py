@@ -1,4 +1,4 @@
-"""From an agent's name or folder to the agent."""
+"""Building an agent from its name, or loading it from a training run's folder."""
 
 import os
 import re
@@ -25,6 +25,8 @@ from ads_gym.envs.cold_start import cold_start_penalty
 from ads_gym.envs.interface import EnvLike, task_of
 from ads_gym.errors import InputError
 
+# Flags, help texts and tuning follow from this table. Export a class from `ads_gym.agents` only if
+# it is to stay public, and list each name in docs/training.md.
 BASELINES: dict[str, type[Agent]] = {
     "max-weight": MaxWeight,
     "place-holder": PlaceHolder,
@@ -51,18 +53,43 @@ MODEL_NAME = re.compile(r"(?P<file>.*\.zip)(?::(?P<wrappers>\w+))?", re.IGNORECA
 
 
 def load_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Any:
-    """The agent of `name_or_path`: a baseline's or a shipped agent's name, or a run's folder.
+    """Build a built-in agent, or load a trained one.
 
-    `settings` go to a baseline's constructor. A saved agent takes `transfer=True`, to be used on
-    a market that it was not trained on. An agent that does not fit `env` is refused.
-    "recurrent" and "fast-adaptive" also fit `ads_gym/cold-start-v0`.
+    Three trained agents come with the package. All are for `AdAllocation-v0` with overdraft
+    budgets:
+
+    - `"pretrained"` is `td`'s price table for the `paper` market at a penalty of 0.01. With
+      `transfer=True`, other markets get a network that `cem` trained on `paper`.
+    - `"generalist"` is a network for any market with one step per cycle. It was trained at
+      penalties from 0.001 to 0.1.
+    - `"recurrent"` is a network for any market, trained at the same penalties, which does not use
+      the query rates.
+
+    A saved agent needs the environment id, `budget_rule`, `steps_per_cycle` and `fast_queue_update`
+    that it was trained with, unless it is a recurrent network.
+
+    Args:
+        name_or_path: A built-in agent's name, such as `"max-weight"`, or a training run's folder.
+            Write `"./name"` for a folder that has the same name as a built-in agent.
+        env: The environment to act in. `ads_gym/cold-start-v0` accepts only `"fast-adaptive"` and
+            recurrent networks.
+        **settings: Arguments for a rule's constructor. A trained agent accepts only
+            `transfer=True`, which allows a market that it was not trained on. A price table
+            transfers only to a market with the same number of clients.
+
+    Returns:
+        An agent with Stable-Baselines3's `predict` method.
+
+    Raises:
+        InputError: If the name or a setting is unknown, the saved files are damaged, or the agent
+            does not support `env`.
     """
     _require_one_meaning(name_or_path)
     return build_agent(name_or_path, env, **settings)
 
 
 def build_agent(name_or_path: AgentName, env: EnvLike, **settings: Any) -> Any:
-    """As `load_agent`, for a name that is known to be ours whatever folders there are."""
+    """Do what `load_agent` does, but prefer a built-in name to a folder of the same name."""
     if (penalty := cold_start_penalty(env)) is not None:
         for name in settings:
             raise InputError(f"agents for the cold-start env take no settings, got {name!r}")

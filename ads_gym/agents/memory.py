@@ -1,4 +1,4 @@
-"""Agents that remember. The memory travels in `predict`'s `state`, so an agent never changes."""
+"""Agents with memory. It is passed in `predict`'s `state`, so the agent itself never changes."""
 
 from abc import abstractmethod
 from typing import Any

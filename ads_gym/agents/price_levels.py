@@ -1,7 +1,7 @@
 """The scale along which agents move a price.
 
 In the paper's models useful prices lie between 0 and about 1, so a step adds to a price. Where a
-click's value is apart from its charge they span orders of magnitude, and differ as much between
+click's value differs from its charge they span orders of magnitude, and differ as much between
 clients. There a step adds to the price's *level*, arcsinh(price / resolution), which is a log scale
 that passes through 0.
 """
@@ -16,7 +16,7 @@ _HIGHEST_LEVEL = 40  # far past any useful price, and far short of overflow
 
 
 class PriceLevels:
-    """The scale of each client's prices in `task`, which should be the believed one."""
+    """The scale of each client's prices in `task`, which should have the forecast market."""
 
     def __init__(self, task: Task) -> None:
         self._resolutions = None

@@ -65,7 +65,7 @@ def market_variance(task: Task) -> float:
 
 
 def value_rates(model: Model, market: Scenario) -> np.ndarray:
-    """Return the value that each pair would earn per time slot, if it always had its best slot."""
+    """Return the value that each pair would earn per time slot, in its best page slot."""
     return _click_rates(market, market.query_rates) * model.click_values(market)
 
 
@@ -86,5 +86,5 @@ def _piece_sizes(model: Model, market: Scenario) -> np.ndarray:
 
 
 def _click_rates(market: Scenario, query_rates: np.ndarray) -> np.ndarray:
-    """The clicks that each pair would get per time slot, if it always had its best slot."""
+    """The clicks that each pair would get per time slot, in its best page slot."""
     return query_rates[market.pairs.keywords] * market.pairs.ctr.max(axis=1)

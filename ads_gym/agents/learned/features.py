@@ -42,7 +42,7 @@ FIXED = (
     "log_penalty",
     "contract",
     "piece",  # the typical size of one piece of service
-    *_SPARE_SUPPLY,  # mean service less the contract, if this client alone moved its offer
+    *_SPARE_SUPPLY,  # mean service minus the contract, if this client alone moved its offer
     "present",  # always 1, so that a row of zeros can stand for no client
 )
 """The features that depend only on the market and the penalty. They come after `CHANGING`."""
@@ -56,7 +56,7 @@ _SLOPE = 0.5
 _MARGIN = 0.5
 # The margin grows with this power of the dual price, and so only for prices near 1.
 _THRESHOLD_POWER = 8
-_LEAST_WEIGHT = 0.01  # a client whose price is 1 still wins slots that nobody else wants
+_LEAST_WEIGHT = 0.01  # a client whose price is 1 still wins page slots that nobody else wants
 _BONUS_PROBE_SCALE = 0.2  # about the range of the paper's click rates
 
 
@@ -195,7 +195,7 @@ def place_holder_rule(
     It is made for prices of about 1. The `penalty` is one number, or one for each client.
     """
     slope = _SLOPE * np.sqrt(penalty) / spread
-    # A client whose dual price is near 1 stops being shown as soon as its queue passes the margin.
+    # A client whose dual price is near 1 stops being shown once its queue exceeds the margin.
     # The margin is then a threshold, and the best one grows with log(1 / penalty).
     growth = agent_constants(task.model).threshold_growth
     threshold = growth * np.maximum(-np.log(penalty), 0) * dual_prices**_THRESHOLD_POWER
@@ -203,7 +203,7 @@ def place_holder_rule(
 
 
 def _underdraft_rule(task: Task, market: Scenario) -> LinearRule:
-    """Max-weight under underdraft, whose weight is proportional to a threshold less the queue."""
+    """Max-weight under underdraft, whose weight is proportional to a threshold minus the queue."""
     thresholds = underdraft_thresholds(market)
     longest_range = max((thresholds + task.credit_limits).max(), task.unit)
     slope = np.full(market.num_clients, 1 / longest_range)

@@ -26,10 +26,11 @@ class LearnedAgent(OfferAgent):
     """A residual policy: a starting rule plus a learned correction for each client.
 
     One network, given by its `layers`, serves every client. `profile` holds the rule and the
-    clients' features.
+    clients' features. A correction adds between -1 and 1 to a weight. In the value model it
+    multiplies the price instead, by up to about e in either direction.
 
     The rule's price grows with the queue and the correction is bounded, so a client with a long
-    enough overdraft is never shown, whatever the weights are.
+    enough overdraft is never shown. No network can therefore make the overdraft unstable.
     """
 
     knows_rates = True

@@ -31,8 +31,8 @@ LINEAR_RANGE = 0.5
 _FINAL_VARIANCE, _FINAL_HARD_VARIANCE = 0.25, 0.02
 _MARKET_INPUTS = 3  # the rivals' mean level, their mean emptiness, and all clients' mean level
 _MEMBER_INPUTS = 2  # how many clients a short-term type stands for, and the mean for its rivals
-# Under hard budgets, for each phase knot: how busy the day has been, the same for a client with
-# money to spare, and its rivals' level. They tell a busy day from one client's luck.
+# Under hard budgets, for each phase knot: how busy the day has been, that times the client's
+# emptiness, and its rivals' level. They distinguish a busy day from noise in one client's spend.
 _PACING_INPUTS = 3
 # In the value model there are two more: its past scores, and how scarce its budget has become.
 _VALUE_PACING_INPUTS = 2
@@ -49,8 +49,8 @@ _USUAL_SCORE, _MOST_PAST_SCORE = -3.0, 3.0
 def paces_value(task: Task) -> bool:
     """Return whether `task` has hard budgets in the value model.
 
-    There the best price swings ever more widely as the cycle's end nears. So the phase is read on
-    a clock that speeds up, which is minus the log of the share of the cycle that is left.
+    There the best price varies more and more towards the end of the cycle. The phase is therefore
+    measured as -log(share of the cycle that is left), which puts more knots near the end.
     """
     return task.model.bills_value and task.rule.caps_spend
 
@@ -100,10 +100,10 @@ class PriceInputs:
         return size
 
     def remembers(self, task: Task) -> bool:
-        """Return whether each client also reads its own past scores in this cycle.
+        """Return whether each client's inputs include its own past scores in this cycle.
 
-        Spend that is on plan tells of a dear day if it took a high price, and of a cheap one if
-        it took a low price. Only a memory can tell them apart.
+        Spend that is on plan means high demand if it took a high price to keep it there, and low
+        demand if it took a low one. The observation alone cannot distinguish the two.
         """
         return paces_value(task) and len(self.phases) > 1
 

@@ -12,8 +12,8 @@ from ads_gym.envs.interface import EnvLike
 
 _LARGEST_SCORE = 20  # far past any useful offer, and far short of overflow
 _LARGEST_DRIFT = 3  # a factor of 20, so that a long quiet spell is soon recovered from
-# A hard budget cannot be overdrawn, so a weight stays above 0: the client may always take a slot
-# that nobody else wants.
+# A hard budget cannot be overdrawn, so a weight stays above 0: the client may always take a page
+# slot that nobody else wants.
 _LEAST_HARD_WEIGHT = 1e-4
 
 
@@ -38,9 +38,9 @@ class PriceTable:
     slope: np.ndarray
     """How fast each client's price goes on rising with its queue, past the last knot."""
     price_scale: float = 1.0
-    """The price that counts as 1: the price scale of the market that it was trained on."""
+    """The training market's price scale. A saved table's prices stay in that market's unit."""
     following_rate: float = 0.0
-    """How far the `drifts` move after a cycle, as a share of how dear it was; 0 if they stay 0."""
+    """The step size of `drifts_after`, or 0 for a table that does not follow drift."""
 
     def scores(self, encoded: np.ndarray) -> np.ndarray:
         """Return the (clients, batch) scores, for inputs `encoded` by `inputs.encode`."""
@@ -49,8 +49,9 @@ class PriceTable:
     def drifts_after(self, drifts: np.ndarray, past: np.ndarray) -> np.ndarray:
         """Return the `drifts` for the next cycle, given the `past` scores of a whole one.
 
-        A client's *drift* is the logarithm of a factor on all of its prices. It rises after a cycle
-        whose prices were above the usual, so the table goes on working where it was trained.
+        A client's *drift* is the logarithm of a factor on all of its prices. After each cycle it
+        moves `following_rate` of the way to that cycle's mean log price. This keeps the scores in
+        the range that the table was trained on.
         """
         return (drifts + self.following_rate * past).clip(-_LARGEST_DRIFT, _LARGEST_DRIFT)
 

@@ -2,7 +2,8 @@
 
 Each client has a hidden state of its own. Clients meet only through means over the market, so the
 network serves any number of them, in any order. `network_step` is written with the functions that
-NumPy and torch have in common: the recipe differentiates the very code that the agent runs.
+NumPy and torch have in common, so training differentiates the same code that the agent runs. The
+package `ads_gym.learning.cold_start` describes the training.
 
 Saved weights depend on these definitions: a change here is a new agent format version.
 """
@@ -17,7 +18,7 @@ from ads_gym.agents.cold_start import USUAL_PENALTY, ClientPolicy, Clients
 from ads_gym.agents.memory import Memory
 
 PENALTY_RANGE = (0.001, 0.1)
-"""The penalties that the network was shown. Any other is taken as the nearest of them."""
+"""The range of penalties in training. Any other penalty is clipped to it."""
 SWING = 0.45
 """Queues are counted in the spreads that `adaptive` uses."""
 BASE_SLOPE = 0.04
@@ -95,7 +96,7 @@ def network_step(
             of that matrix with the mean features of its market.
 
     Returns:
-        The weights and the next memory. A weight is a level between 0 and 1, less a positive slope
+        The weights and the next memory. A weight is a level between 0 and 1, minus a positive slope
         x the queue. So a client with no overdraft is always eligible, and one with enough never is.
     """
     hidden, running_means, last_weights = memory

@@ -7,7 +7,7 @@ import numpy as np
 from ads_gym.sim.task import Task
 
 _MOST_CLIENTS_DENSE = 256  # past this a sparse product is quicker
-# A client whose price is 1 still wins slots that nobody else wants, so it is still a rival.
+# A client whose price is 1 still wins page slots that nobody else wants, so it is still a rival.
 _LEAST_WEIGHT = 0.05
 
 
@@ -78,7 +78,7 @@ def _competition(task: Task, strengths: np.ndarray, most_bidders: int | None) ->
     shares = strengths / np.maximum(np.bincount(keywords, strengths)[keywords], 1e-300)
     counted = np.ones(len(shares), bool)
     if most_bidders:
-        # Pairs are sorted by keyword, so a rank is a place in the order less the keyword's first.
+        # Pairs are sorted by keyword, so a rank is a place in the order minus the keyword's first.
         places = np.argsort(np.lexsort((-shares, keywords)))
         counted = places - np.searchsorted(keywords, keywords) < most_bidders
     shape = int(keywords.max(initial=0)) + 1, task.scenario.num_clients

@@ -1,4 +1,8 @@
-"""Saved agents: `agent.json` says what an agent fits, and `agent.npz` holds its numbers."""
+"""Saved agents: `agent.json` describes what an agent supports, and `agent.npz` holds its arrays.
+
+A format version also covers the definitions of the agent's inputs. Each agent is written in the
+oldest format that can hold it.
+"""
 
 import json
 from dataclasses import asdict, fields
@@ -132,7 +136,7 @@ def _is_network(arrays: Arrays) -> bool:
 
 
 def _was_trained_on(scenario: Scenario, described: dict[str, Any], folder: Path) -> bool:
-    """A market and the believed view of it count as one, since agents cannot tell them apart."""
+    """A market and its forecast market count as one, since agents cannot tell them apart."""
     if described["fingerprint"] in (scenario.fingerprint, as_believed(scenario).fingerprint):
         return True
     own_copy = folder / MARKETS / "0.toml"

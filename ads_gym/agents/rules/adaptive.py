@@ -1,4 +1,4 @@
-"""Max-weight that finds its own prices, from nothing but the queues."""
+"""A variant of max-weight that learns each client's price from its queue alone."""
 
 import math
 
@@ -10,14 +10,16 @@ from ads_gym.agents.spread import client_spreads, typical_pieces
 from ads_gym.envs.interface import EnvLike
 from ads_gym.errors import InputError
 
-# These constants serve every market, and were found by a search over a dozen of them. Queue lengths
-# are counted in spreads (see `agents.spread`).
+# These constants serve every market. They were chosen on `paper`, `tight`, `single`, `shock`,
+# `daily`, `paper-impressions` and a few variants and generated markets, with seeds that the
+# benchmark does not use. A slower rise of the base price helps on the published daily traffic, but
+# costs as much on `shock`. Queue lengths are counted in spreads (see `agents.spread`).
 # The price rises by this x √penalty for each spread of queue, which balances gap against overdraft.
 _SLOPE = 0.35
 # The base price averages over about a hundred visits to an empty queue.
 _LEARNING_RATE = 0.01
-# A queue longer than this is no accident, so the base price then rises faster: by the gain times
-# the square of the excess.
+# A queue longer than this is unlikely to be noise, so the base price then rises faster: by the gain
+# times the square of the excess.
 _USUAL_QUEUE, _CATCH_UP_GAIN = 2.35, 2.0
 # A client with a shorter queue is shown whatever its base price, or a tight budget would go unused.
 _ALWAYS_SHOWN_QUEUE = 1.0
@@ -28,11 +30,31 @@ _LEAST_PENALTY = 1e-6  # keeps the slope above 0
 
 
 class Adaptive(MemoryAgent):
-    """Price each client at a base price plus a slope x its queue, and learn the base as it goes.
+    """A rule that learns a base price for each client, and needs no query rates or tuning.
 
-    At the best policy, an empty queue's price is the penalty x the odds that the queue is not
-    empty. So after each cycle the base rises a little if the queue is not empty, and shrinks if it
-    is. It uses the budgets, bids and penalty of `env`, and no query rates, tuning or solver.
+    Let κ be the penalty, and x the client's queue divided by its *spread*, which approximates the
+    standard deviation of its spend in one cycle. The rule is:
+
+        price = base + 0.35 √κ x
+        after each cycle:
+            base ← base + 0.01 κ (1 + 2 max(x - 2.35, 0)²)   if x > 0
+            base ← 0.99 base                                 if x = 0
+
+    The base settles at κ times the odds that the queue is not empty, which is the optimal price of
+    an empty queue. The squared term speeds up recovery after a rise in traffic, although the rule
+    then has more overdraft than max-weight for some tens of cycles. For a budget b and a typical
+    charge r per click, the spread is `√(r b + r²/4 + (0.45 b)²)`.
+
+    In `AdAllocation-v0`, the base is capped so that a client with x below 1 keeps a positive
+    weight. In `AdValue-v0`, prices are in units of `task.price_scale`. The rule overshoots if the
+    optimal price is many times that scale, as in the `bidding` problem, and max-weight is then
+    better.
+
+    The base prices are kept in `predict`'s `state`, which you must pass back in.
+
+    Args:
+        env: The environment to act in. It must have `budget_rule="overdraft"`, and its actions must
+            not include waiving short-term requirements.
     """
 
     def __init__(self, env: EnvLike) -> None:
@@ -42,7 +64,7 @@ class Adaptive(MemoryAgent):
             raise InputError(f"Adaptive needs budget_rule='overdraft', got {task.budget_rule!r}")
         if task.action_size > market.num_clients and not task.assigns:
             raise InputError("Adaptive does not waive short_term requirements; use MaxWeight")
-        # It is told no query rates, so it counts every keyword as equally busy.
+        # It has no query rates, so it counts every keyword as equally busy.
         pieces = typical_pieces(task, market, np.ones(market.num_keywords))
         self._spreads = client_spreads(task, pieces, _SWING)
         penalty = max(task.penalty, _LEAST_PENALTY * task.price_scale)
@@ -50,11 +72,11 @@ class Adaptive(MemoryAgent):
         self._highest_base = max(task.model.stopping_price - self._slope * _ALWAYS_SHOWN_QUEUE, 0)
 
     def first_memory(self) -> Memory:
-        """Return each client's base price, which starts at 0."""
+        """Return the initial memory: a base price of 0 for each client."""
         return (np.zeros(self.scenario.num_clients),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Update the base prices where a cycle begins, and return the offers."""
+        """Return the offers for `observations`, after updating `memory` if a cycle is starting."""
         (base_prices,) = memory
         begins_cycle = self.step_in_cycle(observations) == 0
         if begins_cycle.any():

@@ -14,14 +14,16 @@ from ads_gym.theory.valuation import Valuation
 
 
 class MSVV(OfferAgent):
-    """Mehta, Saberi, Vazirani and Vazirani: weight a client by 1 - exp(f - 1).
+    """The AdWords algorithm of Mehta, Saberi, Vazirani and Vazirani.
 
-    Here f is the share of its budget that the client has spent in this cycle.
-    `env` needs more than one step a cycle.
+    A client's weight is `1 - exp(f - 1)`, where f is the fraction of its budget that it has spent
+    in this cycle. In `AdValue-v0` the price is Zhou, Chakrabarty and Lukose's generalisation,
+    `L (U / L)^f exp(f - 1)`. Here L and U are the lowest and highest value per unit of charge among
+    the client's clicks.
 
-    That is a price of exp(f - 1). In the value model it is Zhou, Chakrabarty and Lukose's
-    generalisation, L (U / L)^f exp(f - 1), where L and U are the least and the most that the
-    client's clicks are worth for each unit of charge.
+    Args:
+        env: The environment to act in. It must have budgets, and either `steps_per_cycle` above 1
+            or `action_mode="assignment"`.
     """
 
     def __init__(self, env: EnvLike) -> None:
@@ -40,11 +42,11 @@ class MSVV(OfferAgent):
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return settings that decide for each query, unless the steps are already `given`."""
+        """Return `action_mode="assignment"`, unless `given` sets `steps_per_cycle`."""
         return {} if "steps_per_cycle" in given else {"action_mode": "assignment"}
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the offers, which fall until no ad is worth showing as a budget is spent."""
+        """Return the offers for a batch of `observations`. They fall as each budget is spent."""
         budget = np.maximum(cycle_budget(self.task, observations), self.task.unit)
         unspent_share = np.maximum(unspent_budget(self.task, observations), 0) / budget
         if not self.task.model.bills_value:
@@ -54,9 +56,12 @@ class MSVV(OfferAgent):
 
 
 class Balance(Agent):
-    """Fill each slot in turn with the eligible client that has the most budget left.
+    """The Balance algorithm for the AdWords problem, which ranks clients by unspent budget.
 
-    `env` needs `action_mode="assignment"`.
+    It fills each page slot in turn with the eligible client that has the most budget left.
+
+    Args:
+        env: The environment to act in. It must have budgets and `action_mode="assignment"`.
     """
 
     def __init__(self, env: EnvLike) -> None:
@@ -72,11 +77,14 @@ class Balance(Agent):
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the setting that lets the agent assign the slots itself."""
+        """Return `action_mode="assignment"`, whatever is `given`."""
         return {"action_mode": "assignment"}
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return the client for each slot; the number of clients stands for an empty slot."""
+        """Return the client for each page slot, for a batch of `observations`.
+
+        An index equal to the number of clients leaves the page slot empty.
+        """
         task = self.task
         unspent_units = np.rint(unspent_budget(task, observations) * task.units_per_money)
         actions = np.empty((len(observations), task.action_size), int)

@@ -19,11 +19,16 @@ _RELATIVE_TOLERANCE = 1e-7  # how far the lottery's value may fall short of the 
 
 
 class Lottery(RandomisedAgent):
-    """Earn the optimum on average while ignoring the queues, which are then random walks.
+    """A randomised policy that follows the offline optimum's allocation: the paper's OPT.
 
-    With assignments it draws a matching for each query. With weights it draws, for each step,
-    one of a few weight vectors whose matchings average to the optimum of `env`. `seed` starts its
-    draws, and `evaluate` sets it anew.
+    It earns the optimum on average but ignores the queues, which therefore behave as random walks.
+    With `action_mode="assignment"`, it samples a matching for each query. Otherwise it samples, at
+    each step, one of a few weight vectors whose matchings average to the optimum.
+
+    Args:
+        env: The environment to act in. Its market must have no short-term types. With more than 200
+            clients, it needs `action_mode="assignment"`.
+        seed: The seed for sampling actions. `evaluate` replaces it with one of its own.
     """
 
     knows_rates = True
@@ -51,12 +56,12 @@ class Lottery(RandomisedAgent):
         self._cumulative_chances = self._chances.cumsum(axis=1)[:, :-1]
 
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the actions that one `observation` can lead to, and their chances."""
+        """Return the possible actions for one `observation`, and their probabilities."""
         lottery = self._lottery_indexes(observation[None])[0]
         return self._actions[lottery], self._chances[lottery]
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return one drawn action for each of the `observations`."""
+        """Sample one action for each of the `observations`."""
         lotteries = self._lottery_indexes(observations)
         uniforms = self.rng.random((len(observations), 1))
         drawn = (uniforms >= self._cumulative_chances[lotteries]).sum(axis=1)

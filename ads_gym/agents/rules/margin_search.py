@@ -133,16 +133,16 @@ def _log_excess(parts: np.ndarray, scales: np.ndarray, aim: float) -> np.ndarray
         return np.full(len(parts), -1.0)
     fair_parts = total * scales / scales.sum()
     imbalance = np.divide(parts, fair_parts, out=np.ones(len(parts)), where=scales > 0)
-    # Only half of an imbalance is corrected, since a higher margin passes some loss to the others.
+    # Only half of an imbalance is corrected, since a higher margin shifts some loss to the others.
     return math.log(total / aim) + np.log(imbalance.clip(1 / math.e, 10)) / 2
 
 
 def _fitted_scales(rounds: list[_Round], spreads: np.ndarray) -> np.ndarray | None:
     """Return how far each margin must rise for the gap to fall by a factor of e.
 
-    Clients that tie for a slot move together, so one's part depends on the others' margins. The
-    rises are therefore set against the fall in the whole gap, since the last round in which it was
-    much larger. None if there was no such round.
+    Clients that tie for a page slot move together, so one's part depends on the others' margins.
+    The rises are therefore set against the fall in the whole gap, since the last round in which it
+    was much larger. None if there was no such round.
     """
     *earlier, latest = rounds
     lost = latest.parts.sum()
@@ -218,6 +218,6 @@ class _Simulation:
         return np.column_stack([unused * self.prices / _BLOCK, matching_loss])
 
     def _net_values(self, offers: np.ndarray) -> np.ndarray:
-        """What a cycle of each row of `offers` earns on average, less its charges at the prices."""
+        """What a cycle of each row of `offers` earns on average, net of its priced charges."""
         charged, earned = self._matcher.expected(offers)
         return (earned - charged * self.prices).sum(axis=1)

@@ -20,17 +20,24 @@ _LEAST_PENALTY = 1e-8  # keeps the first guess at ε above 0
 
 
 class MaxWeight(OfferAgent):
-    """Weight each client by 1 - εQ; in the impressions model, give it a bonus of εQ.
+    """The paper's max-weight algorithm, also known as drift-plus-penalty.
 
-    Either way its price is εQ, as it is in the value model, where ε has the unit of the values.
+    Each client's price is εQ. This gives a weight of `1 - εQ` in `AdAllocation-v0`, and a bonus of
+    εQ in `AdImpressions-v0`. Under hard budgets there are no queues, so it acts as `Greedy`.
+
+    With `budget_rule="underdraft"`, the weight is proportional to `Γ - Q` for a threshold Γ, and
+    the environment's credit limits take the place of ε. To apply an ε there, make the environment
+    with `credit_limits=theory.paper_credit_limits(scenario, epsilon)`, as `--epsilon` does.
 
     Args:
-        env: gives the market and the settings.
-        epsilon: the step size ε; by default 0.03, or 1e-4 for impressions, or for values a guess
-            from the market. A smaller one earns more and has longer queues.
-        scale_free: divide queues by the largest budget, so that one ε serves cents and dollars.
-        thresholds: Γ, for `budget_rule="underdraft"`, where the weight is proportional to Γ - Q
-            and the env's credit limits take the place of ε. The default never overdraws.
+        env: The environment to act in.
+        epsilon: The step size ε. A smaller one gives more revenue and longer queues. The default is
+            0.03 in `AdAllocation-v0` and 1e-4 in `AdImpressions-v0`. In `AdValue-v0`, ε depends on
+            the unit of the values, and the default is a rough estimate from the market.
+        scale_free: Whether to divide the queues by the largest budget, so that ε does not depend on
+            the currency unit.
+        thresholds: Each client's Γ under underdraft. The default is low enough that no client is
+            ever overdrawn.
     """
 
     def __init__(
@@ -66,17 +73,17 @@ class MaxWeight(OfferAgent):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """Return a first guess at ε, or nothing under a budget rule where ε has no effect."""
+        """Return an initial ε for `task`, or nothing if ε has no effect under its budget rule."""
         return {} if task.rule.why_no_epsilon else {"epsilon": first_guess(task)}
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the (batch, clients) weights, or bonuses."""
+        """Return the offers for a batch of `observations`, with shape `(batch, clients)`."""
         queues = self.task.read(observations, "queues")
         # ε (1/ε - Q) for revenue, ε Q for impressions, and -ε Q for value.
         return self._slope * (self._threshold - self.task.model.sign * queues)
 
     def unfulfilled(self, observations: np.ndarray) -> np.ndarray:
-        """Return the share of each short-term type's requirement to waive, at prices εQ."""
+        """Return the fraction of each short-term requirement to waive, given `observations`."""
         prices = self._slope * opening_queues(self.task, observations)
         return waived_shares(self.task, observations, prices)
 

@@ -1,4 +1,4 @@
-"""Agents for markets of one client or two, where the best that can be done is known."""
+"""Agents for markets with one or two clients, where the optimal policy can be computed."""
 
 from typing import Any, Self
 
@@ -11,9 +11,16 @@ from ads_gym.theory.coverage import by_rates
 
 
 class ExactBest(OfferAgent):
-    """The policy with the least regret in `env` among those that choose weights once a cycle.
+    """The policy with the lowest regret among those that choose the weights once per cycle.
 
-    It needs one client or two, with few enough queue lengths to solve.
+    Args:
+        env: The environment to act in. It must have overdraft budgets and one or two clients.
+
+    Attributes:
+        trade_off: The solved policy, as `theory.best_trade_off` returns it.
+
+    Raises:
+        TooLargeError: If there are too many possible queue lengths to solve the problem exactly.
     """
 
     knows_rates = True
@@ -32,16 +39,23 @@ class ExactBest(OfferAgent):
         )
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the solved policy's offers, at the queues with which the cycle began."""
+        """Return the optimal offers for `observations`, from the queues at the cycle's start."""
         return self.trade_off.weights_at(opening_queues(self.task, observations))
 
 
 class Threshold(RandomisedAgent):
-    """The paper's threshold policy, for `single` and its like at other arrival rates.
+    """The paper's threshold policy for one client, whose queries arrive in pairs.
 
-    While the queue is below `threshold`, it accepts both queries of an arrival. At the threshold,
-    it accepts one with chance `p1` and both with chance `p2`. Accepting just one needs an `env`
-    with assignments. `seed` starts its draws, and `evaluate` sets it anew.
+    The policy accepts both queries while the queue is below the threshold, and neither while it is
+    above. At the threshold, it chooses at random.
+
+    Args:
+        env: The environment to act in. Its market must be `single`, at any arrival rate.
+        threshold: The queue length at which the policy randomises.
+        p1: The probability of accepting exactly one query at the threshold. A value above 0 needs
+            `action_mode="assignment"`.
+        p2: The probability of accepting both queries at the threshold.
+        seed: The seed for sampling actions. `evaluate` replaces it with one of its own.
     """
 
     def __init__(
@@ -65,19 +79,28 @@ class Threshold(RandomisedAgent):
 
     @classmethod
     def for_gap(cls, env: EnvLike, gap: float, *, p1_share: float = 0.0, seed: int = 0) -> Self:
-        """Return the policy with exactly this `gap` in `env`. `p1_share` is p1 / (p1 + p2)."""
+        """Return the threshold policy that has exactly the given gap.
+
+        Unlike the constructor, this uses the market's query rate.
+
+        Args:
+            env: The environment to act in.
+            gap: The offline optimum minus the mean revenue per cycle.
+            p1_share: The preferred value of `p1 / (p1 + p2)`, which the gap does not determine.
+            seed: The seed for sampling actions.
+        """
         from ads_gym.theory.exact.threshold import solve_threshold
 
         rate = cls(env).scenario.query_rates[0]
         return cls(env, *solve_threshold(gap, rate, p1_share=p1_share), seed=seed)
 
     def choices(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the actions that accept and refuse, and their chances at one `observation`."""
+        """Return the actions that accept and refuse, and their probabilities at `observation`."""
         chance = self._acceptance_chances(observation[None])[0]
         return self._actions(np.array([True, False])), np.array([chance, 1 - chance])
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return one drawn action for each of the `observations`."""
+        """Sample one action for each of the `observations`."""
         return self._actions(
             self.rng.random(len(observations)) < self._acceptance_chances(observations)
         )
@@ -97,7 +120,7 @@ class Threshold(RandomisedAgent):
         return np.where(queue == threshold, at_threshold, queue < threshold)
 
     def _actions(self, accept: np.ndarray) -> np.ndarray:
-        """Give the slot to client 0 or to nobody; or give that client a weight of 1 or -1."""
+        """Give the page slot to client 0 or to nobody; or give that client a weight of 1 or -1."""
         if self.task.assigns:
             return np.where(accept, 0, 1)[:, None]
         return np.where(accept, 1, -1).astype(np.float32)[:, None]

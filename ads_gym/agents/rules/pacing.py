@@ -18,7 +18,7 @@ from ads_gym.scenario.derived import traffic_shares
 from ads_gym.sim.task import Task
 
 _LEAST_PARTICIPATION = 0.01  # so that a throttled client can recover
-_LEAST_WEIGHT = 1e-3  # a client whose price is 1 still takes the slots that nobody else wants
+_LEAST_WEIGHT = 1e-3  # a client whose price is 1 still takes page slots that nobody else wants
 _MOST_SOLVES_A_CYCLE = 24
 # Each solve takes this many subgradient steps on the dual program, from the last solution. The
 # first has this size, in the logarithm of a weight or in a price's level, and later ones shrink.
@@ -71,14 +71,23 @@ class _PricePacer(_Pacer):
 
 
 class DualDescent(_PricePacer):
-    """Dual mirror descent, after Balseiro, Lu and Mirrokni, in its Euclidean form.
+    """Budget pacing by dual mirror descent, after Balseiro, Lu and Mirrokni.
 
-    After each step, price ← max(price + `step` x (spend - planned spend) / budget, 0).
+    The rule follows a *plan*, which spends each budget in proportion to the client's forecast
+    traffic. After each step, it makes this Euclidean update from that step's spend:
+
+        price ← max(price + step × (spend - planned spend) / budget, 0)
+
+    In `AdValue-v0`, useful prices span orders of magnitude, so the update is added to
+    `arcsinh(price / r)`, where r is a tenth of the client's mean value per unit of charge. Above r
+    this multiplies the price, as in the exponential form of dual descent.
 
     Args:
-        env: needs hard budgets, and more than one step a cycle.
-        shade: each cycle starts from the forecast's dual prices, less this share of them.
-        haste: the plan runs ahead of the forecast by this share, so that it ends early.
+        env: The environment to act in. It must have hard budgets and `steps_per_cycle` above 1.
+        step: The step size.
+        shade: The fraction by which each cycle's initial prices are below the forecast market's
+            dual prices.
+        haste: The fraction by which the plan runs ahead of the forecast, so that it ends early.
     """
 
     def __init__(
@@ -89,15 +98,15 @@ class DualDescent(_PricePacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """Return the default settings, from which tuning starts."""
+        """Return the default settings, from which tuning starts for any `task`."""
         return {"step": 1.0, "shade": 0.2, "haste": 0.05}
 
     def first_memory(self) -> Memory:
-        """Return the prices, and the lead of spend over the plan at the last step."""
+        """Return the initial memory: the prices, and each client's spend minus its plan."""
         return self._shaded_prices.copy(), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Move the prices by the last step's overspend, and return the offers."""
+        """Update the prices in `memory` from `observations`, and return the offers."""
         prices, last_lead = memory
         lead, mid_cycle = self.lead(observations)
         updated = np.maximum(self._levels.moved(prices, self.step * (lead - last_lead)), 0)
@@ -107,14 +116,18 @@ class DualDescent(_PricePacer):
 
 
 class PIControl(_PricePacer):
-    """Proportional-integral control of each price, on the lead of spend over the plan.
+    """Budget pacing with a proportional-integral controller for each client's price.
+
+    The controller's error is the client's spend minus its planned spend, as a fraction of its
+    budget. The plan, and the price scale in `AdValue-v0`, are as for `DualDescent`.
 
     Args:
-        env: needs hard budgets, and more than one step a cycle.
-        proportional: the rise in price when spend is a whole budget ahead of the plan.
-        integral: the further rise when such a lead has lasted for a whole cycle.
-        shade: the control is added to the forecast's dual prices, less this share of them.
-        haste: the plan runs ahead of the forecast by this share, so that it ends early.
+        env: The environment to act in. It must have hard budgets and `steps_per_cycle` above 1.
+        proportional: The proportional gain: the rise in price for an error of 1.
+        integral: The integral gain: the further rise after an error of 1 has lasted a whole cycle.
+        shade: The fraction by which the price at zero error is below the forecast market's dual
+            price.
+        haste: The fraction by which the plan runs ahead of the forecast, so that it ends early.
     """
 
     def __init__(
@@ -131,15 +144,15 @@ class PIControl(_PricePacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """Return the default settings, from which tuning starts."""
+        """Return the default settings, from which tuning starts for any `task`."""
         return {"proportional": 1.0, "integral": 0.5, "shade": 0.2, "haste": 0.05}
 
     def first_memory(self) -> Memory:
-        """Return the integral of each client's lead over this cycle so far."""
+        """Return the initial memory: the integral of each client's error, which is 0."""
         return (np.zeros(self.scenario.num_clients),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Add this step's lead to the integral, and return the offers."""
+        """Add the errors in `observations` to the integrals in `memory`, and return the offers."""
         (lead_integral,) = memory
         lead, mid_cycle = self.lead(observations)
         lead_integral[:] = np.where(mid_cycle, lead_integral + lead / self.task.steps_per_cycle, 0)
@@ -149,14 +162,20 @@ class PIControl(_PricePacer):
 
 
 class Throttle(_Pacer):
-    """Throttling, after Agarwal, Ghosh, Wei and You: a client takes part in a share of the steps.
+    """Budget pacing by throttling, after Agarwal, Ghosh, Wei and You.
 
-    The share shrinks by `rate` after a step in which spend leads the plan, and otherwise grows by
-    it. A client's turns are spaced evenly, and not drawn at random, since a cycle has few steps.
+    Each client takes part in a fraction of the steps. That fraction falls when its spend is ahead
+    of the plan, which is as for `DualDescent`, and rises otherwise. The original method skips
+    random queries. This one skips whole steps, because an action holds for a step, and spaces them
+    evenly, because a cycle has few steps.
+
+    A client that takes part has a price of 0. In `AdValue-v0` that is an unlimited bid, so the rule
+    is no better than `Greedy` where the choice of ads matters.
 
     Args:
-        env: needs hard budgets, and more than one step a cycle.
-        haste: the plan runs ahead of the forecast by this share, so that it ends early.
+        env: The environment to act in. It must have hard budgets and `steps_per_cycle` above 1.
+        rate: The relative change in the participation rate after each step.
+        haste: The fraction by which the plan runs ahead of the forecast, so that it ends early.
     """
 
     def __init__(self, env: EnvLike, rate: float = 0.1, haste: float = 0.1) -> None:
@@ -165,15 +184,15 @@ class Throttle(_Pacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """Return the default settings, from which tuning starts."""
+        """Return the default settings, from which tuning starts for any `task`."""
         return {"rate": 0.1, "haste": 0.1}
 
     def first_memory(self) -> Memory:
-        """Return each client's participation rate, and the fraction of a turn that it is owed."""
+        """Return the initial memory: each client's participation rate and accumulated turns."""
         return np.ones(self.scenario.num_clients), np.zeros(self.scenario.num_clients)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Update the participation rates; return offers at a price of 0 for who takes part."""
+        """Update the rates in `memory` from `observations`, and return the offers."""
         participation, turns_owed = memory
         lead, mid_cycle = self.lead(observations)
         change = np.where(lead > 0, -self.rate, self.rate)
@@ -187,16 +206,17 @@ class Throttle(_Pacer):
 
 
 class Resolve(_PricePacer):
-    """Re-solving, after Jasin and Kumar: the offline program for the budgets and traffic left.
+    """Budget pacing by re-solving the offline problem, after Jasin and Kumar.
 
-    Their policy draws from the program's allocation. An action here is an offer, so this one uses
-    the program's prices. Up to 24 times a cycle, a few subgradient steps on the dual move every
-    replica's prices at once.
+    Up to 24 times per cycle, the rule approximately solves the problem for the remaining budgets
+    and forecast traffic, by a few subgradient steps on its dual. The original method samples from
+    the solution's allocation. This one uses its prices, because an action holds for a whole step.
 
     Args:
-        env: needs hard budgets, and more than one step a cycle.
-        shade: the share that is taken off each price.
-        haste: the forecast of the traffic that is left is divided by 1 + this.
+        env: The environment to act in. It must have hard budgets and `steps_per_cycle` above 1.
+        shade: The fraction by which each price is reduced.
+        haste: The remaining forecast traffic is divided by `1 + haste`, so that budgets are spent
+            early.
     """
 
     def __init__(self, env: EnvLike, shade: float = 0.1, haste: float = 0.1) -> None:
@@ -214,16 +234,16 @@ class Resolve(_PricePacer):
 
     @classmethod
     def tuning_start(cls, task: Task) -> dict[str, float]:
-        """Return the default settings, from which tuning starts."""
+        """Return the default settings, from which tuning starts for any `task`."""
         return {"shade": 0.1, "haste": 0.1}
 
     def first_memory(self) -> Memory:
-        """Return the offers of the last solve, which start from the forecast's optimum."""
+        """Return the initial memory: the offers at the forecast market's dual prices."""
         model = self.task.model
         return (self._lowered(model.offers(self._dual_prices), _OFF_TIES * model.bills_value),)
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Solve again for the replicas at a step that has a solve; return the shaded offers."""
+        """Return the offers for `observations`, after updating `memory` if a solve is due."""
         (offers,) = memory
         steps = self.step_in_cycle(observations)
         unspent = unspent_budget(self.task, observations)

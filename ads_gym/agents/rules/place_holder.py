@@ -68,14 +68,19 @@ class _BacklogAgent(OfferAgent):
 
 
 class PlaceHolder(_BacklogAgent):
-    """Price each client at εQ + max(δ - ε x `margin`, 0), with δ the offline optimum's dual price.
+    """Max-weight with a place-holder backlog, after Huang and Neely.
+
+    Max-weight's queues must grow to about δ/ε before its prices reach the dual prices δ. This rule
+    adds most of δ as a constant, so that the queues stay short:
+
+        price = εQ + max(δ - ε × margin, 0)
 
     Args:
-        env: gives the market and the settings.
-        epsilon: the step size ε; by default 0.011, or 1e-4 for impressions, or for values a guess
-            from the market.
-        margin: the real queue length at which a client's price reaches its dual price; one
-            number, or one for each client. With the latter, a client with no budget is priced out.
+        env: The environment to act in. It must not have `budget_rule="underdraft"`.
+        epsilon: The step size ε. The default is 0.011 in `AdAllocation-v0`, 1e-4 in
+            `AdImpressions-v0`, and a rough estimate from the market in `AdValue-v0`.
+        margin: The queue length at which a client's price reaches its dual price. Give one number,
+            or one for each client. In the second case, clients with no budget are never shown.
     """
 
     knows_rates = True
@@ -93,20 +98,23 @@ class PlaceHolder(_BacklogAgent):
 
     @classmethod
     def for_gap(cls, env: EnvLike, gap: float, *, seed: int = 0) -> Self:
-        """Return a place-holder whose long-run gap is at most `gap`, with little overdraft.
+        """Return an agent with little overdraft whose long-run gap is at most `gap`.
 
-        It has a small ε and a margin for each client, which a simulation of up to about half a
-        minute finds. The search allows for two standard errors. A gap too small to simulate is
-        reached by extrapolation, and `TooLargeError` is raised if there is no basis for that.
+        The method searches for a small ε and a margin for each client, by simulating for up to
+        about half a minute. It allows for two standard errors of noise, and extrapolates if the gap
+        is too small to simulate.
 
         Args:
-            env: gives the market and the settings. It needs overdraft budgets, steady traffic and
-                click rates that are known.
-            gap: the offline optimum less mean billed revenue, or value, per cycle.
-            seed: fixes the traffic of the search.
+            env: The environment to act in. It must have overdraft budgets, steady traffic and known
+                click rates.
+            gap: The offline optimum minus the mean billed revenue, or value, per cycle.
+            seed: The seed for the search's traffic.
 
         Returns:
-            The agent, with what was found as its `epsilon` and `margin`.
+            The agent. Its `epsilon` and `margin` attributes hold the result of the search.
+
+        Raises:
+            TooLargeError: If the gap can be reached neither by simulation nor by extrapolation.
         """
         from ads_gym.agents.rules.margin_search import margins_for_gap
 
@@ -120,19 +128,21 @@ class PlaceHolder(_BacklogAgent):
 
 
 class LearningAided(MemoryAgent, _BacklogAgent):
-    """`PlaceHolder` with δ solved from the episode's own traffic, after cycles 1, 2, 4, 8, ...
+    """`PlaceHolder` with dual prices estimated from observed traffic, after Huang, Liu and Hao.
 
-    It remembers the traffic in `predict`'s `state`, which the caller passes back in.
+    The rule solves for the dual prices after cycles 1, 2, 4, 8 and so on. It keeps the query counts
+    in `predict`'s `state`, which you must pass back in.
 
     Args:
-        env: gives the market and the settings, which must include `observe_traffic`.
-        epsilon: the step size ε; by default as for `PlaceHolder`.
-        margin: the real queue length at which a client's price reaches its dual price; one
-            number, or one for each client.
+        env: The environment to act in. It must have budgets and `observe_traffic=True`.
+        epsilon: The step size ε. The default is as for `PlaceHolder`.
+        margin: The queue length at which a client's price reaches its dual price. Give one number,
+            or one for each client.
     """
 
     @classmethod
     def env_needs(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return `observe_traffic=True`, whatever is `given`."""
         return {"observe_traffic": True}
 
     def __init__(self, env: EnvLike, epsilon: float | None = None, margin: ArrayLike = 2.0) -> None:
@@ -142,7 +152,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
             raise InputError("LearningAided counts queries, so it needs observe_traffic=True")
 
     def first_memory(self) -> Memory:
-        """Return the index of the last step, the queries seen by keyword, and the dual prices."""
+        """Return the initial memory: the step index, the query counts and the dual prices."""
         return (
             np.array(-1),
             np.zeros(self.scenario.num_keywords),
@@ -150,7 +160,7 @@ class LearningAided(MemoryAgent, _BacklogAgent):
         )
 
     def decide(self, observations: np.ndarray, *memory: np.ndarray) -> np.ndarray:
-        """Count the last step's queries, solve again where that is due, and return the weights."""
+        """Update the counts and dual prices in `memory` from `observations`; return the offers."""
         task = self.task
         steps, traffic_seen, dual_prices = memory
         steps += 1

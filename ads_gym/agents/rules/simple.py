@@ -12,18 +12,31 @@ _MOST_LISTED_ACTIONS = 4096
 
 
 class Greedy(OfferAgent):
-    """Show the ads worth most now in `env`: every weight is 1, every bonus or price 0."""
+    """A rule that shows the ads with the highest immediate value, and ignores the queues.
+
+    Every price is 0, so every weight is 1 and every bonus is 0.
+
+    Args:
+        env: The environment to act in.
+    """
 
     def offers(self, observations: np.ndarray) -> np.ndarray:
-        """Return the offers at which every client's price is 0."""
+        """Return the offers at a price of 0, for each of the `observations`."""
         return self.task.model.offers(np.zeros((len(observations), self.scenario.num_clients)))
 
 
 class Random(RandomisedAgent):
-    """Draw actions uniformly from `env`'s action space. `evaluate` sets the `seed` anew."""
+    """A policy that samples its actions uniformly from the action space.
+
+    With `bid_actions`, it samples the prices that the default action space would give.
+
+    Args:
+        env: The environment to act in.
+        seed: The seed for sampling actions. `evaluate` replaces it with one of its own.
+    """
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        """Return one uniform action for each of the `observations`."""
+        """Sample one action for each of the `observations`."""
         shape = len(observations), self.task.action_size
         if self.task.assigns:
             return self.rng.integers(self.scenario.num_clients + 1, size=shape)
@@ -34,7 +47,14 @@ class Random(RandomisedAgent):
         return actions
 
     def choices(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return equally likely actions that stand for all of them, and their chances."""
+        """Return a finite list of actions that represents the policy, and their probabilities.
+
+        Args:
+            observation: Ignored.
+
+        Raises:
+            TooLargeError: If there are too many distinct actions to list.
+        """
         if self.task.assigns:
             grid = (self.scenario.num_clients + 1,) * self.task.action_size
             if np.prod(grid, dtype=float) <= _MOST_LISTED_ACTIONS:

@@ -1,4 +1,4 @@
-"""A bidder that plans from the auctions that it knows, and has nothing to tune."""
+"""A bidder for auction logs that has no settings to tune."""
 
 import numpy as np
 
@@ -13,14 +13,15 @@ _WINS_TIES = 1 - 1e-5
 
 
 class SpendCurve(OfferAgent):
-    """Bid the multiple of value that would spend the remaining budget on the known auctions.
+    """A rule that bids the multiple of value that would exactly spend the remaining budget.
 
-    A client's spend curve gives its mean spend in a cycle at each multiplier. Before every step,
-    the bidder looks up the least multiplier that spends what is left of its budget on the traffic
-    that is left. The curve ignores rivals, so no two clients may share a keyword.
+    A client's *spend curve* gives its mean spend per cycle at each bid multiplier, on the forecast
+    market's auctions. Before every step, the rule looks up the smallest multiplier that spends the
+    remaining budget on the remaining traffic. It never updates the curve, so it falls behind on a
+    log that drifts. The curve ignores rivals, so no two clients may share a keyword.
 
     Args:
-        env: needs values, hard budgets, and more than one step a cycle.
+        env: An `AdValue-v0` environment with hard budgets and `steps_per_cycle` above 1.
     """
 
     knows_rates = True
