@@ -1,4 +1,7 @@
-"""Training agents, and the Stable-Baselines3 adapter. Only the parts that need torch load it."""
+"""Functions that train agents, and the adapter for Stable-Baselines3.
+
+PyTorch is imported only by the functions and learners that need it.
+"""
 
 from ads_gym._lazy import on_demand
 

@@ -1,4 +1,4 @@
-"""How a run ends: the best checkpoint beside tuned max-weight, and the lower-bound check."""
+"""The end of a run: comparing the saved agent with max-weight, and checking the lower bound."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -21,16 +21,21 @@ from ads_gym.scoring.scores import score
 
 @dataclass(frozen=True)
 class FinalEvaluation:
-    reports: dict[str, Report]
-    """Tuned "max-weight", the "untrained" starting rule and the "learned" agent, paired.
+    """The comparison and the lower-bound check at the end of a training run."""
 
-    `td` has no "untrained" report, since it begins as tuned max-weight.
+    reports: dict[str, Report]
+    """The reports, all on the same traffic and without control variates.
+
+    The keys are `"max-weight"` for tuned max-weight, `"untrained"` for the rule that a network
+    corrects, and `"learned"` for the saved agent. `td` has no `"untrained"` report.
     """
     epsilon: float | None
-    """Tuned max-weight's; None under the budget rules where ε has no effect."""
+    """Tuned max-weight's ε, or None under a budget rule where ε has no effect."""
     check: Check
+    """The result of checking the saved agent against the lower bound."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the evaluation as a dictionary that can be saved as JSON."""
         return {
             "reports": {name: report.to_dict() for name, report in self.reports.items()},
             "max_weight_epsilon": self.epsilon,

@@ -1,4 +1,4 @@
-"""What a learner is, and the list of them. Flags, help texts and sweeps follow from that list."""
+"""The `Learner` protocol, and the table of learners from which flags and help texts are made."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -33,7 +33,7 @@ class Learner(Protocol):
     leeway: ClassVar[float]
     """By how many standard errors a later checkpoint may trail the best, and still be kept."""
     Hyperparameters: ClassVar[Any]
-    """A dataclass of `setting` fields."""
+    """A dataclass of `setting` fields, which `train` and `--set` accept and the run saves."""
 
     @classmethod
     def defaults(cls, tasks: list[Task]) -> RunDefaults:

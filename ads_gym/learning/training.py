@@ -40,9 +40,15 @@ OnProgress = Callable[[int, int, Metrics], None]
 
 @dataclass(frozen=True)
 class Training:
-    """A finished run of `steps`, which took `seconds`, and its `conclusion`.
+    """The result of a training run, as `train` and `resume` return it.
 
-    `load_agent(folder, env)` gives its best checkpoint, which is from `best_step`.
+    Attributes:
+        folder: The run's folder. `load_agent(folder, env)` loads the saved agent.
+        steps: The number of environment steps that were trained.
+        seconds: The training time, summed over resumes.
+        best_step: The step at which the saved agent was validated.
+        conclusion: The final comparison with max-weight and the lower-bound check, or None for a
+            run on several markets.
     """
 
     folder: Path
@@ -50,7 +56,6 @@ class Training:
     seconds: float
     best_step: int
     conclusion: FinalEvaluation | None
-    """The final comparison and check; None for a run on several markets."""
 
 
 def train(
@@ -64,19 +69,46 @@ def train(
     on_progress: OnProgress | None = None,
     **hyperparameters: Any,
 ) -> Training:
-    """Train an agent for a market and its settings, and return the finished run.
+    """Train an agent, and save it in a folder that `load_agent` accepts.
+
+    The run tunes max-weight as a reference, and then compares the learner with it at intervals, on
+    separate validation traffic. A network is validated about 20 times, and the best one is saved.
+    `td` is validated about three times. It saves its latest table that beats max-weight and is
+    within two standard errors of the best, or else tuned max-weight. With several markets,
+    validation uses the first 16. A run that is expected to take over a minute prints an estimate of
+    its duration.
+
+    The network learners need the offline optimum, so they refuse a market that is too large to
+    solve.
+
+    In `AdValue-v0` with hard budgets and several steps per cycle, `td`'s agent has memory, so you
+    must pass `predict`'s `state` back in. If it was trained there on a query log, it also adapts
+    its prices to drift. In other settings it reacts only to its queues and spend, so score it on a
+    held-out part of a log before you rely on it.
 
     Args:
-        env: only its settings are read, not its wrappers or state. A list of envs trains one agent
-            for all of their markets, and for others like them; "td" takes only one.
-        out: the run's folder, which must be new or empty.
-        algo: the learner's name, as `ads-gym train --help` lists them.
-        steps: env steps; by default a few minutes' worth, or for "td" a few seconds'.
-        seed: fixes the whole run.
-        start: the rule to start from; by default "place-holder", or for a network in the
-            impressions model "max-weight".
-        on_progress: called after each round with the steps done, those planned, and the metrics.
-        hyperparameters: changes to the learner's; a wrong name gets the list of them.
+        env: The environment to train for. Only its market and settings are used, and not its
+            wrappers or state. A list of environments trains one network for all of their markets
+            and for similar ones. `"td"` accepts only one environment.
+        out: The run's folder, which must be new or empty.
+        algo: The learner: `"ppo"`, `"sac"`, `"cem"` or `"td"`.
+        steps: The number of environment steps. The default depends on the learner and the market.
+            For a network, it shrinks in proportion beyond 10 clients.
+        seed: The seed for the whole run.
+        start: The rule that a network corrects, or that initialises `td`'s table: an untuned
+            `"place-holder"` or tuned `"max-weight"`. The default is `"place-holder"`, except for a
+            network on a single `AdImpressions-v0` market. Several markets need `"place-holder"`.
+        on_progress: A function that is called after each round of training with the steps done, the
+            steps planned and a dictionary of metrics.
+        **hyperparameters: Values for the learner's hyperparameters. The error for an unknown name
+            lists the valid ones.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        InputError: If an argument is invalid, or `out` is not empty.
+        MissingExtraError: If `algo` is `"ppo"` or `"sac"`, and the `train` extra is not installed.
     """
     plan = plan_of(env, algo, steps, seed, start, hyperparameters)
     folder = Path(out).expanduser()
@@ -116,10 +148,24 @@ def plan_of(
 def resume(
     out: str | os.PathLike[str], *, steps: int | None = None, on_progress: OnProgress | None = None
 ) -> Training:
-    """Go on from the last checkpoint of the run in `out`, to its planned `steps` or a new total.
+    """Continue a training run from its last checkpoint.
 
-    It returns the finished run. `on_progress` is as for `train`. A checkpoint that is damaged, or
-    was written with other settings or markets, is refused, and the folder is left as it was.
+    A resumed run trains on new traffic, and SAC refills its replay buffer, so the result differs
+    from an uninterrupted run's.
+
+    Args:
+        out: The run's folder.
+        steps: A new total number of steps. By default, the run keeps its planned total.
+        on_progress: A function to call after each round, as for `train`.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        InputError: If the checkpoint is damaged or belongs to another run, or if the run's markets
+            or settings have been edited. No file is changed. A checkpoint from an earlier release
+            does not record its run, so only the market, penalty and rules in `agent.json` are
+            compared.
     """
     folder = Path(out).expanduser()
     stored = run_folder.read_plan(folder)

@@ -34,20 +34,29 @@ def train_recurrent(
     teachers: Sequence[OfferAgent] = (),
     imitation_updates: int = 200,
 ) -> None:
-    """Train a network like the shipped `recurrent`, and save it for `load_agent`.
+    """Train a recurrent network for the cold-start problem, and save it for `load_agent`.
+
+    The network is a gated recurrent cell with 32 units, which all clients share. It first learns
+    each client's price by TD(λ), and an evolution strategy then tunes its last layer. Some episodes
+    have moving traffic, or a penalty between 0.001 and 0.1 instead of 0.01. The default arguments
+    are those of the shipped `recurrent` agent.
 
     Args:
-        markets: those to train on. The network is shown nothing of their query rates.
-        folder: where to save the agent. It must not hold one already.
-        seed: fixes the first weights, the order of the markets and their traffic.
-        updates: the number of gradient steps, each on about 35 cycles of 32 episodes.
-        search_generations: the length of a closing search on the reward, which moves only the last
-            layer. Each generation plays 288 episodes.
-        long_share: the share of the cycles that belong to episodes of 300 to 1,200 cycles. The
-            other episodes last about 100.
-        teachers: agents with no memory, each built for a market of its own. If there are any, the
-            network first imitates them on its own trajectories in those markets (DAgger).
-        imitation_updates: the number of gradient steps of imitation.
+        markets: The markets to train on. The network does not observe their query rates.
+        folder: The folder to save the agent in. It must not already hold one.
+        seed: The seed for the initial weights, the order of the markets and their traffic.
+        updates: The number of gradient steps of TD(λ). Each uses about 35 cycles of 32 episodes.
+        search_generations: The number of generations of the evolution strategy. Each plays 288
+            episodes.
+        long_share: The fraction of the training cycles that are in episodes of 300 to 1,200 cycles.
+            The other episodes last about 100 cycles.
+        teachers: Agents without memory, each built for its own market. If any are given, the
+            network first imitates them in those markets, using DAgger.
+        imitation_updates: The number of gradient steps of imitation, if there are teachers.
+
+    Raises:
+        InputError: If an argument is invalid, or `folder` already holds an agent.
+        MissingExtraError: If PyTorch is not installed.
     """
     require_extra("train_recurrent", "train", "torch")
     from ads_gym.learning.cold_start import windows

@@ -60,15 +60,18 @@ def _relative_rewards(
 
 
 def tune_fast_adaptive(markets: Sequence[ScenarioLike], generations: int = 50) -> dict[str, float]:
-    """Search for the best constants of `fast-adaptive` on some markets.
+    """Tune the seven constants of the `fast-adaptive` rule by the cross-entropy method.
+
+    The objective is the cold-start problem's score.
 
     Args:
-        markets: they are shared out among the generations, so each is played once.
-        generations: how many times the search draws 40 candidates and moves towards the best 10.
+        markets: The markets to tune on. They are divided equally among the generations, so there
+            must be at least one for each.
+        generations: The number of generations. Each samples 40 candidates, and moves the search
+            towards the best 10.
 
     Returns:
-        The constants by name: the mean of the search's centres over its last third, which averages
-        out its noise.
+        The constants by name, averaged over the last third of the generations to reduce noise.
     """
     each = len(markets) // whole_number("generations", generations)
     if not each:
@@ -94,7 +97,7 @@ def search_last_layer(
     """Return a recurrent network whose last layer has been improved by an evolution strategy.
 
     TD(λ) prices one more click. Where budgets are scarce, a weight's sign decides a whole cycle of
-    clicks, and the best weight is not quite 1 less that price. The search makes up the difference.
+    clicks, and the best weight is not quite 1 minus that price. The search corrects for this.
     """
     rng, policy = np.random.default_rng(seed), RecurrentPolicy(parameters)
     centres = [np.vstack([parameters["output_weights"], parameters["output_biases"]])]

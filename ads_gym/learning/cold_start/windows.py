@@ -3,7 +3,7 @@
 Both play a batch of markets for a *window* of some tens of cycles, and then regress the window's
 weights on targets, by backpropagation through time. Episodes go on from one window to the next.
 
-A client's weight is 1 less its price, and its price should be what one more unit of charge costs
+A client's weight is 1 minus its price, and its price should be what one more unit of charge costs
 in future reward. That is nothing if the unit fits in the cycle's budget. Otherwise it is the
 penalty, plus the price of carrying the unit into the next cycle. So the network is its own critic,
 as in `td`, and these targets need neither the query rates nor a solver. They also have no last

@@ -1,1 +1,5 @@
-"""The learners of a neural network that corrects a rule: PPO, SAC and the cross-entropy method."""
+"""PPO, SAC and the cross-entropy method, which train a network that corrects a starting rule.
+
+`agents.learned.features` defines the network's inputs, and `agents.learned.network` applies its
+output. Training uses the shaped reward, but validation and reports use the env's own.
+"""

@@ -72,7 +72,7 @@ class _TotalActionValue(ClientNetwork):
         features = flat[:, :-clients].reshape(len(flat), clients, FEATURES)
         present = features[..., _PRESENT, None]
         actions = self._ACTION_GAIN * flat[:, -clients:, None]
-        # A weight wins slots only against the others', so each client also sees the mean action.
+        # Only relative weights decide the matching, so each client also sees the mean action.
         mean = (actions * present).sum(dim=1, keepdim=True) / present.sum(dim=1, keepdim=True)
         inputs = torch.cat([features, actions, mean.expand_as(actions)], dim=2)
         # A queue's cost keeps growing with its length, where a tanh network alone would level off.

@@ -1,4 +1,4 @@
-"""The factors by which a table's prices follow a log's drift, as they move during practice."""
+"""The factors by which a table's prices follow a log's drift during training."""
 
 import numpy as np
 

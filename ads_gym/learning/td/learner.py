@@ -1,18 +1,4 @@
-"""`td`: temporal-difference learning of each client's price, and of the offer that follows.
-
-A price is the slope of the cost-to-go in one client's queue. Learning that slope, and not the
-cost-to-go itself, is known as dual heuristic programming.
-
-Each client has two linear models, which share their inputs:
-
-- the *price model* is the critic, and learns from its own value one step later, by TD(λ);
-- the *offer model* is the actor, and is the agent's table. It is fitted to the mean price of the
-  service that a small change in the offers wins or loses.
-
-A run is a sequence of *rounds*. Each plays a few steps in many replicas, and then moves both models
-towards their least-squares fits. `targets` derives what they are fitted to. In some markets the
-run ends with rounds of `search`, which works on the reward directly.
-"""
+"""`td`'s training rounds and default run length. The package's docstring explains the method."""
 
 import math
 from dataclasses import dataclass, replace
@@ -71,10 +57,7 @@ _LEAST_SAMPLE_WEIGHT = 0.04
 
 
 class TemporalDifferenceLearner:
-    """Until its first round, its agent is tuned max-weight: the one that a table has to beat.
-
-    `registry.Learner` says what each public method does.
-    """
+    """The `registry.Learner` for `td`. Before the first round, its agent is tuned max-weight."""
 
     validations = 3
     # Tables come to differ by less than validation can detect, and later ones are less noisy.

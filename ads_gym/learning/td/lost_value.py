@@ -1,7 +1,7 @@
-"""What a market loses when a client's hard budget is spent, for each unit of charge turned away.
+"""The value that is lost when a client's hard budget runs out, per unit of charge turned away.
 
-It is the price of that budget at the end of a cycle. The clicks that are turned away take their
-value with them, but they free their slots for other clients.
+This is the budget's price at the end of a cycle: the value of the clicks that are turned away,
+minus the value that other clients get from the freed page slots.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,14 @@ from ads_gym.theory.valuation import Valuation
 LostValue = Callable[[np.ndarray], np.ndarray]
 """From the (replicas, clients) offers at which budgets ran out, to the losses."""
 
-# Where a click is worth its charge, a freed slot was worth anything from nothing to the weight that
-# won it, so about this share of that weight.
+# In the revenue model, a freed page slot is worth between 0 and the weight that won it, so it is
+# valued at this share of that weight.
 _FREED_SLOT_SHARE = 0.5
 _PRICES = 96  # at which a client's usage is found
 
 
 def lost_value(task: Task, usual_prices: np.ndarray) -> LostValue:
-    """Return the losses in the believed `task`, while other clients have their `usual_prices`."""
+    """Return the losses in the forecast `task`, while other clients have their `usual_prices`."""
     if paces_value(task):
         return _from_demand(task, usual_prices)
     return lambda weights: 1 - _FREED_SLOT_SHARE * np.minimum(weights, 1)

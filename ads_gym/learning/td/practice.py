@@ -1,4 +1,4 @@
-"""The task that `td` practises on: the env's own, made quicker to play and harder to memorise."""
+"""The task that `td` trains on: the env's own, made faster to simulate and harder to memorise."""
 
 import math
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 from ads_gym.scenario import Scenario
 from ads_gym.sim.task import Task
 
-# Practice needs no more steps in a cycle. The agent interpolates where the env has more.
+# Training uses about this many steps per cycle. The agent interpolates where the env has more.
 _ENOUGH_STEPS_PER_CYCLE = 24
-# Empty time slots make the number of arrivals vary a little more, so few are added.
+# If the steps do not divide the cycle, it is padded with empty time slots, by at most this factor.
+# Padding slightly increases the variance of the number of arrivals.
 _MOST_LENGTHENING = 1.03
 # A log is resampled this many times over, or as often as fits in this many time slots.
 _MOST_LAPS, _MOST_RESAMPLED_SLOTS = 128, 4_000_000
@@ -39,11 +40,12 @@ def practice_task(task: Task) -> Task:
 
 
 def resampled(task: Task, rng: np.random.Generator) -> Task:
-    """Return `task` with many laps of its log, in each of which the luck of the traffic is new.
+    """Return `task` with its log replaced by many resampled copies, or *laps*.
 
-    It is a local bootstrap: a time slot gets a random query from the same part of the same cycle.
-    So the log's drift is kept, and so is its pattern within a cycle, if it has enough cycles to
-    tell that from chance. A task that replays no log is returned as it is.
+    This is a local bootstrap: each time slot gets a random query from the same part of the same
+    cycle. It keeps the log's trends but changes the individual queries, so the agent cannot
+    memorise them. The pattern within a cycle is kept if there are enough cycles to distinguish it
+    from noise. A task without a log is returned unchanged.
     """
     if not (cycles := task.replayed_cycles):
         return task

@@ -27,7 +27,7 @@ class Samples(NamedTuple):
     inputs: np.ndarray
     """(steps, clients, inputs, replicas)."""
     errors: np.ndarray
-    """(steps, clients, 2, replicas): target less output. The offers' are already weighted."""
+    """(steps, clients, 2, replicas): target minus output. The offers' are already weighted."""
     offer_weights: np.ndarray
     """(steps, clients, replicas): each sample's weight in the offer model's regression."""
 

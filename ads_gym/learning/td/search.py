@@ -26,10 +26,10 @@ def search_round(
     noise: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Play `steps` with scores perturbed by `noise`; return a gainful change to the table.
+    """Play `steps` with scores perturbed by `noise`; return a change that improves the table.
 
-    The change is (clients, inputs). It moves along each direction by the gain that was measured
-    there, counted in its own standard errors.
+    The change has shape (clients, inputs). Its size along each search direction is the z-score of
+    the gain that was measured there.
     """
     task, table, replicas = agent.task, agent.table, twins.pairs
     clients, size = price_model.shape
@@ -50,7 +50,7 @@ def search_round(
             drifts.end_cycle(past)
             past = 0.0
 
-    # Each replica's gain over its twin, less the future cost of the extra queue that it ends with.
+    # Each replica's gain over its twin, minus the future cost of the extra queue that it ends with.
     extra_queues = step.queues[:replicas] - step.queues[replicas:]
     midway = table.inputs.encode(task, twins.observations[replicas:], extra_queues / 2)
     midway_prices = (price_model[:, None] @ midway)[:, 0]

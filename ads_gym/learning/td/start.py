@@ -1,4 +1,4 @@
-"""Where `td` starts: a short trial of max-weight sets the scales, and a first guess at prices."""
+"""Initialising `td`: a short trial of max-weight sets the scales and the first prices."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -65,9 +65,9 @@ class Start:
 def try_max_weight(task: Task, epsilon: float | None, rng: np.random.Generator) -> Trial:
     """Play max-weight briefly, and return what it measured after a warm-up of half the cycles.
 
-    Its mean prices stand in for the dual prices, so that no program need be solved. Under hard
-    budgets it is greedy, and says nothing. Prices then start at 0; but in the value model that can
-    spend a budget in one step, so there they start at the optimum's.
+    Its mean prices approximate the dual prices, so the offline problem need not be solved. Under
+    hard budgets max-weight has no prices, so they start at 0. In the value model, a price of 0 can
+    spend a hard budget in one step, so there they start at the offline optimum's.
     """
     from ads_gym.theory.offline.optimum import optimum_of
 
@@ -125,7 +125,7 @@ def build_start(task: Task, trial: Trial, rivals: int, epsilon: float | None) ->
     slope, place_holder = rule.times(price_scale)
     rise = slope[:, None] * inputs.knot_positions
     if epsilon:
-        # A price far above the stopping price ends the play that could correct it.
+        # Far above the stopping price a client is never shown, so no sample could correct it.
         knot_prices = np.minimum(epsilon * inputs.knot_positions, model.stopping_price + rise)
     else:
         knot_prices = place_holder[:, None] + rise

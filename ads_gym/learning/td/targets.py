@@ -1,13 +1,9 @@
-"""What one step of play says about the prices.
+"""The regression targets of both models, from one step of a replica and its twin.
 
-A price is the cost of one more unit of queue. By the envelope theorem, at the best policy,
-
-    price(Q) = E[ 1{y > 0} x (penalty + price(Q')) ],   y = Q + charged - budget,  Q' = max(y, 0)
-
-and within a cycle the price is a martingale. That gives a temporal-difference target for each
-client. But a decision wins or loses a whole click or keyword, and not one small unit. So the price
-to act on is the mean one over that much service. A twin that made slightly different offers shows
-how much it is.
+At the end of a cycle, the price model's target is the right-hand side of the equation in the
+package's docstring. Within a cycle no penalty is due, so the price is a martingale, and the target
+is the next price. The offer model's target is the *decision price*: the mean price over the service
+in which the twin differed from its replica.
 """
 
 from collections.abc import Callable
@@ -83,10 +79,11 @@ class TargetMaker:
         return self._at_cycle_end(step, excess, twin_extra, next_prices, shifted_prices)
 
     def _pacing_value(self, step: Step, next_prices: np.ndarray) -> Targets:
-        """The price to act on is the price itself, for as much of the step as the budget lasted.
+        """The targets for values under hard budgets, where the decision price is the price itself.
 
-        The twin cannot tell what is at stake here. Where a budget runs out, a lower price buys
-        the same service, and only fills it with clicks of less value.
+        The twin gives no information here. If a budget runs out, a lower price buys the same amount
+        of service, made up of less valuable clicks. So a sample is weighted by the share of the
+        step for which the budget lasted.
         """
         replicas, pieces = len(self._cycle_service), self._pieces
         left = step.contracts[:replicas] - self._cycle_service
@@ -134,7 +131,7 @@ class TargetMaker:
         next_prices: np.ndarray,
         shifted_prices: ShiftedPrices,
     ) -> Targets:
-        """The module's equation. Under underdraft a queue's floor is minus its credit limit."""
+        """The price equation. Under underdraft a queue's floor is minus its credit limit."""
         task, replicas = self._task, len(excess)
         queues, twin_queues = step.queues[:replicas], step.queues[replicas:]
         unfloored_queues = self._opening_queues + excess

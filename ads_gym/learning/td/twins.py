@@ -22,7 +22,7 @@ class Step(NamedTuple):
     contracts: np.ndarray
     """Each client's budget or requirement for the cycle."""
     unbilled_value: np.ndarray
-    """The step's value less the value that was billed in it; 0 but in the value model."""
+    """The step's value minus the value that was billed in it; 0 except in the value model."""
 
 
 class Twins(Simulator):
