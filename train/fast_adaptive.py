@@ -1,4 +1,4 @@
-"""Tune the constants of `fast-adaptive` on the markets that `recurrent` trains on; print them."""
+"""Tune and print the constants of `fast-adaptive`, using `recurrent`'s training markets."""
 
 import argparse
 import time

@@ -1,6 +1,6 @@
-"""Draw the frontier of `paper`: max-weight, the place-holder, `td` and stock PPO.
+"""Plot gap against overdraft on `paper` for max-weight, the place-holder, `td` and standard PPO.
 
-The learners are trained once at each penalty, with one seed.
+Each learner is trained once at each penalty, with one seed.
 """
 
 import argparse

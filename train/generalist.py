@@ -1,4 +1,7 @@
-"""The recipe behind the shipped `generalist`: one network for many markets and penalties."""
+"""Train the shipped `generalist` agent: one network, by `cem`, for many markets and penalties.
+
+Without --quick, this replaces the agent in ads_gym/agents/shipped.
+"""
 
 import gymnasium as gym
 import numpy as np

@@ -1,4 +1,7 @@
-"""Train `td` on a market far past the offline optimum's limit, and report its time and memory."""
+"""Train `td` on a market too large for the offline optimum, and report its time and memory.
+
+Regret is measured from an upper bound on the optimum.
+"""
 
 import argparse
 import resource

@@ -1,7 +1,7 @@
-"""Train the leaderboard's PPO rows: stock PPO with and without the wrappers, three seeds each.
+"""Train the leaderboard's PPO entries: with and without the wrappers, with three seeds each.
 
-Both rows have the same hyperparameters and steps. `ads-gym leaderboard --saved OUT` then scores
-them. A second call trains only what is missing.
+Both entries have the same hyperparameters and number of steps. Score them with
+`ads-gym leaderboard --saved OUT`. Running the script again trains only the missing runs.
 """
 
 import argparse

@@ -1,6 +1,8 @@
-"""The recipe behind the shipped `pretrained`: `td` on `paper`.
+"""Train the shipped `pretrained` agent: a default run of `td` on `paper`.
 
-A table of prices fits one set of clients, so a network goes with it, for `transfer=True`.
+A price table is specific to one set of clients, so the script also trains a network by `cem`, which
+`transfer=True` uses on other markets. Without --quick, this replaces the agent in
+ads_gym/agents/shipped.
 """
 
 import gymnasium as gym

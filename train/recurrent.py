@@ -1,7 +1,13 @@
-"""The recipe behind the shipped `recurrent`: one network for markets that it has never seen.
+"""Train the `recurrent` agent: one network for markets that it has never seen.
 
-It writes an agent for each seed to FOLDER/recurrent-runs/cold-start/SEED, so that
-`ads-gym leaderboard --scenario cold-start --saved FOLDER` scores them together.
+The script saves an agent for each seed in FOLDER/recurrent-runs/cold-start/SEED. Score them
+together with `ads-gym leaderboard --scenario cold-start --saved FOLDER`. The seeds share their
+training markets, and differ in their initial weights, order of markets and traffic.
+
+By default it trains by TD(λ), and then searches over the last layer. To omit the search, pass
+`--search-generations 0`. To train by imitation alone, also pass `--updates 0` and a `--teacher`.
+Both alternatives had higher regret on the generator's markets with seeds 100 to 131, which are not
+used in training.
 """
 
 import argparse

@@ -1,7 +1,11 @@
 """Train sb3-contrib's RecurrentPPO on `ads_gym/cold-start-v0`, as a standard baseline.
 
-It saves each model, with its normaliser, in FOLDER/recurrent-ppo/cold-start/SEED, so that
-`ads-gym leaderboard --scenario cold-start --saved FOLDER` scores them together.
+The script saves each model and its normaliser in FOLDER/recurrent-ppo/cold-start/SEED. Score them
+together with `ads-gym leaderboard --scenario cold-start --saved FOLDER`.
+
+The default run is short and untuned, so it says little about what a long run could reach. Unlike
+`recurrent`, the network sees the clients' rows as one flat vector, and does not share weights
+between clients.
 """
 
 import argparse

@@ -1,7 +1,8 @@
-"""Train Stable-Baselines3's own PPO under `for_training`, and check it against the lower bound.
+"""Train Stable-Baselines3's PPO with the `for_training` wrappers, and check the lower bound.
 
-It is scored beside tuned max-weight, and beside the untrained rule that its actions correct. With
---no-wrappers it trains on the raw env under VecNormalize, and is told nothing of the market.
+The script scores the model beside tuned max-weight and the untrained rule that its actions correct.
+With --no-wrappers, it trains on the raw environment with VecNormalize, and has no prior information
+about the market.
 """
 
 import argparse
@@ -60,7 +61,7 @@ def train(settings: Settings) -> PPO:
         raw = make_sb3_env(env_id, settings.num_envs, **arguments)
         env = VecNormalize(raw, gamma=settings.gamma)
     # The schedule is pickled with the model, so it must not refer to this script's classes.
-    # The last rollout may pass the number of steps, which leaves a negative share remaining.
+    # The last rollout may exceed the number of steps, which leaves a negative share remaining.
     first_rate = settings.learning_rate
     model = PPO(
         "MlpPolicy",

@@ -1,4 +1,4 @@
-"""What the recipes of the shipped agents share."""
+"""Helpers for the scripts that train the shipped agents."""
 
 import argparse
 import shutil
