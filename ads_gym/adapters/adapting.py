@@ -1,4 +1,4 @@
-"""Where scoring an outside agent begins: choose its `Policy`, and score that."""
+"""The entry point for scoring a user's agent: choose its `Policy`, and score that."""
 
 import warnings
 from collections.abc import Callable

@@ -103,7 +103,7 @@ class Audit:
         return not self.drew_random_numbers or self._num_envs == 1
 
     def _has_two_meanings(self, plain: np.ndarray) -> bool:
-        """Whether it is also a sound policy for batches, and a different one."""
+        """Whether the agent also works on batches, but then acts differently."""
         episode = self.episodes[0]
         of_one = self.replay(episode, Batching.BATCH_OF_ONE)
         if of_one is None or same_actions(of_one, plain):

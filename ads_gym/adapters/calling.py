@@ -1,4 +1,4 @@
-"""Calling an agent: which arguments an agent is given, and how its answer is read."""
+"""Calling an agent: which arguments it receives, and how its return value is interpreted."""
 
 import inspect
 import re
@@ -127,7 +127,7 @@ class CallSignature:
         return bool(rejected)
 
     def _find_memory_parameter(self, takes_any: bool) -> str | None:
-        """The declared one; or `state`; or one with no value of its own that is named as memory."""
+        """Return the declared parameter, or `state`, or an unset one with a name like `hidden`."""
         if isinstance(self._memory, str):
             if self._memory not in self._open and not takes_any:
                 raise InputError(
@@ -148,7 +148,7 @@ class CallSignature:
         return self.action_shape == (2,) and all(is_number)
 
     def _require_safe_to_ignore(self, second_half: Any) -> None:
-        """Refuse where the owner's loop might pass it back, or might build the action from it."""
+        """Refuse a pair whose second item could be a state or a part of the action."""
         if self._has_rejected_state:
             raise UndeclaredError(
                 "the agent returns a pair, and takes no `state`; name the parameter that takes "

@@ -1,4 +1,4 @@
-"""`Entry`: the one way to declare how an agent is to be called."""
+"""`Entry`, which declares how an agent is to be called."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -14,47 +14,71 @@ Division = Literal["none", "forecast", "simulator"]
 
 
 class UndeclaredError(InputError):
-    """How to call an agent cannot be known; the message says what to declare."""
+    """Raised if how to call an agent cannot be inferred. The message says what to declare."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An agent, with what its owner declares about it. It goes wherever an agent does.
+    """An agent together with declarations of how to call it.
 
-    What is declared is trusted. What is left as None is found out by an audit, or asked for.
+    An entry is accepted wherever an agent is, including `--agent mine.py:entry`. Give exactly one
+    of `agent`, `make`, `train` and a list of `runs`. Declarations are trusted. Anything left as
+    None is inferred and audited as `evaluate` describes, or else an error asks you to declare it.
+
+    **Stable-Baselines3 models.** A model, or its `policy`, acts through its own `VecNormalize`. It
+    is refused if the environment has different spaces or different training wrappers. A model that
+    samples with gSDE gets new noise in each episode, and then as often as it did in training.
+
+    A saved model does not contain its normaliser, so one that was trained with a normaliser is
+    refused without it. The commands look beside `model.zip` for `vecnormalize.pkl`,
+    `model_vecnormalize.pkl` or the name that `CheckpointCallback` uses. A normaliser cannot be
+    detected for an off-policy model that was loaded with `load(path, env)`, or for a policy without
+    its model. These receive raw observations unless you declare `normaliser`.
+
+    Warning:
+        A `normaliser` that is given as a path is loaded as a pickle, which can run arbitrary code.
+        Use only files that you trust.
 
     Args:
-        agent: a function, a torch module, or an object with `predict` or the named `method`.
-        make: in place of `agent`, a function that takes an env and returns a fresh agent. It is
-            called for each agent that is needed, with a vector env of the forecast market.
-        train: in place of `agent`, for the leaderboard: a function that takes an env and a seed,
-            and returns a trained agent or its `Entry`. It is called for each run on each problem.
-            The env holds the forecast market, is of the kind `wraps`, and is under `wrappers`.
-        runs: for the leaderboard, whose intervals then cover the runs as well as the traffic. In
-            place of `agent`, a list with an agent or an `Entry` from each run of one method. Or
-            with `train`, how many runs to train; by default 3.
-        num_envs: the replicas of the env that `train` is given, unless it is a single env.
-        deterministic: False to score a policy as it samples, and not at its mode.
-        method: the name of the method that acts, if it is not `predict` or a call.
-        batches: True if it takes one row for each replica and treats the rows apart, or False if
-            it takes one observation at a time.
-        memory: False if it has none, so that the agent itself serves every episode. True if it
-            keeps all of it on itself. Or the name of the parameter that takes back the second
-            half of an `(action, memory)` answer.
-        normaliser: the `VecNormalize` that its observations go through, or the path of a saved
-            one, which is a pickle. False if it takes raw observations.
-        wrappers: a function that takes an env and returns it wrapped as the agent needs, such as
-            for frame stacking.
-        wraps: what `wrappers` takes: a "single" Gymnasium env, a Gymnasium "vector" env, or an
-            "sb3" `VecEnv`. The last two are far quicker.
-        observes_traffic: whether the commands and the leaderboard are to add the last step's
-            queries to its observations.
-        knows_rates: for the leaderboard, whether it was given the query rates.
-        told: for the leaderboard, what else it was given, in a few words.
-        division: for the leaderboard, its prior information: "none" about the traffic, the
-            "forecast" market, or the true "simulator". It also sets the market that `make` and
-            `train` are given; under "none" that has made-up traffic. By default it is "forecast"
-            with `train`, and otherwise "simulator", since the agent could have used anything.
+        agent: A function, a PyTorch module, or an object with `predict` or the named `method`.
+        make: A function that takes an environment and returns a fresh agent. It is called whenever
+            one is needed, with a vector environment of the forecast market under `wrappers`.
+        train: For the benchmark, a function that takes an environment and a seed, and returns a
+            trained agent or its `Entry`. It is called for each run on each problem. The environment
+            has the forecast market, is of the kind `wraps`, and has `wrappers` applied.
+        runs: For the benchmark, a list with an agent or an `Entry` from each training run of one
+            method. With `train`, it is instead the number of runs to train, 3 by default. The
+            benchmark's intervals then cover the variation between runs.
+        num_envs: The number of replicas in the vector environment that `train` receives.
+        deterministic: False to sample the policy's actions instead of taking the most likely one.
+        method: The name of the method that returns an action. By default, `predict` is used if it
+            exists, and otherwise the agent itself is called.
+        batches: True if the agent takes a batch with one row for each replica, and treats the rows
+            independently. False if it takes one observation at a time. Either value skips the audit
+            of batching, but not the check that each episode gets a fresh agent.
+        memory: False if the agent has no state, so that it plays every episode without being
+            copied. True if all of its state is in its attributes. If it returns `(action, state)`,
+            the name of the parameter that receives that state in the next call.
+        normaliser: The `VecNormalize` to apply to the agent's observations, the path of a saved one
+            (see the warning), or False if the agent takes raw observations.
+        wrappers: A function that takes an environment and wraps it as the agent requires, for
+            example to stack frames. It receives the real environment, so it must not pass the true
+            market on to the agent. Those in `ads_gym.wrappers` pass on only the forecast market.
+        wraps: The kind of environment that `wrappers` takes. It is "single" or "vector" for a
+            Gymnasium environment, or "sb3" for a `VecEnv`. "single" is by far the slowest.
+        observes_traffic: Whether the commands and the benchmark should add the last step's queries
+            to the agent's observations.
+        knows_rates: For the benchmark's tables, whether the agent was given the query rates.
+        told: For the benchmark's tables, a few words on any other prior information.
+        division: The agent's prior information about the traffic, which is "none", the "forecast"
+            market or the true "simulator". If declared, it also selects the market that `make` and
+            `train` receive, which has random query rates for "none". By default, an entry is listed
+            in "forecast" if it has `train`, and otherwise in "simulator", because it could have
+            used anything. In the cold-start problem, the default is "none", and `make` and `train`
+            always receive the cold-start training environment.
+
+    Raises:
+        InputError: If a declaration is invalid.
     """
 
     agent: object = None
@@ -113,11 +137,18 @@ class Entry:
 
     @property
     def has_runs(self) -> bool:
-        """Whether it stands for a method with several runs, and not for one agent."""
+        """Whether the entry describes several training runs instead of one agent."""
         return self.train is not None or self.runs is not None
 
     def for_run(self, run: object) -> "Entry":
-        """Return the entry of one run. What the run does not declare for itself comes from here."""
+        """Return the entry for one training run.
+
+        Args:
+            run: The run's agent, or its own `Entry`.
+
+        Returns:
+            An entry that inherits from this one every declaration that `run` leaves at its default.
+        """
         own = run if isinstance(run, Entry) else Entry(run)
         if own.has_runs:
             raise InputError("a run must be one agent, and not an Entry with runs of its own")

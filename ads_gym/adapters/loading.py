@@ -1,4 +1,4 @@
-"""Other people's agents, named on the command line. Loading one runs their code or their pickle."""
+"""Loading a user's agent that is named on the command line. This runs its code or its pickle."""
 
 import importlib
 import importlib.util

@@ -1,4 +1,4 @@
-"""From whatever a user hands over to an agent that is ready to play, and the env that it needs."""
+"""Turning a user's agent, class or `Entry` into a ready agent and the env that it needs."""
 
 import inspect
 import traceback

@@ -217,7 +217,7 @@ def _model_behind(agent: Any) -> Any:
 
 
 def _was_normalised(model: Any, task: Task) -> bool:
-    """Going by `_last_obs`, which the policy saw, and `_last_original_obs`, which is raw."""
+    """Infer this from `_last_obs`, which the policy saw, and the raw `_last_original_obs`."""
     seen, raw = getattr(model, "_last_obs", None), getattr(model, "_last_original_obs", None)
     if raw is None:
         return False

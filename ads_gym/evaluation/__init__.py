@@ -1,4 +1,4 @@
-"""Evaluating and checking any agent, tuning a baseline, and plotting the results."""
+"""Functions that evaluate and check agents, tune the built-in rules, and plot the results."""
 
 from ads_gym._lazy import on_demand
 

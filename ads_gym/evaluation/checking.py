@@ -1,4 +1,4 @@
-"""`check` and `evaluate_exactly`: adapt any agent, and set it against the proven limits."""
+"""`check` and `evaluate_exactly`, which compare any agent with the proven limits."""
 
 from functools import partial
 
@@ -43,31 +43,42 @@ def check(
     effort: float = 1.0,
     on_progress: Progress | None = None,
 ) -> Check:
-    """Measure `agent`'s long-run gap and overdraft in `env`, and judge them by the proven limits.
+    """Measure an agent's long-run gap and overdraft, and compare them with the proven limits.
 
-    The chain is solved exactly where that is quick, the agent has no memory and `env` has no
-    wrappers of the user's. Otherwise `evaluate` is run with control variates. That can be too short
-    for a small gap, so a *long run* may follow: it goes on past the env's `cycles`, until the
-    queues have settled and the gap is known to `precision`. Under the user's wrappers it has
-    only the env's own replicas and cycles.
+    Under hard budgets, with non-stationary traffic and for impressions, the only limit is the
+    regret floor. The figures are measured in one of three ways:
+
+    - **Exactly**, as by `evaluate_exactly`, if that applies, takes only a few seconds, and `env`
+      has no wrappers of yours.
+    - **By simulation** otherwise, using `evaluate` with control variates. The verdict allows for
+      events that are too rare to have been observed.
+    - **By a long run**, for a gap that is too small to measure in ordinary episodes. It continues
+      beyond the environment's `cycles`, until the queues reach a steady state and the gap is known
+      to `precision`. It requires overdraft budgets and stationary traffic. If `env` has wrappers
+      of yours, it is limited to that environment's replicas and cycles.
 
     Args:
-        agent: anything that `evaluate` takes.
-        env: a Gymnasium env, a vector env or an SB3 `VecEnv`.
-        episodes: as for `evaluate`.
-        warmup: as for `evaluate`, but by default a fifth of each episode.
-        seed: fixes the traffic.
-        report: the agent's report from `env`, to be judged in place of a new simulation.
-        precision: asks for a long run, and is the half-width that it seeks for the gap's 95%
-            interval, as a share of the gap. By default only built-in agents without memory get one,
-            to 0.1, where they need it and neither `episodes` nor `warmup` is given.
-        effort: the most work for a long run. 1 is about half a minute with a built-in agent, and 0
-            allows none.
-        on_progress: called now and then with the share of the work that is done.
+        agent: Any agent that `evaluate` accepts.
+        env: A Gymnasium environment, a vector environment or a Stable-Baselines3 `VecEnv`.
+        episodes: The number of episodes to simulate, as for `evaluate`.
+        warmup: The number of cycles to exclude from each episode. The default is a fifth of the
+            episode, or 0 under hard budgets.
+        seed: The seed of the traffic.
+        report: An existing report of the agent in `env`, to check instead of a new measurement.
+        precision: Requests a long run, and sets the target half-width of the gap's 95% interval as
+            a fraction of the gap. By default, only built-in agents without memory get a long run,
+            with a precision of 0.1, if they need one and neither `episodes` nor `warmup` is given.
+        effort: The limit on a long run's work. 1 is about half a minute with a built-in agent, and
+            0 disables long runs.
+        on_progress: A function that is called periodically with the fraction of the work done.
 
     Returns:
-        A `Check`, with the verdict. It says so if the queues did not settle, or if the precision
-        was not reached.
+        A `Check`, with the `verdict` and its `reason`, the measured `gap`, `overdraft` and
+            `regret`, and the limits `least_overdraft` and `floor`. It says if the queues did not
+            reach a steady state, or the precision was not met. `help(result)` lists all its fields.
+
+    Raises:
+        InputError: If `evaluate` refuses the agent, or `report` is from a different environment.
     """
     task, entry, effort = task_of(env), prepare(agent, env), number("effort", effort)
     require_fit(entry.agent, task)
@@ -126,12 +137,30 @@ def check(
 def evaluate_exactly(
     agent: AgentLike, env: EnvLike, *, on_progress: Progress | None = None
 ) -> SteadyState:
-    """`agent`'s steady state from empty queues, for `env`'s settings; its wrappers play no part.
+    """Compute an agent's steady state exactly, by solving its Markov chain from empty queues.
 
-    Queues are cut off at a length that grows until what it drops is negligible. If it never does,
-    and a queue still drifts upward when it is very long, the policy is unstable. Raises
-    `TooLargeError` past 3 clients or 40,000 states, or as soon as the work can be seen to pass
-    about a minute. `on_progress` is called now and then with the share that is done.
+    The agent must be deterministic and have no memory. Your own agent qualifies if it is declared
+    with `Entry(agent, memory=False)`, is a Stable-Baselines3 model, or visibly keeps no state. That
+    means that nothing it can reach changes while it acts, and that it uses no installed library
+    other than NumPy, SciPy, PyTorch, Gymnasium and Stable-Baselines3.
+
+    The queues are truncated at a length that grows until the truncation is negligible. If it never
+    is, and a very long queue still drifts upward, the policy is reported as unstable.
+
+    Args:
+        agent: Any agent that `evaluate` accepts, subject to the conditions above.
+        env: The environment that gives the market and the settings. Its wrappers are ignored.
+        on_progress: A function that is called periodically with the fraction of the work done.
+
+    Returns:
+        A `SteadyState`, with the long-run `revenue`, `gap`, `overdraft` and `regret` per cycle,
+            whether the policy is `stable`, and the number of `states` in the chain.
+
+    Raises:
+        TooLargeError: If the chain exceeds 3 clients, 40,000 states, 5 million transitions (50
+            million for one client), or about a minute of work.
+        InputError: If the agent does not qualify, or the chain does not cover a setting, such as
+            `fast_queue_update` or `observe_traffic`.
     """
     task, entry = task_of(env), prepare(agent, env)
     steady = adapted_steady_state(entry, task, Work(MOST_WORK, stretch(on_progress, 0, 1)))

@@ -1,4 +1,4 @@
-"""`trace_frontier`: check a family of agents over a parameter, and fit its slope."""
+"""`trace_frontier`, which checks a family of agents and fits the slope of their overdraft."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -37,27 +37,29 @@ def trace_frontier(
     seed: int = 0,
     on_progress: Progress | None = None,
 ) -> Frontier:
-    """Check one agent for each value of a parameter, and fit overdraft against log(1 / gap).
+    """Check one agent for each value of a parameter, and fit overdraft against `log(1 / gap)`.
 
     Args:
-        env: gives the market and the settings, which need overdraft budgets and steady traffic.
-            It must have no wrappers; an agent's own go in its `Entry`.
-        family: a baseline's name, a learner's name such as "td", or a function that returns an
-            agent. The function is called as `family(env, **{parameter: value})`, or over "penalty"
-            as `family(env)` with an env that has that penalty.
-        parameter: what varies. For a baseline it is one of its settings, or "gap" if it has
-            `for_gap`. Over "penalty", a baseline is tuned and a learner is trained for each value.
-        values: the parameter's values, at least two.
-        settings: further arguments of the baseline or the function; for a learner, `steps`,
+        env: The environment that gives the market and the settings. It needs overdraft budgets,
+            stationary traffic and no wrappers. Declare an agent's wrappers in its `Entry`.
+        family: The name of a built-in rule, the name of a learner such as "td", or a function that
+            returns an agent. The function is called as `family(env, **{parameter: value})`. If the
+            parameter is "penalty", it is called as `family(env)`, and `env` has that penalty.
+        parameter: The name of the parameter to vary. For a rule, this is one of its settings, "gap"
+            if it has a `for_gap` method, or "penalty". For a learner, it must be "penalty". A rule
+            is tuned, and a learner is trained, at each penalty.
+        values: At least two values of the parameter.
+        settings: Fixed arguments for the rule or the function. For a learner, these are `steps`,
             `start` and hyperparameters.
-        precision: as for `check`.
-        effort: as for `check`, for each point.
-        seed: fixes the training and the traffic. Each point is measured on traffic of its own.
-        on_progress: called now and then with the share of the work that is done.
+        precision: The target precision of each gap, as for `check`.
+        effort: The limit on the work for each point, as for `check`.
+        seed: The seed of the training and the traffic. Each point is measured on different traffic.
+        on_progress: A function that is called periodically with the fraction of the work done.
 
     Returns:
-        A `Frontier`: the `checks`, the `fit` with its `slope`, `interval` and `is_line`, and the
-        lower bound's `bound_slope`. `plot_frontier` draws it.
+        A `Frontier`, with the `checks`, the lower bound's `bound_slope`, and a `fit` that has a
+            `slope`, its `interval` and `is_line`. Print it for a table of the points, or draw it
+            with `plot_frontier`.
     """
     task, values, seed = task_of(env), list(values), whole_number("seed", seed, 0)
     if outside := uncovered(task, BOUND):
