@@ -1,4 +1,4 @@
-"""What `leaderboard` returns: the results, with their tables in Markdown, CSV and LaTeX."""
+"""`Leaderboard`, the benchmark's results with their tables in Markdown, CSV and LaTeX."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
@@ -25,10 +25,20 @@ _MOST_DETAILS = 2
 
 
 class Leaderboard(Results):
-    """Agents' results on some of the benchmark's problems, and tables of them."""
+    """Agents' results on some of the benchmark's problems, with methods to score and tabulate them.
+
+    Attributes:
+        standings: One row for each agent on each problem.
+        left_out: The reason for each missing row, by `(problem, agent)`.
+        version: The benchmark's version.
+        best_rules: The row of each problem's best rule, unless that rule is tuned max-weight.
+    """
 
     def summary(self) -> str:
-        """Return a Markdown table of the scores, with what each agent was told."""
+        """Return a Markdown table of each agent's scores and prior information.
+
+        A column's title says so if the board has only some of that column's problems.
+        """
         return _markdown_table(self._summary_lines(), aligned=True)
 
     def tables(self) -> dict[str, str]:
@@ -39,11 +49,15 @@ class Leaderboard(Results):
         return {track: _markdown_table(self._row_lines(names)) for track, names in tracks.items()}
 
     def __str__(self) -> str:
-        """A Markdown table of the rows. One that was left out has the reason for its verdict."""
+        """Return a Markdown table of the rows. A missing row shows its reason as the verdict."""
         return _markdown_table(self._row_lines(self.problems))
 
     def to_csv(self, table: Literal["rows", "summary"] = "rows") -> str:
-        """Return the rows or the summary scores as CSV, with every figure in its own column."""
+        """Return a table as CSV text, with each figure in its own column.
+
+        Args:
+            table: "rows" for the results on each problem, or "summary" for the scores.
+        """
         if one_of("table", table, ("rows", "summary")) == "summary":
             tracks = None, *self.tracks
             return csv_table([self._scores(name, each) for name in self.agents for each in tracks])
@@ -55,10 +69,14 @@ class Leaderboard(Results):
         return csv_table(rows + left_out)
 
     def to_latex(self, table: Literal["rows", "summary"] = "summary") -> str:
-        """Return the summary scores or the rows as a LaTeX `tabular`, which needs no package."""
+        """Return a table as a LaTeX `tabular`, which needs no extra package.
+
+        Args:
+            table: "summary" for the scores, or "rows" for the results on each problem.
+        """
         is_summary = one_of("table", table, ("rows", "summary")) == "summary"
         lines = self._summary_lines() if is_summary else self._row_lines(self.problems)
-        # What an agent was told is too long for a printed page, and its division sums it up.
+        # The prior information is too long for a printed page, and the division summarises it.
         kept = [
             at for at, title in enumerate(lines[0]) if title not in ("Knows rates", "Also told")
         ]
@@ -81,7 +99,7 @@ class Leaderboard(Results):
         return [*lines, ["the floor", "", *floor_texts, "", "a proof"]]
 
     def _column_title(self, reference: str, track: str | None) -> str:
-        """It says so if the board has only some of the problems, whose score is not the track's."""
+        """Return a column's title, which says if the board has only some of its problems."""
         title = track or ("vs best rule" if reference == BEST_RULE else "vs max-weight")
         if track == COLD_START or self.problems == [COLD_START]:
             return track or f"{title}, {COLD_START}"
@@ -166,7 +184,7 @@ def _told_clauses(row: Standing) -> list[str]:
 
 
 def _told_in_short(rows: Iterable[Standing]) -> str:
-    """All that an agent was told on any problem. A clause may be "what" or "what: details"."""
+    """Summarise an agent's prior information. A clause is "what" or "what: details"."""
     details: dict[str, dict[str, None]] = {}
     for clause in (clause for row in rows for clause in _told_clauses(row)):
         what, _, detail = clause.partition(": ")

@@ -65,21 +65,29 @@ Player = Callable[[Task, int], tuple[PreparedEntry, Any]]
 
 @dataclass(frozen=True)
 class ColdStartReport:
-    """One agent's results in the first cycles of several markets."""
+    """One agent's results in the first cycles of several markets.
+
+    Attributes:
+        by_market: The `Report` for each market, in that market's units of money.
+    """
 
     by_market: tuple[Report, ...]
-    """The report of each market, in its own money."""
 
     @property
     def regret(self) -> Estimate:
-        """Regret as a percentage of each market's optimum, averaged over the markets.
+        """The regret as a percentage of each market's optimum, averaged over the markets.
 
-        Its error covers the traffic, for these markets. Subtract two for a paired difference.
+        Its error covers the traffic, but not the choice of markets. Subtract two such estimates to
+        get a paired difference.
         """
         return Estimate.of(self.percentages("regret").mean(axis=0))
 
     def percentages(self, figure: str) -> np.ndarray:
-        """Return one of the reports' figures as (markets, episodes) percentages of the optimum."""
+        """Return a figure as percentages of each market's optimum, of shape `(markets, episodes)`.
+
+        Args:
+            figure: The name of one of a `Report`'s figures, such as "gap".
+        """
         samples = np.array([getattr(report, figure).samples for report in self.by_market])
         return 100 * samples / np.array([[report.optimum] for report in self.by_market])
 
@@ -101,20 +109,27 @@ def evaluate_cold_start(
     cycles: int = CYCLES,
     overdraft_penalty: float = OVERDRAFT_PENALTY,
 ) -> ColdStartReport:
-    """Score an agent for `ads_gym/cold-start-v0` on each of some markets.
+    """Score an agent for `ads_gym/cold-start-v0` on each of several markets.
+
+    Each market is scored from its first cycle, with control variates and the queue correction,
+    against the offline optimum for its true traffic. The agent keeps no state between markets.
 
     Args:
-        agent: whatever `evaluate` takes, or a name for `load_agent`. An agent of ours that is made
-            for one market, such as "adaptive", is built for each in turn, and tuned if it can be.
-        markets: a list of them. By default they are the leaderboard's held-out markets.
-        episodes: how many to play in each market.
-        seed: fixes the traffic. The default is the leaderboard's.
-        max_clients: the number of rows in the agent's observations.
-        cycles: cycles in an episode.
-        overdraft_penalty: per unit of overdraft and cycle.
+        agent: Any agent that `evaluate` accepts, or a name for `load_agent`. A named agent that is
+            specific to one market, such as "adaptive", is built for each market, and tuned on it if
+            it has tunable settings.
+        markets: A list of markets. The default is the benchmark's 32 held-out markets, which are
+            the four kinds of `generate_training_scenario` with 3, 4, 6, 9, 13, 19, 28 and 40
+            clients. They come from a separate random stream, so that function never returns one.
+        episodes: The number of episodes in each market.
+        seed: The seed of the traffic. The default is the benchmark's.
+        max_clients: The number of rows in the agent's observations.
+        cycles: The number of cycles in an episode.
+        overdraft_penalty: The cost of one unit of overdraft for one cycle.
 
     Returns:
-        A report, with the mean `regret` and each market's own report in `by_market`.
+        A `ColdStartReport`. Its `regret` is the mean percentage of the markets' optima, and
+            `by_market` has each market's own `Report`.
     """
     if callable(markets):
         raise InputError(f"markets must be a list for scoring, got {brief(markets)}")
@@ -133,13 +148,18 @@ def evaluate_cold_start(
 
 
 class ColdStartJob(ProblemJob):
-    """Some agents' rows on the cold-start problem."""
+    """Some agents' rows on the cold-start problem.
+
+    A built-in learner trains on each market separately, unlike a user's entry. `generalist` is
+    given each market's forecast, and is shown for reference because no floor applies. It is not a
+    bound, and its forecast is wrong on the `shifted` markets.
+    """
 
     def _own_row(self, name: str) -> Standing:
         env = _scoring_env(self._tasks()[0], self.problem.episodes, DEFAULT_MAX_CLIENTS)
         runs = prepare_runs(self.own_agents[name], env)
         row = self._row(name, [partial(_on_rows, run, DEFAULT_MAX_CLIENTS) for run in runs])
-        # Nothing here shows an agent the markets, so it has had none unless it says otherwise.
+        # An entry is never shown these markets, so its default division is "none".
         divisions: list[Division] = [run.division or "none" for run in runs]
         return replace(
             row,
@@ -237,7 +257,7 @@ def _scoring_env(task: Task, episodes: int, max_clients: int) -> OneMarketVector
 def _on_rows(
     entry: PreparedEntry, max_clients: int, task: Task, episodes: int
 ) -> tuple[PreparedEntry, Any]:
-    """An agent for the cold-start env. It takes nothing from one market on to the next."""
+    """Return an agent and its cold-start env. The agent keeps no state between markets."""
     return entry.isolated(), _scoring_env(task, episodes, max_clients)
 
 

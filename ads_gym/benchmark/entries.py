@@ -64,7 +64,7 @@ def _trained_runs(entry: Any, scored: AdVectorEnv) -> Iterator[Entry]:
             raise InputError("train must return the agent that it trained, got None")
         run = entry.for_run(trained)
         told = "; ".join(filter(None, ["trained here", trained_on, run.told]))
-        # A run may own up to more prior information than it was given, but not to less.
+        # A run may declare more prior information than it was given, but not less.
         most = max(division, run.division or division, key=DIVISIONS.index)
         yield replace(run, told=told, division=most)
 

@@ -1,4 +1,4 @@
-"""`leaderboard`: choose the rows, have the missing ones made, and gather them."""
+"""`leaderboard`, which selects the benchmark's rows, and computes those that are missing."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -38,26 +38,31 @@ def leaderboard(
 ) -> Leaderboard:
     """Score agents on the benchmark, beside tuned max-weight and each problem's best rule.
 
+    Every agent plays the same episodes, and is scored with control variates. An agent that does not
+    fit a problem, or that raises an error, is listed with the reason and gets no score there.
+
     Args:
-        own_agents: by name, an agent, an `Entry`, or what makes an agent from a vector env of the
-            forecast market. Or a dict of these by problem, which skips the problems that it lacks.
-        agents: names for `load_agent`, or a learner's name to train it on each problem. A learner
-            trains on the true simulator, or as in "td-forecast" on the forecast market. By
-            default, all of ours that suit each problem, `adaptive` and `td` among them.
-        scenarios: the problems, by name or env id; by default the first six with steady traffic.
-            "cold-start" is scored as a track of its own, apart from the overall score.
-        out: a folder in which to keep our agents' rows, so that a later call need not redo them.
-        on_standing: called with each row as it is finished.
-        runs: how many times each of our learners is trained, with seeds from 0.
-        jobs: how many local processes share the problems; 1 is this process itself. By default
-            there is one for each core, or with `own_agents`, which would have to be pickled, 1.
-        cluster: the address of a Dask scheduler whose workers share them instead.
+        own_agents: Your entries, by name. Each is an agent, an `Entry`, or a class or function that
+            builds an agent from a vector environment of the forecast market. It can also be a
+            dictionary of these by problem, which skips the problems that it omits.
+        agents: Names for `load_agent`, or names of learners to train on each problem. A learner
+            trains on the true simulator, or on the forecast market if its name has the suffix
+            "-forecast". The default is the built-in agents that suit each problem, including `td`.
+        scenarios: The problems, by name or environment id. The default is the steady track without
+            `duo`. "cold-start" is a separate track, which is not part of the overall score.
+        out: A folder that stores the built-in agents' rows, so that a later call can reuse them.
+        on_standing: A function that is called with each row when it is finished.
+        runs: The number of training runs for each built-in learner, with seeds from 0.
+        jobs: The number of local processes that share the problems, where 1 means this process. The
+            default is one for each core, or 1 if there are `own_agents`. Other processes must be
+            able to unpickle your agents.
+        cluster: The address of a Dask scheduler to use instead of local processes, as for `sweep`.
 
     Returns:
-        A board. It has the rows as `standings`, and by (problem, agent) the reason why any were
-            `left_out`. `vs_best_rule(agent, track=None)` gives the headline score, `score` the
-            same against max-weight, and `summary()` a table of both. Printing the board gives the
-            table of rows. `to_csv()` and `to_latex()` give the tables in those formats.
+        A `Leaderboard`. Its `vs_best_rule(agent, track=None)` gives the headline score, `score`
+            gives the same relative to max-weight, and `summary()` gives a table of both. The rows
+            are in `standings`, and `left_out` has the reason for each missing row. Print the board
+            for a table of the rows, or export it with `to_csv()`, `to_latex()` or `to_dict()`.
     """
     own_agents = {name: _by_problem(given) for name, given in (own_agents or {}).items()}
     require_known(agents or (), LEARNER_ROWS)
@@ -108,14 +113,14 @@ def _checked_problem(name_or_id: Any) -> str:
 
 
 def _by_problem(given: Any) -> dict[str, Any]:
-    """What a user's entry puts forward on each problem that it does not skip."""
+    """Return a user's entry for each problem that it does not skip."""
     if isinstance(given, Mapping):
         return {_checked_problem(name): agent for name, agent in given.items()}
     return dict.fromkeys([*ALL_PROBLEMS, COLD_START], given)
 
 
 def _run(jobs: list[ProblemJob], processes: int | None, cluster: str | None) -> JobResults:
-    """In this process, where there is no use for workers, each row comes as soon as it is made."""
+    """Run the jobs. Without workers, each row is yielded as soon as it is computed."""
     if cluster or (processes != 1 and len(jobs) > 1):
         return run_in_workers(jobs, processes, cluster)
     return ((job.key, JobResult({"rows": [row]}, {})) for job in jobs for row in job.rows())

@@ -236,9 +236,10 @@ def env_for(problem: Problem, agent: Any, episodes: int | None = None) -> AdVect
 
 
 def training_task(task: Task, division: Division) -> Task:
-    """Return the task on which our learners train in a division.
+    """Return the task on which the built-in learners train in a division.
 
-    Where traffic moves, the forecast division is told that its forecast may be wrong, but not how.
+    With non-stationary traffic, the forecast division trains with random errors in its forecast,
+    because it may know that the forecast is wrong but not how.
     """
     if division == "forecast" and task.scenario.drift:
         return replace(task, scenario=with_forecast_errors(task.scenario))

@@ -31,14 +31,26 @@ class Results:
             raise InputError("rows from different versions of the benchmark cannot be compared")
 
     def vs_best_rule(self, agent: str, track: str | None = None) -> Score:
-        """Return the geometric mean of an agent's regret over that of each problem's best rule.
+        """Return the geometric mean of an agent's regret divided by each problem's best rule's.
 
-        It covers this board's problems, or those of one `track`. Below 1, the agent is ahead.
+        Every problem has the same weight. A score below 1 beats the best rules.
+
+        Args:
+            agent: The agent's name.
+            track: The track to score. The default is the overall score on this board's problems.
+
+        Returns:
+            A `Score`, with its `value`, its 95% `interval` and the `floor`.
         """
         return self._score_against(BEST_RULE, agent, track)
 
     def score(self, agent: str, track: str | None = None) -> Score:
-        """Return the same as `vs_best_rule`, but against tuned max-weight."""
+        """Return the same score as `vs_best_rule`, but relative to tuned max-weight.
+
+        Args:
+            agent: The agent's name.
+            track: The track to score. The default is the overall score on this board's problems.
+        """
         return self._score_against(REFERENCE, agent, track)
 
     def versus_best_rule(self, row: Standing) -> Estimate:
@@ -46,14 +58,15 @@ class Results:
         return row.regret - on_episodes_of(row.regret, self.best_rule_on(row.scenario).regret)
 
     def best_rule_on(self, problem: str) -> Standing:
-        """Return the row of a problem's best rule. Its `settings` name the "rule"."""
+        """Return the row of the best rule for `problem`. Its `settings["rule"]` names the rule."""
         (best,) = (row for row in self.all_rows_of(BEST_RULE) if row.scenario == problem)
         return best
 
     def rows_of(self, agent: str, track: str | None = None) -> list[Standing]:
-        """Return an agent's rows in one track, or in the overall score. It may be "best-rule".
+        """Return the rows of `agent` that count in `track`, or by default in the overall score.
 
-        The overall score leaves out the cold-start problem, unless the board has no other.
+        The agent may be "best-rule". The overall score excludes the cold-start problem, unless the
+        board has no other problem.
         """
         rows = self.all_rows_of(agent)
         if track is None and self.problems != [COLD_START]:
@@ -85,12 +98,16 @@ class Results:
 
     @property
     def agents(self) -> list[str]:
-        """The names of the agents that were entered, and last "best-rule"."""
+        """The names of the agents that were entered, followed by "best-rule"."""
         names = [row.agent for row in self.standings] + [agent for _, agent in self.left_out]
         return [*dict.fromkeys(names), BEST_RULE]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the board for `--json`. A score whose track is None is the overall one."""
+        """Return the scores and rows as JSON-compatible data, as `--json` prints them.
+
+        A score whose track is None is the overall score. Each row includes the regret, reward, gap
+        and overdraft of every run in every episode.
+        """
         return {
             "format_version": _JSON_VERSION,
             "benchmark_version": self.version,

@@ -1,4 +1,4 @@
-"""Summary scores: the geometric mean, over problems, of regret over a reference's regret."""
+"""Summary scores, which are geometric means of regret relative to a reference agent's."""
 
 import math
 from collections.abc import Sequence
@@ -18,17 +18,26 @@ from ads_gym.scoring.statistics import (
 
 @dataclass(frozen=True)
 class Score:
-    """One agent's summary over some problems. The reference has 1, and lower is better."""
+    """One agent's score over several problems. The reference agent scores 1, and lower is better.
+
+    Attributes:
+        value: The geometric mean of the ratios of regret. It is None if any problem was skipped, so
+            omitting a hard problem can never help.
+        interval: A 95% interval that covers the traffic and, if there are several, the training
+            runs. It is computed on the log of the score, paired with the reference by episode. It
+            allows for problems that share random numbers, and is never narrower than it would be
+            for independent problems.
+        floor: The same score for the problems' regret floors, if all of them have one.
+        problems: The names of the problems that the score covers.
+        skipped: The problems on which the agent has no row, or on which a measured regret is not
+            positive and so has no logarithm.
+    """
 
     value: float | None
-    """None if it `skipped` any problem. So leaving out a hard problem can never help."""
     interval: tuple[float, float] | None
-    """95%, over the traffic and over the entry's runs."""
     floor: float | None
-    """The same figure for the problems' floors, if all have one. No agent can do better."""
     problems: tuple[str, ...]
     skipped: tuple[str, ...]
-    """The problems on which it has no row, or a regret of 0 or less, which has no logarithm."""
 
     def __str__(self) -> str:
         if self.value is None or self.interval is None:

@@ -28,34 +28,42 @@ _ESTIMATES = ("regret", "versus_max_weight")
 
 @dataclass(frozen=True)
 class Standing:
-    """One agent's result on one problem."""
+    """One agent's result on one problem, which is one row of the leaderboard.
+
+    Attributes:
+        scenario: The problem's name.
+        agent: The agent's name.
+        knows_rates: Whether the agent is given the query rates or their forecast, or None if this
+            was not declared.
+        settings: A rule's tuned settings, or a built-in learner's training steps and seconds.
+        regret: The mean regret. With several runs, its error covers both the runs and the traffic.
+        versus_max_weight: The agent's regret minus tuned max-weight's, paired by episode.
+        floor: The problem's regret floor, if it has one.
+        verdict: The verdict of the lower-bound check. With several runs, it is the worst one.
+        floor_name: The name of the floor's proof.
+        told: Any other prior information, such as tuning or training on this market.
+        calling: How the agent was called, as in its report.
+        by_episode: The regret, reward, gap and overdraft, each indexed by run and then by episode.
+        verified: False if the score of any run is unverified.
+        division: The agent's prior information, which is "none", "forecast" or "simulator".
+        benchmark_version: The benchmark's version. Rows of different versions are not comparable.
+    """
 
     scenario: str
-    """The problem's name."""
     agent: str
     knows_rates: bool | None
-    """Whether it is given the query rates, or their forecast; None if it does not say."""
     settings: dict[str, Any]
     regret: Estimate
-    """With several runs it is their mean, and its error covers the runs as well as the traffic."""
     versus_max_weight: Estimate
-    """The paired difference in regret; below 0 is better."""
     floor: float | None
     verdict: str
-    """The lower-bound check's; with several runs, the worst of theirs."""
     floor_name: str = ""
     told: str = ""
-    """What else it was given, such as tuning or training on this market."""
     calling: str = ""
-    """How it was called, as in its report."""
     by_episode: dict[str, list[list[float]]] = field(default_factory=dict, repr=False)
-    """Regret, reward, gap and overdraft, each as a list of episodes for each run."""
     verified: bool = True
-    """False if the report of any run says that its score is unverified."""
     division: Division = "simulator"
-    """Its prior information: "none" about the traffic, the "forecast", or the true "simulator"."""
     benchmark_version: int = VERSION
-    """Rows of different versions were scored differently, and cannot be compared."""
 
     @property
     def runs(self) -> int:

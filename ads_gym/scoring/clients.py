@@ -1,4 +1,4 @@
-"""What an evaluation measured for each client."""
+"""`ClientResults`, the results of an evaluation for each client."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,26 +12,33 @@ from ads_gym.scoring.statistics import Estimate
 
 @dataclass(frozen=True, eq=False)
 class ClientResults:
-    """Means per cycle after the warm-up, with an entry for each client.
+    """Means per cycle after the warm-up, as arrays with one entry for each client.
 
-    In the impressions model, read requirement for budget and impressions for spend.
+    For impressions, `budget` is the requirement and `spend` is the number of impressions.
+
+    Attributes:
+        names: The clients' names.
+        budget: The mean budget.
+        spend: The mean charges, whether or not they have been billed yet.
+        spend_stderr: The standard error of `spend` across episodes.
+        over_budget: The fraction of cycles in which spend exceeded that cycle's budget.
+        ran_out: Under hard budgets, the fraction of cycles in which the remaining budget fell below
+            the client's cheapest click. Otherwise None.
+        ran_out_at: In those cycles, the mean fraction of the cycle that had elapsed when this was
+            first seen. It is None unless budgets are hard and a cycle has several steps.
+        times: The fractions of a cycle at which spend was recorded.
+        spend_path: The mean cumulative spend at those times, of shape `(times, clients)`.
     """
 
     names: tuple[str, ...]
     budget: np.ndarray
     spend: np.ndarray
-    """What was charged, whether or not it has been billed yet."""
     spend_stderr: np.ndarray
     over_budget: np.ndarray
-    """The share of cycles in which spend passed that cycle's budget."""
     ran_out: np.ndarray | None
-    """Under hard budgets, the share of cycles that left less than the client's cheapest click."""
     ran_out_at: np.ndarray | None
-    """In those cycles, the mean share of the cycle gone by then. It needs several steps a cycle."""
     times: np.ndarray = field(repr=False)
-    """The shares of a cycle at which spend was noted."""
     spend_path: np.ndarray = field(repr=False)
-    """(times, clients): the mean spend so far, at each of those times."""
 
     @classmethod
     def of(cls, recorded: Sequence[ClientStatistics]) -> "ClientResults":

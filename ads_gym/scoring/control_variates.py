@@ -1,7 +1,7 @@
 """Control variates: the random part of each cycle's earnings, which has mean 0 for any agent.
 
 Price each contract at its dual price δ. A cycle's earnings are then, but for the change in the
-queues, the value of its queries at their best matchings, plus the contracts at their prices, less
+queues, the value of its queries at their best matchings, plus the contracts at their prices, minus
 what the agent wasted. The queries, the clicks on the ads shown and the budget draws all have known
 means that no agent can change. Taking off their deviations leaves the mean as it was, and removes
 most of the noise. Any prices would do; better ones only remove more.
@@ -48,7 +48,7 @@ def score_weights(task: Task, prices: np.ndarray, control_variates: bool) -> Sco
     if model.owes_service:  # the agent can waive these, so their mean is not known
         contracts[[kind.client for kind in market.short_term]] = 0
     keywords = _best_page_values(market, model, prices)
-    if task.traffic == "replay":  # where the queries are not chance
+    if task.traffic == "replay":  # where the queries are not random
         keywords = np.zeros_like(keywords)
     return ScoreWeights(
         queues, prices, keywords, model.click_values(market) - click_costs, contracts
@@ -81,13 +81,13 @@ def expected_variate(
 
 
 def _best_page_values(market: Scenario, model: Model, prices: np.ndarray) -> np.ndarray:
-    """For each keyword, the value less the priced usage of its best matching."""
+    """For each keyword, the value minus the priced usage of its best matching."""
     keywords = np.arange(market.num_keywords)
     matcher = Matcher(market, ideal=True, model=model)
     nobody = np.zeros((len(keywords), 0), np.int64)
     pages = matcher.pairs_if(model.offers(prices), keywords, nobody, np.zeros(0))
     priced = model.sign * prices[market.pairs.clients, None] * model.placement_usages(market)
-    # An empty slot holds pair -1, which is this last row.
+    # An empty page slot holds pair -1, which is this last row.
     net_values = np.vstack([model.placement_values(market) - priced, np.zeros(market.num_slots)])
     return net_values[pages, np.arange(market.num_slots)].sum(axis=1)
 

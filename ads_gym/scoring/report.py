@@ -1,4 +1,4 @@
-"""What an evaluation measured."""
+"""`Report`, the result of an evaluation."""
 
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
@@ -23,30 +23,69 @@ UNVERIFIED = (
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Means per cycle after the warm-up, with errors across episodes.
+    """The results of `evaluate`.
 
-    A figure that does not apply is None: `revenue` and `value` outside their own models, and
-    `hindsight` and `ratio` unless they were asked for.
+    Each figure is an `Estimate` of a mean per cycle after the warm-up, with its standard error
+    across episodes. A figure that does not apply is None. With control variates, the revenue (or
+    the value, or the clicks for impressions), the reward, the gap and the regret are adjusted.
+
+    Attributes:
+        revenue: The billed revenue, in `AdAllocation-v0`.
+        value: The value of the clicks whose charges were billed, in `AdValue-v0`.
+        clicks: The number of clicks.
+        overdraft: The total overdraft, or the total impressions owed, at the end of a cycle.
+        reward: The environment's reward, before any wrapper.
+        gap: The optimum minus the billed revenue or value. For impressions, it is the optimum minus
+            the clicks net of unhappiness.
+        regret: The gap plus the penalty on `overdraft`. This equals the optimum minus the reward,
+            unless the reward counts charges before they are billed.
+        over_service: The charges or impressions above a cycle's budgets or requirements, as a
+            fraction of their mean total.
+        under_service: The corresponding shortfall below the budgets or requirements.
+        over_service_sd: The standard deviation of over-service across cycles.
+        under_service_sd: The standard deviation of under-service across cycles.
+        clicks_sd: The standard deviation of the clicks across cycles.
+        overdraft_growth: The overdraft in the second half of the measured cycles minus that in the
+            first half. It is near 0 in a steady state.
+        carried_over: The value to the agent of the change in the queues over the measured cycles.
+            At a dual price δ, a unit of overdraft is worth 1 - δ, and a unit of credit or an
+            impression is worth δ. The figure is near 0 in a steady state, and positive if overdraft
+            was paid off or impressions were left undelivered.
+        hindsight: If requested, the optimum for each episode's own queries and budgets. It covers
+            the whole episode, including the warm-up.
+        ratio: If requested, the whole episode's revenue or value as a fraction of `hindsight`.
+        optimum: The offline optimum per cycle.
+        optimum_label: "optimum", or "upper bound" if the market is too large to solve, and
+            `optimum` is only a bound.
+        episodes: The number of episodes.
+        cycles: The number of cycles in an episode, including the warm-up.
+        shortest_episode: The number of cycles in the shortest episode. It is below `cycles` only if
+            a wrapper ends some episodes early.
+        warmup: The number of cycles excluded from the start of each episode.
+        seed: The seed of the traffic.
+        control_variates: Whether the traffic's noise and `carried_over` were subtracted.
+        by_client: Each client's results, as arrays. `help(report.by_client)` lists them.
+        overdraft_path: The mean overdraft at the end of each cycle, including the warm-up.
+        paths: For non-stationary traffic, the arrays "reward", "overdraft" and "traffic_state", of
+            shape `(cycles, episodes)`.
+        task: The market and the environment's settings.
+        calling: A sentence that says how the agent was called.
+        verified: False if the audit found a difference that it could not explain.
+        notes: Caveats about the figures, such as queues that had not reached a steady state.
     """
 
     revenue: Estimate | None
-    """Billed revenue. Control variates adjust it, and the reward, the gap and the regret."""
     clicks: Estimate
     overdraft: Estimate
-    """Total overdraft at a cycle's end; in the impressions model, the total credit queue."""
     reward: Estimate
     gap: Estimate | None
-    """The optimum less billed revenue or value, or less clicks net of unhappiness."""
     regret: Estimate | None
-    """The gap, plus the penalty on `overdraft`."""
     over_service: Estimate
-    """Service beyond a cycle's contracts, as a share of their mean total."""
     over_service_sd: Estimate
     under_service: Estimate
     under_service_sd: Estimate
     clicks_sd: Estimate
     overdraft_growth: Estimate
-    """Overdraft in the second half of the measured cycles, less that in the first."""
     hindsight: Estimate | None
     ratio: Estimate | None
     optimum: float | None
@@ -56,38 +95,34 @@ class Report:
     seed: int
     notes: tuple[str, ...]
     overdraft_path: np.ndarray = field(repr=False)
-    """The mean across episodes at each cycle's end, warm-up included."""
     task: Task = field(repr=False)
     by_client: ClientResults = field(default=None, repr=False)  # type: ignore[assignment]
-    """Spend against budget, the cycles over budget, and when hard budgets ran out."""
     paths: dict[str, np.ndarray] | None = field(default=None, repr=False)
-    """Where traffic moves: "reward", "overdraft" and "traffic_state", as (cycles, episodes)."""
     optimum_label: str = "optimum"
-    """Or "upper bound", on a market where `optimum` is one because it is too large to solve."""
     calling: str = ""
-    """How the agent was called, in a line."""
     shortest_episode: int = 0
-    """In cycles. It is below `cycles` only where a wrapper ends some episodes early."""
     carried_over: Estimate | None = None
-    """What the change in the queues over the measured cycles was worth to the agent, per cycle.
-
-    It is near 0 once they have settled. Overdraft that is paid off makes it positive, and so do
-    impressions that are left owing.
-    """
     control_variates: bool = False
-    """Whether the traffic's noise, and `carried_over`, are taken out of what was earned."""
     value: Estimate | None = None
-    """In the value model, the value whose charges were billed."""
     verified: bool = True
-    """False if the audit found a difference that it could not explain; `notes` then says more."""
 
     def estimates(self) -> dict[str, Estimate]:
-        """Every figure that applies, by name."""
+        """Return every figure that applies, by name."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Estimate)}
 
     def minus(self, other: "Report") -> dict[str, Estimate]:
-        """Paired differences from another agent's report on the same traffic."""
+        """Return the paired differences between this report and another on the same traffic.
+
+        Args:
+            other: The report to subtract.
+
+        Returns:
+            The difference in each figure that both reports have, by name.
+
+        Raises:
+            InputError: If the reports differ in their market, traffic, reward, seed or lengths.
+        """
         for what in (
             *("seed", "episodes", "cycles", "warmup"),
             *("task.traffic", "task.scenario", "task.model", "task.penalty", "task.revenue"),
@@ -102,6 +137,7 @@ class Report:
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the figures and the evaluation's settings as JSON-compatible data."""
         return {
             "format_version": FORMAT_VERSION,
             **{name: estimate.to_dict() for name, estimate in self.estimates().items()},
@@ -114,7 +150,7 @@ class Report:
         }
 
     def headline(self) -> dict[str, Estimate]:
-        """The main figures, under the labels that tables give them."""
+        """Return the main figures, by the labels that they have in tables."""
         model = self.task.model
         shown = {model.aim: getattr(self, model.aim), model.queue: self.overdraft}
         shown |= {k: getattr(self, k) for k in ("reward", "gap", "regret", "hindsight", "ratio")}

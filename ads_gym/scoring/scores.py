@@ -21,7 +21,7 @@ from ads_gym.sim.task import Task
 from ads_gym.theory.offline.ceiling import Ceiling, optimum_or_bound
 from ads_gym.theory.offline.optimum import solve
 
-# The change in the queues gets a note if it passes this many of its own standard errors, and this
+# The change in the queues gets a note if it exceeds this many of its own standard errors, and this
 # share of the regret's. That decides only the note, and never a figure.
 _NOTED_ERRORS, _NOTED_SHARE = 2.5, 0.5
 

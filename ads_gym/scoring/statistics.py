@@ -1,4 +1,4 @@
-"""Means with their errors, and seeds that keep tuning, training and reporting apart."""
+"""Means with standard errors, and separate seeds for tuning, training and scoring."""
 
 import math
 import zlib
@@ -16,25 +16,42 @@ from ads_gym.errors import InputError
 
 @dataclass(frozen=True)
 class Estimate:
-    """A `mean` over independent episodes, with its standard error `stderr`.
+    """A mean over independent episodes, with its standard error.
 
-    `samples` holds each episode's own value. With a single episode, `stderr` is NaN.
+    Subtracting two estimates from the same episodes gives their paired difference. An estimate is
+    printed without ± if it is exact or all episodes gave the same value, as in a replayed log with
+    certain clicks. That says nothing about how it would vary on other traffic.
+
+    Attributes:
+        mean: The mean.
+        stderr: The standard error of the mean. It is NaN for a single episode.
+        samples: The value in each episode. It is empty for an exact figure.
     """
 
     mean: float
     stderr: float
     samples: tuple[float, ...] = field(default=(), repr=False)
-    """Each episode's own value; empty for a figure that is exact."""
 
     @classmethod
     def of(cls, samples: np.ndarray) -> "Estimate":
-        """Return the mean of independent `samples`, with its standard error."""
+        """Return the mean of independent samples, with its standard error.
+
+        Args:
+            samples: A one-dimensional array of values.
+        """
         count = len(samples)
         stderr = samples.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
         return cls(float(samples.mean()), float(stderr), tuple(samples.tolist()))
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Return Student's t interval, or the normal one where there are no samples."""
+        """Return a confidence interval for the mean.
+
+        Args:
+            confidence: The confidence level.
+
+        Returns:
+            The ends of Student's t interval, or of the normal interval if there are no samples.
+        """
         from scipy.special import ndtri, stdtrit
 
         level = (1 + confidence) / 2
@@ -57,7 +74,7 @@ class Estimate:
         return over_runs(mine - theirs)
 
     def __str__(self) -> str:
-        """The error to two significant digits, and the mean to as many decimals."""
+        """Format the error to two significant digits, and the mean to as many decimal places."""
         if not self.stderr > 1e-12 * abs(self.mean):  # it is exact, or has no error to show
             return f"{self.mean:.7g}"
         decimals = max(1 - math.floor(math.log10(self.stderr)), 0)
@@ -69,7 +86,7 @@ class Estimate:
 
 
 class Variance(NamedTuple):
-    """What one source of chance adds to the variance of a mean."""
+    """One source of randomness's contribution to the variance of a mean."""
 
     value: float
     degrees_of_freedom: int
@@ -89,9 +106,9 @@ def half_width(variances: Iterable[Variance], confidence: float = 0.95) -> float
 
 @dataclass(frozen=True)
 class RunsEstimate(Estimate):
-    """A mean over several runs of a method, all of which met the same episodes.
+    """A mean over several training runs of a method, all scored on the same episodes.
 
-    Its error covers the luck of both. `samples` holds each episode's mean over the runs.
+    Its error covers the variation in both. `samples` holds each episode's mean over the runs.
     """
 
     by_run: tuple[tuple[float, ...], ...] = field(default=(), repr=False)

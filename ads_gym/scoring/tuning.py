@@ -1,4 +1,4 @@
-"""Finding a baseline's best settings, on traffic that no report uses."""
+"""Tuning a built-in rule's settings, on traffic that is never used for scoring."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -32,10 +32,22 @@ _FARTHEST_STEP = 60
 def tune_epsilon(
     env: EnvLike, *, episodes: int | None = None, warmup: int | None = None, seed: int = 0
 ) -> float:
-    """Return max-weight's best ε for `env`'s market, penalty and episode length.
+    """Return the ε that minimises max-weight's regret.
 
-    Every trial meets the same `episodes`, which follow from `seed` and are none that `evaluate`
-    plays. `warmup` defaults to a fifth of the episode.
+    The search uses a geometric grid with four points for each doubling. Every trial plays the same
+    episodes, which differ from those of `evaluate`, and is scored with control variates. A trial
+    gets no credit for queues that grew, because in short episodes that would favour settings that
+    are slow to reach a steady state.
+
+    Args:
+        env: The environment that gives the market, the penalty and the episode length.
+        episodes: The number of episodes in each trial. The default depends on the market's size.
+        warmup: The number of cycles to exclude from each episode. The default is a fifth of it.
+        seed: The seed from which the trials' traffic is derived.
+
+    Returns:
+        The best ε found. If ε has no effect under the budget rule, a fixed value is returned with a
+            warning.
     """
     task = task_of(env)
     if task.rule.why_no_epsilon:
@@ -47,10 +59,21 @@ def tune_epsilon(
 def tuned_agent(
     name: AgentName, env: EnvLike, *, warmup: int | None = None, seed: int = 0, **settings: Any
 ) -> tuple[Agent, dict[str, Any]]:
-    """Return an agent as `load_agent` does, with its open settings tuned; and those settings.
+    """Build an agent as `load_agent` does, and tune the settings that are not given.
 
-    `name` and `env` are as for `load_agent`, and `warmup` and `seed` as for `tune_epsilon`. A
-    baseline is not tuned if its first setting, such as `epsilon`, is given.
+    The search is that of `tune_epsilon`, over all of a built-in rule's tunable settings. Trained
+    agents are not tuned.
+
+    Args:
+        name: The agent's name or folder, as for `load_agent`.
+        env: The environment to build and tune the agent for.
+        warmup: The number of cycles to exclude from each trial episode, as for `tune_epsilon`.
+        seed: The seed from which the trials' traffic is derived.
+        **settings: Fixed settings of the agent. If they include the rule's first tunable setting,
+            such as `epsilon`, nothing is tuned.
+
+    Returns:
+        The agent, and a dictionary of its given and tuned settings.
     """
     require_known([name])
     return build_tuned(name, task_of(env), settings, warmup, seed)
@@ -112,7 +135,7 @@ def tune(
     @cache
     def regret_at(point: tuple[int, ...]) -> float:
         agent = kind(believed, **settings_at(point))
-        if simulator:  # regret is a constant less the reward
+        if simulator:  # regret is a constant minus the reward
             return -mean_reward_by_cycle(agent, simulator, traffic_seed)
         return mean_regret(AgentPolicy(agent), env, episodes, warmup, traffic_seed)
 

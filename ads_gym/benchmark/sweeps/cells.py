@@ -1,7 +1,7 @@
-"""One cell of a sweep: everything that it depends on, and the work that it stands for.
+"""One cell of a sweep, with all of its inputs and the code that runs it.
 
-A cell carries its scenario and its saved agent with it and returns its files as bytes, so workers
-need no shared disk.
+A cell contains its scenario and its saved agent, and returns its files as bytes, so workers need no
+shared disk.
 """
 
 import hashlib

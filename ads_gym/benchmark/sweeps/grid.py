@@ -1,4 +1,4 @@
-"""`sweep`: lay out the grid, run the cells that are missing, and gather the table."""
+"""`sweep`, which lays out a grid, runs its missing cells and collects the results."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -27,10 +27,17 @@ TABLE, PLOT = "results.csv", "results.png"
 
 @dataclass(frozen=True)
 class Sweep:
-    """What `sweep` returns: the table of results, and counts of the cells."""
+    """The results of `sweep`.
+
+    Attributes:
+        rows: A dictionary for each cell, in the grid's order. A failed cell has an `error` and no
+            figures.
+        computed: The number of cells that were computed in this call.
+        reused: The number of cells that were read from an earlier sweep.
+        failed: The number of cells that failed.
+    """
 
     rows: list[dict[str, Any]]
-    """One for each cell, in the grid's order. A failed cell has its `error` and no figures."""
     computed: int
     reused: int
     failed: int
@@ -52,26 +59,52 @@ def sweep(
     on_progress: Callable[[float], None] | None = None,
     **env_options: Any,
 ) -> Sweep:
-    """Evaluate every combination, saving each cell under `out` as it finishes.
+    """Evaluate every combination of markets, agents, values of ε, penalties and seeds.
+
+    Each combination is a *cell*, and is scored by plain means, without control variates. A cell
+    that fails or kills its worker does not affect the others. Calling `sweep` again computes only
+    the missing and failed cells, and restarts any unfinished training from the beginning. The
+    folder `out` receives:
+
+    - `results.csv`, with each cell's settings, its figures with their `_stderr`, and any `error`.
+    - `results.png`, a plot of regret against ε or the penalty, averaged over the seeds.
+    - `cells/KEY.json` for each finished cell. The key is a digest of the cell's settings, its input
+      files and the package's source, so an outdated result is never reused.
+    - `runs/KEY/` for each trained agent, which `load_agent` can load.
+
+    **On a cluster,** every worker needs the same version of ads-gym, but no shared disk. Give each
+    worker one thread, because training seeds PyTorch for the whole process, so a process runs one
+    cell at a time. Keep Dask's nannies enabled to restart dead workers, because a sweep with no
+    workers waits indefinitely. Dask exchanges pickles, so use only a cluster that you trust. This
+    recipe for SLURM is **untested**, as is any cluster of several machines:
+
+        from dask_jobqueue import SLURMCluster
+
+        with SLURMCluster(cores=8, processes=8, memory="16GB", walltime="02:00:00") as slurm:
+            slurm.scale(jobs=4)
+            ads_gym.sweep("out", agents=["ppo"], seeds=range(32), cluster=slurm.scheduler_address)
 
     Args:
-        out: the folder for the cells, the table and the plot.
-        scenarios: the markets, or the leaderboard's problems by their env ids.
-        agents: names for `load_agent`. A learner's name, such as "ppo", is first trained.
-        epsilons: step sizes for the max-weight family, which is tuned if there are none.
-        penalties: by default, the env's own.
-        seeds: each gives its own traffic and its own training run.
-        episodes: for each cell; by default as many as take a second or two.
-        warmup: cycles left out of the means; by default a fifth.
-        steps: env steps for each cell that trains.
-        jobs: how many local processes do the work; by default one for each core.
-        cluster: the address of a Dask scheduler whose workers do it instead.
-        on_progress: called with the share of the cells that are done.
-        env_options: the env's settings, or `env`, `penalty`, `ctr_error` and `unfavourable`.
+        out: The output folder.
+        scenarios: The markets, or the ids of benchmark problems, which bring their own settings.
+        agents: Names for `load_agent`, or names of learners such as "ppo", which are trained first.
+        epsilons: The values of ε for the rules that have that setting. By default, it is tuned.
+        penalties: The penalties. The default is the environment's own.
+        seeds: The seeds. Each gives different traffic and a different training run.
+        episodes: The number of episodes in each cell. The default is as many as take a second or
+            two to simulate.
+        warmup: The number of cycles to exclude from each episode. The default is a problem's own
+            warm-up, or else a fifth of the episode, or 0 under hard budgets.
+        steps: The number of environment steps in each training run.
+        jobs: The number of local processes. The default is one for each core.
+        cluster: The address of a Dask scheduler to use instead. This needs the `cluster` extra.
+        on_progress: A function that is called with the fraction of the cells that are done.
+        **env_options: The environment's arguments, or `env`, `penalty`, `ctr_error` and
+            `unfavourable`, which work like the command's flags.
 
     Returns:
-        The table's `rows`, a dict for each cell in the grid's order, and how many cells were
-            `computed`, `reused` from an earlier sweep, and `failed`.
+        A `Sweep`, with a dictionary for each cell in `rows`, and the numbers of cells that were
+            `computed`, `reused` and `failed`.
     """
     for name in env_options:
         one_of("an env option", name, {*SETTINGS, *OTHER_OPTIONS} - {"scenario"})

@@ -116,9 +116,18 @@ def check_long_run(
 
 
 def check_figures(env: EnvLike, gap: Estimate | float, overdraft: Estimate | float) -> Check:
-    """Judge a steady `gap` and `overdraft` that were found elsewhere, for `env`'s settings.
+    """Compare a gap and an overdraft that were measured elsewhere with the proven limits.
 
-    Returns a `Check`, with the verdict.
+    The figures must describe a steady state. The comparison with the floors allows 0.1% for their
+    rounding.
+
+    Args:
+        env: The environment that gives the market and the settings.
+        gap: The offline optimum minus the mean revenue per cycle. A plain number is taken as exact.
+        overdraft: The mean total overdraft. A plain number is taken as exact.
+
+    Returns:
+        A `Check`, as from `check`.
     """
     return judge(
         task_of(env), _as_estimate("gap", gap), _as_estimate("overdraft", overdraft), "given"

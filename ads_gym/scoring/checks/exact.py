@@ -30,11 +30,20 @@ _FAR_QUEUES = (2**16, 2**32)
 
 @dataclass(frozen=True)
 class SteadyState:
-    """Long-run means per cycle. An unstable policy has infinite overdraft and regret."""
+    """A policy's exact long-run means per cycle.
+
+    Attributes:
+        stable: Whether the queues have a steady state. If not, the overdraft and the regret are
+            infinite, and the revenue and the gap are NaN.
+        revenue: The billed revenue, or the billed value in `AdValue-v0`.
+        gap: The offline optimum minus `revenue`.
+        overdraft: The total overdraft at the end of a cycle.
+        regret: The gap plus the penalty on overdraft.
+        states: The number of states in the Markov chain.
+    """
 
     stable: bool
     revenue: float
-    """In the value model, the value that is billed."""
     gap: float
     overdraft: float
     regret: float
@@ -97,7 +106,7 @@ def _least_cuts(cycle: TransitionKernel) -> np.ndarray:
 
 
 def _escapes(cycle: TransitionKernel, cuts: np.ndarray, suspects: np.ndarray) -> bool:
-    """Whether charges match or pass a budget when the agent sees the suspects' queues as huge."""
+    """Whether charges reach a budget when the agent sees the `suspects` queues as huge."""
     for far_queue in _FAR_QUEUES:
         offsets = suspects * (far_queue * cycle.task.scale // cycle.grid.money).astype(int)
         if not (_solve(cycle, cuts, offsets).drift >= -1e-7 * cycle.grid.money)[suspects].any():

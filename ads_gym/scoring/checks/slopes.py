@@ -32,16 +32,22 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class LineFit:
-    """The least-squares line: overdraft = `intercept` + `slope` x log(1 / gap)."""
+    """The least-squares line `overdraft = intercept + slope * log(1 / gap)`.
+
+    Attributes:
+        slope: The line's slope.
+        interval: A 95% interval for the slope, from the points' standard errors or from their
+            scatter, whichever is wider.
+        intercept: The line's intercept.
+        is_line: Whether the points lie on the line, or None if there are only two.
+        decades: The number of powers of ten that the gaps span.
+    """
 
     slope: float
     interval: tuple[float, float]
-    """95% for the slope, from the points' own errors or their scatter, whichever is wider."""
     intercept: float
     is_line: bool | None
-    """Whether the points lie on it. None for two points, which always do."""
     decades: float
-    """How many powers of ten the gaps span."""
 
     def __str__(self) -> str:
         low, high = self.interval
@@ -52,16 +58,24 @@ class LineFit:
 
 @dataclass(frozen=True)
 class Frontier:
-    """The checks of one family of agents over a parameter, and the line that is fitted to them."""
+    """The checks of a family of agents, and the line that is fitted to them.
+
+    Attributes:
+        parameter: The name of the parameter that was varied.
+        values: The parameter's values.
+        checks: The `Check` for each value.
+        fit: The fitted line. It is None unless at least two checks reached a steady state at
+            different, measurable gaps.
+        bound_slope: The limit of the sharp bound's slope as the gap shrinks. No family's slope can
+            stay below it.
+        papers_bound_slope: The same for the paper's bound.
+    """
 
     parameter: str
     values: tuple[Any, ...]
     checks: tuple[Check, ...]
-    """One for each of the `values`."""
     fit: LineFit | None
-    """None unless two checks have settled at different, measurable gaps."""
     bound_slope: float
-    """The slope that the sharp bound tends to as the gap shrinks. No family's can stay below it."""
     papers_bound_slope: float
 
     @classmethod

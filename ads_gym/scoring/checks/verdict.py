@@ -1,4 +1,4 @@
-"""Judging a gap and an overdraft against the limits that no policy can pass."""
+"""Comparing a gap and an overdraft with the limits that hold for every policy."""
 
 import math
 from dataclasses import dataclass, replace
@@ -35,39 +35,62 @@ _QUOTING = 1e-3
 
 @dataclass(frozen=True)
 class Check:
-    """A policy's gap and overdraft, the limits that apply to them, and a verdict."""
+    """A policy's gap and overdraft, the limits that apply to them, and a verdict.
+
+    The verdict is one of the following:
+
+    - "consistent": A bound or a floor rules something out at this gap, and the policy respects it.
+    - "vacuous": No limit rules anything out at this gap.
+    - "violated": Overdraft is below a bound, regret is below the floor, or revenue is above the
+      optimum, by more than a 99.99% interval. Impossible figures, such as overdraft under hard
+      budgets, are also violations.
+    - "not applicable": The policy is unstable or not in a steady state, a figure has no standard
+      error, the gap is too noisy for any limit, or the theory does not cover the settings.
+
+    Attributes:
+        verdict: The verdict.
+        reason: The reason for the verdict.
+        method: How the figures were obtained, which is "exact", "simulated" or "given".
+        gap: The offline optimum minus the mean revenue per cycle, or None if it is unknown.
+        overdraft: The mean total overdraft.
+        regret: The gap plus the penalty on overdraft.
+        bound: The least overdraft that the paper's bound allows at this gap. It is 0 if that bound
+            is vacuous, and None if it was not applied.
+        sharp_bound: The same for `theory.sharp_overdraft_bound`.
+        least_overdraft: The highest limit from both bounds and from the floors at various
+            penalties. For a gap within its own error, it is evaluated at the largest likely gap.
+        least_overdraft_source: The name of the bound or floor that gives `least_overdraft`.
+        floor: The regret floor at the environment's penalty, or None if there is none.
+        floor_name: The name of the floor's proof, as in `theory.best_floor`.
+        floor_note: The reason why there is no floor, if there is none.
+        gap_limit: An upper limit on a simulated gap that is indistinguishable from 0, as when no
+            loss was observed. The verdict is then based on this limit.
+        sentence: A sentence that compares the policy with the limit, and says if it passes only by
+            an allowance for error. It is empty if nothing is ruled out.
+        simulation: The length of the simulation, and whether it missed the requested precision.
+        calling: How a simulated agent was called, as in its report.
+    """
 
     verdict: str
-    """One of "consistent", "vacuous", "violated" and "not applicable"."""
     reason: str
     method: str
-    """How the figures were found: "exact", "simulated" or "given"."""
     gap: Estimate | None
     overdraft: Estimate | None
     regret: Estimate | None
     bound: float | None
-    """The least overdraft that the paper's bound allows at this gap; 0 where it says nothing."""
     floor: float | None
-    """The least regret of any policy, where it holds and could be computed."""
     floor_note: str
     floor_name: str = ""
-    """The floor's proof, as in `theory.best_floor`."""
     sharp_bound: float | None = None
-    """As `bound`, by `theory.sharp_overdraft_bound`."""
     least_overdraft: float | None = None
-    """The best of both bounds and of the floors across penalties. Where the gap is within its own
-    error, it is taken at the largest likely gap."""
     least_overdraft_source: str = ""
     sentence: str = ""
-    """What no policy can do, beside what this one does; empty where nothing is ruled out."""
     calling: str = ""
-    """How a simulated agent was called, as in its report."""
     gap_limit: float | None = None
-    """An upper limit on a simulated gap that cannot be told from 0. The verdict is taken at it."""
     simulation: str = ""
-    """How long the simulation was, and whether it fell short of the precision that was sought."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as JSON-compatible data."""
         plain = {k: v.to_dict() if isinstance(v, Estimate) else v for k, v in vars(self).items()}
         return {"format_version": FORMAT_VERSION, **plain}
 
@@ -187,7 +210,7 @@ def _impossibility(task: Task, gap: Estimate, overdraft: Estimate, unseen_gap: f
 
 
 def _with_any_excuse(result: Check, figure: Estimate) -> Check:
-    """Say why it is no violation, where the sentence shows a `figure` below its limit."""
+    """Explain why there is no violation, if the sentence shows a `figure` below its limit."""
     limit = result.floor if result.least_overdraft is None else result.least_overdraft
     if result.verdict == VIOLATED or not result.sentence or not limit:
         return result

@@ -45,18 +45,19 @@ def plot_frontier(
     max_weight: bool = True,
     on_progress: Progress | None = None,
 ) -> dict[str, float]:
-    """Draw overdraft against log(1 / gap), beside the region that no policy can enter.
+    """Plot overdraft against `log(1 / gap)`, with the region that no policy can enter.
 
     Args:
-        env: gives the market and the settings.
-        path: the picture's file, or Matplotlib axes to draw on.
-        series: by name, lists of checks or results of `trace_frontier`. Simulated points get bars
-            of two standard errors.
-        max_weight: whether to measure and draw max-weight over nine values of ε as well.
-        on_progress: called now and then with the share of the work that is done.
+        env: The environment that gives the market and the settings. It needs overdraft budgets and
+            stationary traffic.
+        path: The image file to write, or the Matplotlib axes to draw on.
+        series: Lists of checks or results of `trace_frontier`, by label. Simulated points get error
+            bars of two standard errors.
+        max_weight: Whether to also measure and plot max-weight at nine values of ε.
+        on_progress: A function that is called periodically with the fraction of the work done.
 
     Returns:
-        The fitted slope of each series, by name.
+        The fitted slope of each series, by label.
     """
     if isinstance(path, Axes):
         return _draw(path, task_of(env), series or {}, max_weight, on_progress)

@@ -1,4 +1,4 @@
-"""Pictures of reports. Figures are made without pyplot, so no window or global state is touched."""
+"""Plots of reports. They do not use pyplot, so they open no window and change no global state."""
 
 import os
 from collections.abc import Mapping
@@ -42,13 +42,13 @@ def plot_reports(
     *,
     floor_name: str = "",
 ) -> None:
-    """Draw each agent's regret beside the path of its overdraft.
+    """Plot each agent's regret, and its overdraft over time.
 
     Args:
-        reports: by the label that each is to have.
-        path: the picture's file.
-        floor: a proven limit on regret, to draw as a line.
-        floor_name: its proof, as `theory.best_floor` names it, for the legend.
+        reports: The agents' reports, by label.
+        path: The image file to write. Its suffix selects the format.
+        floor: A regret floor to draw as a line.
+        floor_name: The name of the floor's proof for the legend, as from `theory.best_floor`.
     """
     first = next(iter(reports.values()))
     figure = Figure(figsize=(10, max(3.6, 1.5 + 0.5 * len(reports))), layout="constrained")

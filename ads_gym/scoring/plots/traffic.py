@@ -1,4 +1,4 @@
-"""Pictures of how agents follow the traffic: through a day, and after a shock."""
+"""Plots of how agents follow the traffic within a cycle and after a shock."""
 
 import math
 import os
@@ -35,13 +35,14 @@ def require_shocks(task: Task) -> None:
 
 
 def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
-    """Draw spend through a cycle against the plan, for the six clients who use most of a budget.
+    """Plot cumulative spend within a cycle against an even pacing plan.
 
-    The plan spends the budget in proportion to the client's forecast traffic.
+    The plan spends each budget in proportion to the client's forecast traffic. The plot shows the
+    six clients that spend the largest fraction of their budgets in the first report.
 
     Args:
-        reports: by the label that each is to have, from an env with several steps a cycle.
-        path: the picture's file.
+        reports: The agents' reports by label, from an environment with several steps per cycle.
+        path: The image file to write. Its suffix selects the format.
     """
     first = next(iter(reports.values()))
     require_steps(first.task)
@@ -68,14 +69,14 @@ def plot_pacing(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> 
 
 
 def plot_recovery(reports: Mapping[str, Report], path: str | os.PathLike[str]) -> None:
-    """Draw regret and overdraft around each change of traffic, averaged over the changes.
+    """Plot the mean regret and overdraft before and after a change in the traffic.
 
-    Regret is here against the optimum of the traffic in force. Changes that raise that optimum
-    and changes that lower it are drawn apart.
+    Regret is measured against the optimum for the current traffic. Changes that raise that optimum
+    and changes that lower it are plotted separately.
 
     Args:
-        reports: by the label that each is to have, from a market with a schedule or regimes.
-        path: the picture's file.
+        reports: The agents' reports by label, from a market with a schedule or regimes.
+        path: The image file to write. Its suffix selects the format.
     """
     task = next(iter(reports.values())).task
     require_shocks(task)
