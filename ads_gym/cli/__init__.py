@@ -1,4 +1,7 @@
-"""The `ads-gym` command. It parses and prints; the work is done elsewhere."""
+"""The `ads-gym` command, which only parses arguments and prints results.
+
+Results go to stdout, and progress and remarks go to stderr.
+"""
 
 import errno
 import os
@@ -59,7 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _run_command(arguments: list[str] | None) -> int:
-    """Return the exit status. A mistake in the input is told in one line, with no traceback."""
+    """Return the exit status. Invalid input is reported in one line, with no traceback."""
     try:
         with _warnings_as_remarks():
             status = app(arguments, prog_name="ads-gym", standalone_mode=False)

@@ -13,12 +13,12 @@ from ads_gym.cli.setup import EvaluationSetup, own_code, say_how_called
 
 def run(
     setup: EvaluationSetup,
-    plot: Annotated[Path | None, Option(help="Draw the agents on the frontier, here.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the agents' frontier to this file.")] = None,
     precision: flags.PrecisionFlag = None,
     effort: flags.EffortFlag = 1.0,
     as_json: flags.JsonFlag = False,
 ) -> None:
-    """Check agents against the lower bounds and the regret floors. A violation exits with 1."""
+    """Check agents against the lower bounds and the regret floors. Exit with 1 on a violation."""
     from ads_gym.evaluation.checking import check
     from ads_gym.scoring.checks.verdict import VIOLATED
 

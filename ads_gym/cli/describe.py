@@ -23,7 +23,7 @@ _OVERSPENDING = (
 
 
 def run(scenario: ScenarioFlag = None, as_json: JsonFlag = False) -> None:
-    """Show a market and its offline optimum: which budgets bind, and what more would earn."""
+    """Show a market, its offline optimum, which budgets bind, and what more budget would earn."""
     description = describe_scenario(market_of(scenario or "paper"))
     if as_json:
         print_json({"format_version": 1, **description.to_dict()})

@@ -17,20 +17,24 @@ def run(
     setup: EvaluationSetup,
     tune_on: Annotated[
         str | None,
-        Option(help="Build and tune our agents on this scenario, such as a log's first part."),
+        Option(help="Build and tune built-in agents on this scenario, such as part of a log."),
     ] = None,
     hindsight: Annotated[
-        bool, Option("--hindsight", help="Compare with the best for the traffic that came.")
+        bool, Option("--hindsight", help="Compare with the optimum for the actual queries.")
     ] = False,
     control_variates: Annotated[
-        bool, Option("--control-variates", help="Score as the leaderboard does, with less noise.")
+        bool, Option("--control-variates", help="Reduce the noise, as the benchmark does.")
     ] = False,
     service: Annotated[bool, Option("--service", help="Show over- and under-service.")] = False,
-    plot: Annotated[Path | None, Option(help="Write a picture of the results here.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the results to this file.")] = None,
     by_client: Annotated[bool, Option("--by-client", help="Show each client's results.")] = False,
-    plot_pacing: Annotated[Path | None, Option(help="Draw spend against the plan, here.")] = None,
-    plot_recovery: Annotated[Path | None, Option(help="Draw recovery from shocks, here.")] = None,
-    csv: Annotated[Path | None, Option(help="Write the results here as a table.")] = None,
+    plot_pacing: Annotated[
+        Path | None, Option(help="Plot spend within a cycle to this file.")
+    ] = None,
+    plot_recovery: Annotated[
+        Path | None, Option(help="Plot recovery from shocks to this file.")
+    ] = None,
+    csv: Annotated[Path | None, Option(help="Write the results to this CSV file.")] = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Run agents on the same traffic, and report their means with standard errors."""

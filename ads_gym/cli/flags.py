@@ -27,29 +27,30 @@ ScenarioFlag = Annotated[
     ),
 ]
 SampleFlag = Annotated[
-    bool, Option("--sample", help="Score your own policies as they sample, not at their mode.")
+    bool, Option("--sample", help="Sample your policy's actions instead of taking the mode.")
 ]
 ClusterFlag = Annotated[
     str | None, Option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
 JsonFlag = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-SeedFlag = Annotated[int, Option("--seed", help="Fixes the traffic.")]
+SeedFlag = Annotated[int, Option("--seed", help="The seed of the traffic.")]
 EpisodesFlag = Annotated[
-    int | None, Option("--episodes", help="Default: as many as take a second or two.")
+    int | None,
+    Option("--episodes", help="Episodes to run. Default: as many as take a second or two."),
 ]
 PrecisionFlag = Annotated[
     float | None,
     Option(
         "--precision",
-        help="Run on until the queues settle and the gap's 95% interval is within this share of "
-        "it. Default: 0.1 for built-in agents without memory, where they need it.",
+        help="Simulate until the queues are steady and the gap's 95% interval is within this "
+        "fraction of it. Default: 0.1 for built-in agents without memory, if they need it.",
     ),
 ]
 EffortFlag = Annotated[
-    float, Option("--effort", help="The most work for such a run. 1 is about half a minute.")
+    float, Option("--effort", help="The limit on that simulation. 1 is about half a minute.")
 ]
 WarmupFlag = Annotated[
-    int | None, Option("--warmup", help="Cycles left out of the means. Default: usually a fifth.")
+    int | None, Option("--warmup", help="Initial cycles to exclude. Default: usually a fifth.")
 ]
 EpsilonFlag = Annotated[
     float | None, Option("--epsilon", help="Step size of the max-weight family. Default: tuned.")
@@ -59,8 +60,9 @@ AgentsFlag = Annotated[
     Option(
         "--agent",
         help=f"{', '.join([*BASELINES, *SHIPPED])}, or a run's folder. Or your own: model.zip, "
-        "package.module:name or file.py:name, which runs that pickle or code. For a model that was "
-        "trained under the wrappers, model.zip:for_training. Default: max-weight. Repeatable.",
+        "package.module:name or file.py:name. These load a pickle or run code, so use only files "
+        "that you trust. For a model trained with the wrappers, use model.zip:for_training. "
+        "Default: max-weight. Repeatable.",
     ),
 ]
 NormaliserFlag = Annotated[
@@ -68,8 +70,8 @@ NormaliserFlag = Annotated[
     Option(
         "--normaliser",
         "--normalizer",
-        help="The saved VecNormalize of model.zip, or none. Default: the one beside it, if the "
-        "model was trained under one.",
+        help="The saved VecNormalize of model.zip, or none. It is a pickle, which can run any "
+        "code. Default: the file beside the model, if it was trained with one.",
     ),
 ]
 SettingsFlag = Annotated[

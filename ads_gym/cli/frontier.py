@@ -22,19 +22,19 @@ def run(
         str,
         Option(
             metavar="NAME=VALUE,VALUE,...",
-            help="What varies: a setting of the rule, gap for place-holder and threshold, or "
-            "penalty, at which a rule is tuned or a learner is trained.",
+            help="The parameter to vary: a setting of the rule, gap (for place-holder and "
+            "threshold), or penalty. A rule is tuned, or a learner trained, at each penalty.",
         ),
     ],
     scenario: flags.ScenarioFlag = None,
     agent: Annotated[
-        str, Option(help=f"A baseline, or one of the learners {', '.join(LEARNERS)}.")
+        str, Option(help=f"A built-in rule, or one of the learners {', '.join(LEARNERS)}.")
     ] = "max-weight",
     changes: flags.SettingsFlag = None,
     precision: flags.PrecisionFlag = None,
     effort: flags.EffortFlag = 1.0,
     seed: flags.SeedFlag = 0,
-    plot: Annotated[Path | None, Option(help="Draw the frontier, here.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the frontier to this file.")] = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
     """Check a family of agents, and fit the slope of overdraft against log(1 / gap)."""

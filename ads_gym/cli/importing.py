@@ -13,36 +13,49 @@ from ads_gym.errors import InputError
 
 def run(
     file: Annotated[Path, Argument(help="A report, a log, or a table of bids or values.")],
-    out: Annotated[Path | None, Option(help="The scenario file. Without it, only report.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The scenario file to write. Default: only print a summary.")
+    ] = None,
     queries: Annotated[Path | None, Option(help="A bid table's query log.")] = None,
     column: Annotated[
         list[str] | None,
         Option(
-            metavar="ROLE=NAME", help="Such as client=item_id, clicks=3 or bid=none. Repeatable."
+            metavar="ROLE=NAME",
+            help="Assign a column, such as client=item_id, clicks=3 or bid=none. Repeatable.",
         ),
     ] = None,
-    slots: Annotated[int | None, Option(help="Page slots. Default: a log's, else 1.")] = None,
+    slots: Annotated[int | None, Option(help="Page slots. Default: as in the log, or 1.")] = None,
     cycle_length: Annotated[int | None, Option(help="Queries in a cycle.")] = None,
     steps_per_cycle: Annotated[
         int, Option(help="Pad a cycle so that it splits into this many steps, for pacing.")
     ] = 1,
-    bid: Annotated[float | None, Option(help="For ads with no bid or cost per click.")] = None,
+    bid: Annotated[
+        float | None, Option(help="The bid for ads with no bid or cost per click.")
+    ] = None,
     budget: Annotated[
         list[str] | None,
-        Option(metavar="[CLIENT=]AMOUNT", help="Per cycle: one for all, or repeated by client."),
+        Option(
+            metavar="[CLIENT=]AMOUNT",
+            help="The budget per cycle, for all clients or for one. Repeatable.",
+        ),
     ] = None,
     days: Annotated[
-        float | None, Option(help="Days covered. Default: by the file's dates.")
+        float | None, Option(help="The days that the file covers. Default: from its dates.")
     ] = None,
-    decimal: Annotated[str | None, Option(help="'.' or ',', where it is ambiguous.")] = None,
+    decimal: Annotated[
+        str | None, Option(help="The decimal mark, '.' or ',', if it is ambiguous.")
+    ] = None,
     encoding: Annotated[str | None, Option(help="A code page, such as cp1251.")] = None,
     sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
     keep_match_types: Annotated[
-        bool, Option("--keep-match-types", help='Keep [x], "x" and +x apart.')
+        bool, Option("--keep-match-types", help='Treat [x], "x" and +x as different keywords.')
     ] = False,
     micros: Annotated[
         bool | None,
-        Option("--micros/--no-micros", help="Money is in millionths. Default: by column."),
+        Option(
+            "--micros/--no-micros",
+            help="Money is in millionths. Default: inferred for each column.",
+        ),
     ] = None,
     campaigns: Annotated[
         Path | None, Option(help="A campaign report, to supply the budgets of a keyword report.")

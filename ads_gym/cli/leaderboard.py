@@ -41,15 +41,16 @@ def run(
             "model.zip is a pickle, which can run any code."
         ),
     ] = None,
-    runs: Annotated[int, Option(help="How many times each of our learners is trained.")] = 1,
+    runs: Annotated[int, Option(help="Training runs for each built-in learner.")] = 1,
     out: Annotated[
-        Path | None, Option(help="Keep our agents' rows in this folder, and resume from it.")
+        Path | None, Option(help="Store built-in agents' rows in this folder, and reuse them.")
     ] = None,
     jobs: Annotated[
-        int | None, Option(help="Local processes. Default: one a core, or 1 with your own --agent.")
+        int | None,
+        Option(help="Local processes. Default: one per core, or 1 with your own --agent."),
     ] = None,
     cluster: flags.ClusterFlag = None,
-    plot: Annotated[Path | None, Option(help="Write a picture of the scores here.")] = None,
+    plot: Annotated[Path | None, Option(help="Plot the scores to this file.")] = None,
     page: Annotated[
         list[Path] | None,
         Option(help="Refresh the tables between this Markdown page's markers. Repeatable."),

@@ -1,4 +1,4 @@
-"""What `evaluate` and `check` share: one env, and the agents that are to meet it."""
+"""The env and the agents that the `evaluate` and `check` commands build from their flags."""
 
 import sys
 from collections.abc import Iterator
@@ -118,7 +118,7 @@ class EvaluationSetup:
         return HeldOut(self.task, seeded_copy(agent, self.effort["seed"])), settings
 
     def print_json(self, results: list[dict[str, Any]]) -> None:
-        """The first agent's figures also stand at the top, which is all that one agent needs."""
+        """Print all agents' results, with the first agent's repeated at the top level."""
         print_json({"scenario": self.task.scenario.name, **results[0], "agents": results})
 
 

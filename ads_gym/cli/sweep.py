@@ -16,23 +16,27 @@ RepeatedFlag = list[str] | None
 
 def run(
     env_flags: dict[str, Any],
-    out: Annotated[Path, Option(help="The folder for cells, table and plot.")] = Path("results"),
+    out: Annotated[Path, Option(help="The output folder.")] = Path("results"),
     scenario: Annotated[RepeatedFlag, Option(help="As for evaluate. Repeatable.")] = None,
     agent: Annotated[
         RepeatedFlag,
-        Option(help=f"Ours, as for evaluate; {', '.join(LEARNERS)} are trained first. Repeatable."),
+        Option(
+            help=f"A built-in agent, a run's folder, or {', '.join(LEARNERS)} to train. Repeatable."
+        ),
     ] = None,
-    epsilon: Annotated[RepeatedFlag, Option(help="Such as 0.01,0.03. Default: tuned.")] = None,
-    penalty: Annotated[RepeatedFlag, Option(help="Such as 0.01,0.05.")] = None,
-    seed: Annotated[RepeatedFlag, Option(help="Such as 0,1,2. Default: 0.")] = None,
+    epsilon: Annotated[
+        RepeatedFlag, Option(help="Step sizes, such as 0.01,0.03. Default: tuned.")
+    ] = None,
+    penalty: Annotated[RepeatedFlag, Option(help="Penalties, such as 0.01,0.05.")] = None,
+    seed: Annotated[RepeatedFlag, Option(help="Seeds, such as 0,1,2. Default: 0.")] = None,
     episodes: flags.EpisodesFlag = None,
     warmup: flags.WarmupFlag = None,
-    steps: Annotated[int | None, Option(help="Env steps for each training cell.")] = None,
-    jobs: Annotated[int | None, Option(help="Local processes. Default: one a core.")] = None,
+    steps: Annotated[int | None, Option(help="Env steps for each training run.")] = None,
+    jobs: Annotated[int | None, Option(help="Local processes. Default: one per core.")] = None,
     cluster: flags.ClusterFlag = None,
     as_json: flags.JsonFlag = False,
 ) -> None:
-    """Evaluate or train over a grid. A rerun does only what is missing."""
+    """Evaluate or train agents over a grid of settings, reusing any stored results."""
     from ads_gym.benchmark.sweeps.cells import FORMAT_VERSION
     from ads_gym.benchmark.sweeps.grid import PLOT, TABLE, sweep
 

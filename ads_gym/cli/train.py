@@ -28,18 +28,18 @@ def run(
     ] = None,
     algo: Annotated[str | None, Option(help=f"{_ALGOS}. Default: ppo.")] = None,
     steps: Annotated[
-        int | None, Option(help="Env steps. Default: minutes' worth, or seconds' for td.")
+        int | None, Option(help="Env steps. The default takes minutes, or seconds for td.")
     ] = None,
-    seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    seed: Annotated[int | None, Option(help="The run's seed. Default: 0.")] = None,
     start: Annotated[
         str | None,
-        Option(help="The first rule: place-holder (default for revenue or td) or max-weight."),
+        Option(help="The starting rule: place-holder (default for revenue or td) or max-weight."),
     ] = None,
     settings: flags.SettingsFlag = None,
-    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
     as_json: flags.JsonFlag = False,
 ) -> None:
-    """Train an agent, set it beside tuned max-weight, and check it against the lower bound."""
+    """Train an agent, compare it with tuned max-weight, and check it against the lower bound."""
     chosen: dict[str, Any] = {"algo": algo, "seed": seed, "start": start}
     chosen = {name: value for name, value in chosen.items() if value is not None}
     changes = flags.agent_settings(settings)
