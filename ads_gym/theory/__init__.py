@@ -1,4 +1,11 @@
-"""Offline optima, the paper's bounds, exact limits and fair requirements."""
+"""Offline optima, regret floors, overdraft bounds and exact solutions of small markets.
+
+Theorems are numbered as in Bo Tan and R. Srikant, "Online Advertisement, Optimization and
+Stochastic Networks" (arXiv:1009.0870). A `scenario` argument accepts a `Scenario`, the name of a
+built-in market or the path of a scenario file. A function raises `InputError` for a market that its
+proof does not cover. Results about budgets also hold for `AdValue-v0`, with value in place of
+revenue.
+"""
 
 from ads_gym._lazy import on_demand
 

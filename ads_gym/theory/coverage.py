@@ -1,8 +1,8 @@
-"""The one gate on what theory covers: the settings and market fields that each result allows.
+"""The settings and market fields that each theoretical result covers.
 
-A setting or field that a result does not list is covered at its default alone. So one that is added
-to `Task` or `Scenario` never counts as proved until someone derives the result again and lists it
-here. docs/appendix/proofs.md gives the reason for each entry.
+A result covers an unlisted setting or field only at its default. A new field of `Task` or
+`Scenario` therefore never counts as proved until someone derives the result again and lists the
+field here. docs/appendix/proofs.md gives the reason for each entry.
 """
 
 import inspect
@@ -58,7 +58,7 @@ MISESTIMATED_GAP: Coverage = {**MAX_WEIGHT_GAP, **_any_value("estimated_ctr")}
 RANDOM_TRAFFIC: Coverage = _BASIC_MARKET | _any_value("estimated_ctr")
 """For results about queues that need independent time slots and clients who always take part."""
 FLOORED_MARKET: Coverage = {**RANDOM_TRAFFIC, **_any_value("drift")}
-"""For the floors, which tell each client the hidden state of moving traffic."""
+"""For the floors, which let each client observe the hidden state of non-stationary traffic."""
 
 EXACT_CHAIN: Coverage = {
     **RANDOM_TRAFFIC,

@@ -21,7 +21,7 @@ _ROUNDING = 1e-12
 _ZERO_PRICE = 1e-9
 
 ModelName = str | None
-"""A model's name: "revenue", "impressions" or "value". None leaves it to the market."""
+"""A model's name: "revenue", "impressions" or "value". None selects the market's default."""
 
 
 def named_model(scenario: Scenario, name: ModelName) -> Model:
@@ -39,7 +39,7 @@ def budget_model(scenario: Scenario, name: ModelName = None) -> Model:
 
 
 def believing(model: Model) -> Model:
-    """Return `model` with the values that its ranking believes taken for the true ones."""
+    """Return `model` with its estimated values in place of the true ones."""
     return replace(model, click_values=model.believed_click_values)
 
 

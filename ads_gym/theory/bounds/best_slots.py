@@ -1,16 +1,16 @@
-"""The most clicks that a client can be charged for: those of its ad in its best slot always."""
+"""Upper bounds on a client's charged clicks, from always giving its ad the best page slot."""
 
 import numpy as np
 from scipy import sparse
 
 from ads_gym.scenario import Scenario
 
-# Past this many terms in one sum, the periods give way to each keyword's busiest one.
+# Above this many terms in one sum, each keyword's highest rate is used for every period.
 _MOST_TERMS = 10_000_000
 
 
 class BestSlots:
-    """Chances of a click that no policy can pass. Clicks that cost nothing are left out."""
+    """Click probabilities that no policy can exceed. Clicks that cost nothing are excluded."""
 
     def __init__(self, scenario: Scenario) -> None:
         pairs, rates = scenario.pairs, scenario.period_rates

@@ -1,4 +1,4 @@
-"""The paper's bounds, corrected, as plain functions. Every amount is per cycle."""
+"""The paper's bounds, with their corrections. Gaps and revenues are per cycle."""
 
 import math
 
@@ -29,10 +29,15 @@ from ads_gym.theory.valuation import ModelName, Valuation, budget_model
 
 
 def gap_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = None) -> float:
-    """Return the most that max-weight's gap can be in `scenario`, at a step size of `epsilon`.
+    """Return an upper bound on max-weight's gap per cycle (Theorem 1).
 
-    This is Theorem 1: B1 x `epsilon`, where B1 bounds the Lyapunov drift of the queues. `model`
-    is as for `offline_optimum`.
+    The bound is `B1 × ε`, where the constant B1 bounds the Lyapunov drift of the queues.
+
+    Args:
+        scenario: A market with budgets, stationary traffic and correct estimates, and with no query
+            log or short-term types whose members persist.
+        epsilon: Max-weight's parameter ε.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
     """
     market = covered_market(scenario, MAX_WEIGHT_GAP)
     chosen = budget_model(market, model)
@@ -46,9 +51,15 @@ def gap_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = None
 
 
 def queue_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = None) -> np.ndarray:
-    """Return the longest that each queue of `scenario` can get under max-weight at `epsilon`.
+    """Return an upper bound on each client's queue under max-weight.
 
-    `model` is as for `offline_optimum`.
+    For revenue, the bound is `1 / ε` plus the largest overspend in one cycle. For value, the 1 is
+    replaced by the client's highest estimated value per unit of charge.
+
+    Args:
+        scenario: A market with budgets.
+        epsilon: Max-weight's parameter ε.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
     """
     market = covered_market(scenario, ANY_TRAFFIC)
     stopping = stopping_queues(market, budget_model(market, model), epsilon)
@@ -58,10 +69,19 @@ def queue_bound(scenario: ScenarioLike, epsilon: float, *, model: ModelName = No
 def misestimated_revenue_bound(
     scenario: ScenarioLike, epsilon: float, error: float, *, model: ModelName = None
 ) -> float:
-    """Return max-weight's least revenue in `scenario`, at a step size of `epsilon`: Corollary 1.
+    """Return a lower bound on max-weight's revenue with inaccurate click rates (Corollary 1).
 
-    It holds for any believed click rates within a relative `error` (Δ) of the true ones. A market
-    whose own `estimated_ctr` is further off is refused. `model` is as for `offline_optimum`.
+    The bound is `(1 - Δ) / (1 + Δ)` times the offline optimum, minus `gap_bound`. It holds for all
+    estimates within a relative error Δ of the true click rates.
+
+    Args:
+        scenario: A market as for `gap_bound`, except that it may have an `estimated_ctr`.
+        epsilon: Max-weight's parameter ε.
+        error: The largest relative error Δ, from 0 to 1.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Raises:
+        InputError: If the market's own `estimated_ctr` has a larger error than `error`.
     """
     market, error = covered_market(scenario, MISESTIMATED_GAP), number("error", error, 0, 1)
     truth, believed = market.pairs.ctr, market.pairs.estimated_ctr
@@ -78,23 +98,37 @@ def misestimated_revenue_bound(
 
 
 def one_client_lower_bound(gap: float, no_click: float, positive_budget: float = 1.0) -> float:
-    """Return one client's least mean overdraft at a revenue `gap`: Theorem 2. It may be negative.
+    """Return a lower bound on one client's mean overdraft at a given gap (Theorem 2).
 
-    Both are counted in money units.
+    Args:
+        gap: The revenue gap per cycle, in multiples of the market's `money_unit`.
+        no_click: The probability φ that a cycle has no click.
+        positive_budget: The probability P₊ that a cycle's budget is positive.
 
-    `no_click` (φ) and `positive_budget` (P₊) are the chances of a cycle with no click and of a
-    budget draw above 0.
+    Returns:
+        The bound, in multiples of `money_unit`. It is negative, and therefore vacuous, unless the
+            gap is small.
     """
     chance = number("no_click", no_click, 0, 1) * number("positive_budget", positive_budget, 0, 1)
     return _theorem_2(number("gap", gap), math.log(chance) if chance else -math.inf)
 
 
 def overdraft_lower_bound(scenario: ScenarioLike, gap: float, *, model: ModelName = None) -> float:
-    """Return the least mean total overdraft of any stable policy with this `gap`; 0 if vacuous.
+    """Return the paper's lower bound on any stable policy's mean total overdraft at a given gap.
 
-    The gap is at least δ_i times client i's unused budget, so Theorem 2 applies to each client of
-    `scenario` whose budget has a price. This replaces the paper's Theorem 3, which fails where
-    supply binds. `model` is as for `offline_optimum`.
+    The gap is at least a client's dual price times its unused budget, so Theorem 2 applies to each
+    client with a positive dual price. The sum of the positive terms replaces the paper's Theorem 3,
+    which fails when the supply of queries limits revenue. The bound holds for any number of steps
+    per cycle, but `least_overdraft` is usually much tighter.
+
+    Args:
+        scenario: A market with budgets and stationary traffic, and with no query log or short-term
+            types.
+        gap: The offline optimum minus the mean billed revenue, per cycle.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        The bound, or 0 if it is vacuous.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     return papers_bound(market, budget_model(market, model), gap)
@@ -112,9 +146,15 @@ def papers_bound(market: Scenario, model: Model, gap: float) -> float:
 
 
 def click_gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
-    """Return the most that max-weight's gap in clicks can be in `scenario`, at `epsilon`.
+    """Return an upper bound on max-weight's gap in clicks per cycle (Theorem 5).
 
-    This is Theorem 5: D1 x `epsilon`, where D1 bounds the Lyapunov drift of the credit queues.
+    The bound is `D1 × ε`, where the constant D1 bounds the Lyapunov drift of the queues of
+    impressions owed.
+
+    Args:
+        scenario: A market with feasible requirements, stationary traffic and correct estimates, and
+            with no query log or short-term types whose members persist.
+        epsilon: Max-weight's parameter ε.
     """
     market = covered_market(scenario, MAX_WEIGHT_GAP)
     require_feasible(market)
@@ -122,11 +162,19 @@ def click_gap_bound(scenario: ScenarioLike, epsilon: float) -> float:
 
 
 def credit_queue_bound(scenario: ScenarioLike, epsilon: float) -> float:
-    """Return the most that max-weight's mean total credit queue can be in `scenario`.
+    """Return an upper bound on the mean total of impressions that max-weight owes (Theorem 4).
 
-    This is Theorem 4: (D1 + D3 / `epsilon`) / D2*. D1 is as in `click_gap_bound`, D3 is the most
-    clicks with no requirements, and D2* is the most impressions that every client could get beyond
-    its requirement. The result is infinite if there are none to spare.
+    The bound is `(D1 + D3 / ε) / D2*`. D1 is as in `click_gap_bound`, and D3 is the most clicks per
+    cycle without requirements. `D2*` is the largest surplus of impressions over their requirements
+    that all clients can get at once.
+
+    Args:
+        scenario: A market with feasible requirements and stationary traffic, and with no query log
+            or short-term types.
+        epsilon: Max-weight's parameter ε.
+
+    Returns:
+        The bound, which is infinite if no surplus is possible.
     """
     # Impressions, and so the queues, follow the ranking alone, whatever the true click rates are.
     market = as_believed(covered_market(scenario, RANDOM_TRAFFIC))

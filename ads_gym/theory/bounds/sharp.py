@@ -1,7 +1,7 @@
-"""The sharp bound: overdraft grows like log(1 / gap), with the true slope.
+"""The sharp bound, a lower bound on overdraft that grows like `log(1 / gap)`.
 
-It is a Chernoff-style bound on each client's queue. M(θ) is the least mean of
-exp(θ x (budget - charges)) in a cycle. docs/appendix/proofs.md has the proof.
+It is a Chernoff-style bound on each client's queue. M(θ) is the smallest mean of
+`exp(θ × (budget - charges))` in a cycle. docs/appendix/proofs.md has the proof.
 """
 
 import math
@@ -27,14 +27,19 @@ _ROUNDING = 1e-12
 
 
 def sharp_overdraft_bound(scenario: ScenarioLike, gap: float, *, model: ModelName = None) -> float:
-    """Return the least mean total overdraft of any stable policy with this gap; 0 if vacuous.
+    """Return the sharp lower bound on any stable policy's mean total overdraft at a given gap.
 
-    It holds wherever `overdraft_lower_bound` does, and is weak where a budget is many clicks.
+    It holds wherever `overdraft_lower_bound` does. It is weak if a budget pays for many clicks per
+    cycle.
 
     Args:
-        scenario: a market with budgets and no short-term clients.
-        gap: the offline optimum less mean billed revenue, per cycle.
-        model: as for `offline_optimum`.
+        scenario: A market with budgets and stationary traffic, and with no query log or short-term
+            types.
+        gap: The offline optimum minus the mean billed revenue, per cycle.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        The bound, or 0 if it is vacuous.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     return sharp_bound(market, budget_model(market, model), gap)

@@ -13,7 +13,7 @@ from ads_gym.theory.valuation import Valuation, believing
 
 
 def worst_overspend(scenario: Scenario) -> np.ndarray:
-    """Return the most by which each client's charges can pass a cycle's budget; may be negative.
+    """Return how far each client's charges can exceed a cycle's budget. This may be negative.
 
     Every query can bring a click, and a click costs the whole bid. The paper prints the bid times
     the click rate here, which is the mean and not the worst case.
@@ -34,18 +34,27 @@ def stopping_queues(scenario: Scenario, model: Model, epsilon: float) -> np.ndar
 
 
 def underdraft_thresholds(scenario: ScenarioLike) -> np.ndarray:
-    """Return the paper's Γ for each client of `scenario`, which is never above 0.
+    """Return the paper's underdraft threshold Γ for each client.
 
-    A client that is shown only while its queue is below its Γ never overdraws.
+    Γ is the negative of the largest overspend in one cycle, and is never above 0. A client that is
+    shown only while its queue is below Γ never has overdraft.
+
+    Args:
+        scenario: A market with budgets.
     """
     return np.minimum(-worst_overspend(covered_market(scenario, ANY_TRAFFIC)), 0)
 
 
 def paper_credit_limits(scenario: ScenarioLike, epsilon: float) -> np.ndarray:
-    """Return the paper's credit limit for each client of `scenario`: C = 1/ε - Γ.
+    """Return the paper's credit limit `1 / ε - Γ` for each client.
 
-    With these, max-weight under underdraft acts as it does under overdraft at a step size of
-    `epsilon`, with its queues shifted below 0. Only the revenue model has underdraft.
+    Γ is the result of `underdraft_thresholds`. With these limits, max-weight acts under underdraft
+    as it does under overdraft, with its queues shifted below 0. Only `AdAllocation-v0` has
+    underdraft.
+
+    Args:
+        scenario: A market with budgets.
+        epsilon: Max-weight's parameter ε.
     """
     market = covered_market(scenario, ANY_TRAFFIC)
     return stopping_queues(market, REVENUE, epsilon) - underdraft_thresholds(market)

@@ -1,4 +1,8 @@
-"""The paper's threshold policy, for the market whose arrivals bring two sure clicks at a time."""
+"""The paper's threshold policy for one client.
+
+In its market, each cycle has one time slot and a budget of 1. An arrival brings two queries, and
+each ad that is shown is clicked and costs 1.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,14 +20,23 @@ _SOLVES = 40  # about how many chains one search solves
 
 
 class ThresholdRule(NamedTuple):
-    """Accept both queries below `threshold`; at it, one with chance `p1`, both with chance `p2`."""
+    """The parameters of the paper's threshold policy for one client.
+
+    Each arrival brings two queries. The policy accepts both while the queue is below the threshold,
+    and neither while it is above.
+
+    Attributes:
+        threshold: The queue length at which the policy randomises.
+        p1: The probability of accepting exactly one query at the threshold.
+        p2: The probability of accepting both queries at the threshold.
+    """
 
     threshold: int
     p1: float = 0.0
     p2: float = 0.0
 
     def checked(self) -> "ThresholdRule":
-        """Return the rule with plain numbers, or raise `InputError` if it is not a valid one."""
+        """Return a copy with Python numbers, or raise `InputError` if the rule is invalid."""
         p1, p2 = number("p1", self.p1, 0, 1), number("p2", self.p2, 0, 1)
         if p1 + p2 > 1:
             raise InputError(f"p1 + p2 must be at most 1, got {p1} + {p2}")
@@ -31,9 +44,13 @@ class ThresholdRule(NamedTuple):
 
 
 def threshold_performance(rule: ThresholdRule, rate: float = 0.7) -> tuple[float, float]:
-    """Return the exact gap and mean overdraft of `rule`, at this `rate` of arrivals.
+    """Return the exact gap and mean overdraft of a threshold policy on the `single` market.
 
-    They come from the chain, and not from the paper's closed form.
+    They come from solving the queue's Markov chain, rather than from the paper's closed form.
+
+    Args:
+        rule: The policy's parameters.
+        rate: The probability that a time slot has an arrival. It must exceed 0.5.
     """
     threshold, p1, p2 = rule.checked()
     rate = number("rate", rate, 0.5, 1, above=True)
@@ -48,10 +65,13 @@ def threshold_performance(rule: ThresholdRule, rate: float = 0.7) -> tuple[float
 
 
 def solve_threshold(gap: float, rate: float = 0.7, *, p1_share: float = 0.0) -> ThresholdRule:
-    """Return the rule with exactly this `gap`, when a time slot has an arrival at this `rate`.
+    """Return the threshold policy that has exactly the given gap on the `single` market.
 
-    One equation leaves p1 and p2 free along a line: `p1_share` is p1 / (p1 + p2). Where that mix
-    falls short of the gap even at p1 + p2 = 1, part of p1 moves to p2.
+    Args:
+        gap: The target gap per cycle.
+        rate: The probability that a time slot has an arrival. It must exceed 0.5.
+        p1_share: The ratio `p1 / (p1 + p2)`, which the gap alone does not determine. If this ratio
+            cannot reach the gap even at `p1 + p2 = 1`, part of `p1` moves to `p2`.
     """
     gap, share = number("gap", gap, 1e-200, 1), number("p1_share", p1_share, 0, 1)
 

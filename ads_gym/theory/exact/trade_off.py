@@ -1,4 +1,4 @@
-"""The exact best trade-off between gap and overdraft: one or two clients, one decision a cycle."""
+"""The optimal trade-off between gap and overdraft, for up to two clients and one step per cycle."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -39,17 +39,19 @@ class TradeOff:
     """The policy with the least regret at one penalty, and its exact steady state."""
 
     penalty: float
-    """The cost of a unit of overdraft. In the value model, the setting times the price scale."""
+    """The cost of a unit of overdraft. For value, it is the argument times the price scale."""
     gap: float
+    """The offline optimum minus the mean revenue per cycle."""
     overdraft: float
+    """The mean total overdraft."""
     floor: float
-    """A proven lower bound on the regret of every policy; it meets `regret` up to rounding."""
+    """A proven lower bound on every policy's regret. It equals `regret` up to rounding."""
     weights: np.ndarray
-    """The action, with one axis for each client's queue in its `queue_steps`, and one for the
-    clients. A queue that is longer than its axis counts as the last entry. In the value model it
-    holds minus the prices."""
+    """The table of actions. It has one axis for each client's queue, in units of `queue_steps`,
+    and a last axis for the clients. A queue beyond the end of its axis uses the last entry. For
+    value, the entries are the negated prices."""
     queue_steps: np.ndarray
-    """The money between two entries on each client's axis."""
+    """The amount of money between two entries on each client's axis of `weights`."""
 
     @property
     def regret(self) -> float:
@@ -67,7 +69,7 @@ class TradeOff:
         return float(self.queue_steps[0])
 
     def weights_at(self, queues: np.ndarray) -> np.ndarray:
-        """Return the action for each row of `queues`, which are in money."""
+        """Return the action for each row of `queues`, which holds unscaled amounts of money."""
         steps = np.rint(queues / self.queue_steps).clip(0, np.subtract(self.weights.shape[:-1], 1))
         return self.weights[tuple(steps.astype(int).T)]
 
@@ -79,15 +81,26 @@ def best_trade_off(
     on_progress: Progress | None = None,
     model: ModelName = None,
 ) -> TradeOff:
-    """Return the best of all policies that choose weights once a cycle, under overdraft budgets.
+    """Return the policy with the least regret among those that choose weights once per cycle.
 
-    Raises `TooLargeError`, before any long work, where the queues have too many states.
+    The policy is found by policy iteration, under overdraft budgets. The `exact-best` agent plays
+    it.
 
     Args:
-        scenario: a market of one or two long-term clients.
-        penalty: the env's `overdraft_penalty`.
-        on_progress: called now and then with the share of the work that is done.
-        model: as for `offline_optimum`.
+        scenario: A market with one or two clients and stationary traffic, and with no query log or
+            short-term types.
+        penalty: The environment's `overdraft_penalty`.
+        on_progress: A function that is called periodically with the fraction of the work done.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        A `TradeOff` with the policy's exact steady-state `gap`, `overdraft` and `regret`, and a
+            proven `floor` that equals the regret up to rounding. Its method `weights_at(queues)`
+            returns the policy's weights.
+
+    Raises:
+        TooLargeError: If the queues need more than 40,000 states, or too much work. This is checked
+            before each long computation.
     """
     penalty = number("penalty", penalty, SMALLEST_PENALTY)
     market, work = _small(scenario), Work(MOST_WORK, stretch(on_progress, 0, 1))
@@ -102,13 +115,19 @@ def trade_off_curve(
     on_progress: Progress | None = None,
     model: ModelName = None,
 ) -> list[TradeOff]:
-    """Return the distinct best policies, by falling gap. Mixing neighbours fills in the curve.
+    """Return the optimal policies over a range of penalties.
+
+    Mixtures of neighbouring policies attain the points between them.
 
     Args:
-        scenario: as for `best_trade_off`.
-        penalties: by default from 1 down to 1e-10 for one client, and to 1e-3 for two.
-        on_progress: called now and then with the share of the work that is done.
-        model: as for `offline_optimum`.
+        scenario: As for `best_trade_off`.
+        penalties: The overdraft penalties. By default they range from 1 down to 1e-10 for one
+            client, and down to 1e-3 for two.
+        on_progress: A function that is called periodically with the fraction of the work done.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        The distinct results of `best_trade_off`, in order of decreasing gap.
     """
     market = _small(scenario)
     chosen = budget_model(market, model)

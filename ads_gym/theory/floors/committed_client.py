@@ -1,4 +1,4 @@
-"""One client who rents seats and commits to them for a cycle, with no law for each choice.
+"""One client who rents seats for a whole cycle, bounded without each plan's distribution.
 
 A *plan* is a slot, or none, for each of the client's keywords. Its cost, its mean usage and its
 mean number of *hits*, which are arrivals that use some of the contract, are all sums over keywords.

@@ -3,11 +3,11 @@
 A *seat* is one slot of one keyword. Let each be used at most once on average, instead of every
 time. The clients then separate into Markov decision processes with one queue each: this is the
 Lagrangian relaxation of a weakly coupled dynamic program, and a seat's multiplier is its *rent*.
-The clients' least costs, less the rents, are a floor whatever the rents are, and column generation
+The clients' least costs, minus the rents, are a floor whatever the rents are, and column generation
 finds the best ones. Each least cost is certified for queues of any length, so neither the length
 at which they are cut off nor a solver's tolerance can make the floor too high.
 
-Where traffic moves, clients are told its node (see traffic.py), and rents differ by node.
+Under non-stationary traffic, clients observe its node (see traffic.py), and rents differ by node.
 """
 
 import math

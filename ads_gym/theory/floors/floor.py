@@ -1,4 +1,4 @@
-"""The best floor under regret that holds for some settings, and that the work allows."""
+"""The highest regret floor that can be proved for given settings within a work limit."""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -33,7 +33,12 @@ _MULTIPLE_FOR_COMMITTED = 3
 
 
 class Floor(NamedTuple):
-    """A proven lower limit: its `value`, and the `name` of the argument that proves it."""
+    """A proven lower bound, with the name of its proof.
+
+    Attributes:
+        value: The lower bound.
+        name: The name of the argument that proves it.
+    """
 
     value: float
     name: str
@@ -50,13 +55,23 @@ def regret_floor(
     on_progress: Progress | None = None,
     model: ModelName = None,
 ) -> float:
-    """Return the value of `best_floor`: a regret that no policy can get below.
+    """Return the value of `best_floor`, a lower bound on every policy's long-run regret.
 
-    `scenario`, `penalty`, `steps_per_cycle`, `budget_rule`, `effort`, `on_progress` and `model`
-    are passed on to it.
+    Args:
+        scenario: As for `best_floor`.
+        penalty: As for `best_floor`.
+        cut: If given, compute only the per-cycle floor, with queues truncated at this many grid
+            steps. A small value gives a lower floor that is still valid. This needs overdraft
+            budgets and one step per cycle.
+        steps_per_cycle: As for `best_floor`.
+        budget_rule: As for `best_floor`.
+        effort: As for `best_floor`.
+        on_progress: As for `best_floor`.
+        model: As for `offline_optimum`.
 
-    `cut` asks for the per-cycle floor alone, with queues cut off at that many grid steps. A short
-    cut gives a lower floor, never a wrong one. It raises `TooLargeError` on a large market.
+    Raises:
+        TooLargeError: If the market is too large for the offline optimum or, with `cut`, for the
+            per-cycle floor.
     """
     if cut is None:
         return best_floor(
@@ -90,21 +105,42 @@ def best_floor(
     on_progress: Progress | None = None,
     model: ModelName = None,
 ) -> Floor:
-    """Return a proven floor under every policy's long-run regret, with the name of its proof.
+    """Return the highest lower bound on long-run regret that can be proved for these settings.
 
-    The name is "exact", "per-cycle", "committed", "per-slot" or "newsvendor". A market that is too
-    large for one method gets a cheaper one; only one whose offline optimum is too large is refused.
+    A market that is too large for one proof gets a cheaper proof, whose floor is lower but still
+    valid. The first four proofs need one step per cycle, and do not apply to hard budgets.
+
+    - `"exact"` solves a market with one client, budgets and stationary traffic, up to 40,000 queue
+      lengths.
+    - `"per-cycle"` handles up to 2,000 choices of page slots over all clients, and 1,000 queue
+      lengths. It also covers impressions and non-stationary traffic.
+    - `"committed"` handles hundreds of clients and keywords, and budgets of hundreds of clicks. It
+      also covers impressions, but needs stationary traffic. It is weakest if a budget pays for only
+      one or two clicks.
+    - `"newsvendor"` handles any size, with budgets and stationary traffic. It is the best proof if
+      a budget pays for many clicks.
+    - `"per-slot"` lets each client decide in every time slot. It covers overdraft and hard budgets
+      of up to thousands of clicks, and non-stationary traffic. It does not cover impressions, whose
+      floor is therefore 0 with several steps per cycle.
 
     Args:
-        scenario: a market with random traffic, which may move, and no short-term clients.
-        penalty: the env's `overdraft_penalty`, or `credit_penalty`; hard budgets have none.
-        steps_per_cycle: how often the policy may decide. Any number above 1 covers policies that
-            assign each query, and the fast queue update.
-        budget_rule: "overdraft" or "hard".
-        effort: a multiple of the usual work, which is some seconds. It is counted in operations,
-            so the result does not depend on the machine's speed.
-        on_progress: called now and then with the share of the work that is done.
-        model: as for `offline_optimum`.
+        scenario: A market with no query log or short-term types. To use the rates of a market with
+            a log, pass `scenario.replace(query_log=None)`.
+        penalty: The environment's `overdraft_penalty` or `credit_penalty`. It has no effect under
+            hard budgets.
+        steps_per_cycle: The number of decisions in a cycle. Any number above 1 also covers
+            assignment actions and the fast queue update.
+        budget_rule: `"overdraft"` or `"hard"`.
+        effort: A multiplier on the work limit. Work is counted in operations, so the result does
+            not depend on the machine's speed.
+        on_progress: A function that is called periodically with the fraction of the work done.
+        model: As for `offline_optimum`.
+
+    Returns:
+        The floor's `value` per cycle, and the `name` of its proof.
+
+    Raises:
+        TooLargeError: If the market is too large for the offline optimum.
     """
     (market, chosen), penalty = _market_and_model(scenario, model), number("penalty", penalty)
     proved = [name for name in BUDGET_RULES if FLOOR["budget_rule"](name)]

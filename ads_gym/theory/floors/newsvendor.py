@@ -1,7 +1,7 @@
 """The newsvendor floor, in closed form, for policies that decide once a cycle.
 
-Such a policy commits before it knows how many chances of a click the cycle will bring, so it
-leaves budget unused in quiet cycles unless it holds overdraft. The proof is in
+Such a policy commits before it knows how many opportunities for a click the cycle will bring. It
+therefore leaves budget unused in quiet cycles, unless it holds overdraft. The proof is in
 docs/appendix/proofs.md.
 """
 

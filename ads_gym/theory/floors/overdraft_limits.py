@@ -1,4 +1,4 @@
-"""The least overdraft that a gap allows: the best of both bounds and of floors across penalties."""
+"""The best lower bound on overdraft at a given gap, from both bounds and the regret floors."""
 
 from ads_gym._checks import number, whole_number
 from ads_gym.scenario import Scenario
@@ -124,17 +124,24 @@ def least_overdraft(
     on_progress: Progress | None = None,
     model: ModelName = None,
 ) -> Floor:
-    """Return the least mean total overdraft of any stable policy with this gap, and its source.
+    """Return the best known lower bound on any stable policy's mean total overdraft at a given gap.
 
-    Where nothing can be ruled out, the value is 0 and the name is empty.
+    This is the largest of `overdraft_lower_bound`, `sharp_overdraft_bound` and the bounds
+    `(floor - gap) / penalty` that regret floors imply at several penalties. It assumes overdraft
+    budgets.
 
     Args:
-        scenario: a market with budgets and no short-term clients, under overdraft budgets.
-        gap: the offline optimum less mean billed revenue, per cycle.
-        steps_per_cycle: how often the policy may decide.
-        effort: as for `best_floor`.
-        on_progress: called now and then with the share of the work that is done.
-        model: as for `offline_optimum`.
+        scenario: A market with budgets and stationary traffic, and with no query log or short-term
+            types.
+        gap: The offline optimum minus the mean billed revenue, per cycle.
+        steps_per_cycle: The number of decisions in a cycle.
+        effort: A multiplier on the work limit, as for `best_floor`.
+        on_progress: A function that is called periodically with the fraction of the work done.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        The bound's `value`, and the `name` of its source. If every bound is vacuous, the value is 0
+            and the name is empty.
     """
     market, gap = covered_market(scenario, RANDOM_TRAFFIC), number("gap", gap)
     once = whole_number("steps_per_cycle", steps_per_cycle) == 1

@@ -1,4 +1,4 @@
-"""From rents to a proof, and from one proof to better rents."""
+"""The search for rents: each round proves a floor, and then updates the rents."""
 
 import math
 from collections.abc import Mapping

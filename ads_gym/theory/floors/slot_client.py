@@ -1,6 +1,6 @@
 """One client who rents seats and chooses again at every query, on a grid of balances.
 
-A *balance* is the queue, plus the cycle's charges so far, less the cycle's budget. The client's
+A *balance* is the queue, plus the cycle's charges so far, minus the cycle's budget. The client's
 problem is an average-cost Markov decision process, which relative value iteration bounds from
 below. Time is uniformised: a time slot is an *opportunity* with the client's greatest chance of a
 click, and only opportunities are stepped through, in *blocks* of time slots. Where traffic

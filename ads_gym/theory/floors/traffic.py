@@ -1,7 +1,8 @@
-"""A market's traffic in the long run, as the floors go through it.
+"""A market's long-run traffic, in the form that the floors use.
 
-A *node* is a cycle's place in the schedule's lap, with its regime. The nodes form a Markov chain
-that no policy can steer, and that spends equal time in each. Steady traffic has one node.
+A *node* is a cycle's position in the repeating schedule, together with its regime. The nodes form a
+Markov chain that no policy can influence, and that spends equal time in each. Stationary traffic
+has one node.
 """
 
 from typing import NamedTuple

@@ -46,14 +46,25 @@ def fair_requirements(
     epsilon: float = 1e-4,
     margin: float | None = None,
 ) -> np.ndarray:
-    """Return proportionally fair requirements for the clients of `scenario`, per cycle.
+    """Return proportionally fair impression requirements for a market's clients.
 
-    Each is a `margin` (ξ) of impressions below what its client could get. A short-term type's is
-    for all of its members together.
+    Each requirement is the client's proportionally fair number of impressions minus a safety margin
+    ξ. Pass exactly one of `margin` and `max_queue`.
 
-    Give `margin`, or `max_queue` (Q_max), the mean total credit queue to allow max-weight at step
-    size `epsilon`. Then ξ = (D1 + D3 / ε) / Q_max, with the constants of
-    `credit_queue_bound`, and with D1's terms in the requirements left out.
+    Args:
+        scenario: A market with stationary traffic. With `max_queue`, it must also have no query log
+            or short-term types.
+        max_queue: The mean total queue `Q_max` that max-weight may hold. The margin is then
+            `(D1 + D3 / ε) / Q_max`, with the constants of `credit_queue_bound`, except that D1
+            omits its terms in the requirements.
+        epsilon: Max-weight's parameter ε, for use with `max_queue`.
+        margin: The margin ξ, in impressions per cycle.
+
+    Returns:
+        Each client's requirement per cycle. For a short-term type, it is the total for all members.
+
+    Raises:
+        InputError: If a client can never be shown, or the margin leaves no room for a requirement.
     """
     # `max_queue` rests on Theorem 4, and a margin on mean traffic alone.
     market = covered_market(scenario, STEADY_MEAN if max_queue is None else RANDOM_TRAFFIC)
@@ -84,8 +95,8 @@ def fair_requirements(
 def _even_shares(where: Placements) -> np.ndarray:
     """Return each client's mean impressions per cycle, in the most even division.
 
-    Clients stand in tiers, poorest first, and a tier shares alike all that those before it leave.
-    Members who cannot get their tier's share go ahead of it, until there are none.
+    Clients are grouped in tiers, fewest impressions first. Each tier divides equally what earlier
+    tiers leave. Members who cannot get that share move to an earlier tier, until none remain.
 
     What the clients can be served together is a flow, and so a polymatroid. There one point is best
     for every symmetric concave utility, the logarithm included (Fujishige's lexicographically

@@ -1,4 +1,4 @@
-"""The best long-run mean that any policy can reach, with its dual prices."""
+"""The offline optimum, which is the highest long-run mean of any policy, and its dual prices."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,7 +18,7 @@ from ads_gym.theory.offline.relaxation import Relaxation
 from ads_gym.theory.offline.solver import maximise
 from ads_gym.theory.valuation import ModelName, Valuation, budget_model, named_model
 
-# Past this many placements, generating columns is quicker than solving for all of them at once.
+# Above this many placements, column generation is faster than one linear program over all of them.
 _MOST_AT_ONCE = 20_000
 # The same for one client's placements. The whole program's time grows as their square.
 _MOST_AT_ONCE_FOR_A_CLIENT = 1000
@@ -31,16 +31,16 @@ _TIE_BREAK = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The solution of an offline program. All amounts are per cycle."""
+    """The solution of an offline program. Amounts are per cycle, or totals in hindsight."""
 
     value: float
-    """Revenue; or clicks, less any short-term clients' unhappiness."""
+    """The optimal revenue or value, or the clicks minus any short-term clients' unhappiness."""
     prices: np.ndarray
-    """δ: what one more unit of each budget would earn, or of each requirement would cost."""
+    """The dual prices δ: the marginal gain from each budget, or cost of each requirement."""
     allocation: np.ndarray
-    """Each client's spend, or impressions."""
+    """Each client's spend or impressions. If several plans are optimal, this is one of them."""
     shares: np.ndarray
-    """(pairs, slots): the share of its keyword's queries on which a pair fills a slot."""
+    """The fraction of its keyword's queries on which each pair fills each page slot."""
 
     def __post_init__(self) -> None:
         for array in (self.prices, self.allocation, self.shares):
@@ -48,14 +48,31 @@ class Optimum:
 
 
 def offline_optimum(scenario: ScenarioLike, model: ModelName = None) -> Optimum:
-    """Return the best long-run mean of any policy, with the plan and dual prices that give it.
+    """Return the highest long-run mean that any policy can earn, with its plan and dual prices.
 
-    Raises `TooLargeError` past the limit on its size.
+    This solves the paper's linear program, in which traffic is at its mean and every budget or
+    requirement holds on average. Real traffic is random, so a policy generally needs more and more
+    overdraft to approach the optimum. Large markets with budgets are solved by column generation,
+    or by sorting if no keyword has two bidders, as in an auction log. Both methods are exact.
+
+    A solver's answer is verified to a relative error of 1e-9, or 1e-6 if short-term requirements
+    can be waived. A client whose share of the optimum is below that tolerance may be allocated too
+    little.
 
     Args:
-        scenario: the market. If its traffic moves, the true long-run mean rates are used.
-        model: which program to solve; by default "value" if the market has values, and else
-            "revenue" if it has budgets.
+        scenario: The market. For non-stationary traffic, the true long-run mean rates are used.
+        model: The objective: `"revenue"`, `"value"` or `"impressions"`. A market without budgets
+            defaults to `"impressions"`. One with budgets defaults to `"value"` if it has values
+            that did not come from an account's report, and otherwise to `"revenue"`.
+
+    Returns:
+        An `Optimum` with the optimal `value` per cycle, the dual `prices`, each client's spend or
+            impressions in `allocation`, and the plan in `shares`. The plan gives the fraction of a
+            keyword's queries on which each (keyword, client) pair fills each page slot.
+
+    Raises:
+        TooLargeError: If the program exceeds the size limit.
+        InputError: If the requirements cannot be met, or no solution passes verification.
     """
     market = load_scenario(scenario)
     return optimum_of(market, named_model(market, model))
@@ -68,10 +85,19 @@ def hindsight_optimum(
     *,
     model: ModelName = None,
 ) -> Optimum:
-    """Return the `Optimum` of `scenario` for the queries that came: the most revenue to expect.
+    """Return the offline optimum for the queries that actually arrived.
 
-    `query_counts` has each keyword's total, and `budgets` each client's. `model` is as for
-    `offline_optimum`.
+    Clicks are still taken at their means, so this is the highest expected revenue for those
+    queries.
+
+    Args:
+        scenario: The market.
+        query_counts: The total number of queries for each keyword.
+        budgets: Each client's total budget over the same period.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
+
+    Returns:
+        An `Optimum` as from `offline_optimum`, whose amounts are totals over the period.
     """
     market = covered_market(scenario, ANY_TRAFFIC).replace(short_term=())
     counts, budgets = numbers("query_counts", query_counts), numbers("budgets", budgets)

@@ -1,7 +1,7 @@
 """The Lagrangian relaxation of the offline program: contracts are priced, and not enforced.
 
 At any prices the keywords no longer compete, and each takes the matching with the most
-value - price x usage. By weak duality, what they earn there, less the price of breaking the
+value - price x usage. By weak duality, what they earn there, minus the price of breaking the
 contracts, is at least the optimum.
 """
 

@@ -1,4 +1,4 @@
-"""Whether a market's dual prices are unique, which decides how fast overdraft must grow."""
+"""A test for unique dual prices, which determine how fast overdraft must grow."""
 
 import numpy as np
 
@@ -13,15 +13,17 @@ _PERTURBATION = _SAME_PRICE = 1e-6
 
 
 def has_unique_prices(scenario: ScenarioLike, *, model: ModelName = None) -> bool:
-    """Return whether the budgets have only one set of dual prices.
+    """Return whether the offline optimum has only one set of dual prices.
 
-    If they do, an overdraft of order log(1 / gap) is attainable. The prices are compared after all
-    budgets are raised, and lowered, by different shares of about a millionth. So a market that is
-    that close to one with several sets counts as having several. Budgets of 0 are left out.
+    If it does, overdraft of order `log(1 / gap)` is attainable. The test compares the prices after
+    raising and lowering every budget by a few parts in a million. A market that is this close to
+    having several sets of prices therefore counts as having several. Clients with a budget of 0 are
+    ignored.
 
     Args:
-        scenario: a market with budgets, steady traffic and no short-term clients.
-        model: as for `offline_optimum`.
+        scenario: A market with budgets and stationary traffic, and with no query log or short-term
+            types.
+        model: `"revenue"` or `"value"`, with the same default as in `offline_optimum`.
     """
     market = covered_market(scenario, RANDOM_TRAFFIC)
     chosen = budget_model(market, model)
