@@ -3,10 +3,10 @@
 The intervals cover sampling noise only. Real accounts change by more than that from one period to
 the next, so none of these figures is a recommendation.
 
-One more unit of a budget buys its dual price in the value model. The rates behind that price come
-from counts, so the program is solved for many draws from their posterior, and the prices' quantiles
-give a credible interval. A campaign that spent its whole budget is the exception: its log ends
-where its money did, so the queries that it missed are taken to be like those that it had.
+The marginal return of a budget is its dual price in the value model. Click rates and values are
+estimated from counts, so the program is solved for many draws from their posterior, and the prices'
+quantiles give a credible interval. A campaign that spent its whole budget is an exception. Its log
+omits the queries that it missed, so these are assumed to resemble those that it had.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ UNVALUED = "the file gives no value for its conversions"
 CHEAP_CLICKS = "it would be estimated from a few cheap clicks"
 # With fewer clicks than this, a campaign's own return is no evidence that it beats the account's.
 _FEW_CLICKS = 30
-# How far an estimate may lie above the returns that the file shows.
+# The largest factor by which an estimate may exceed the returns that the file shows.
 _MOST_EXCESS = 1.1
 
 
@@ -42,7 +42,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class Advice:
-    """One campaign in conversions or sales. `describe_scenario` documents the fields."""
+    """One campaign's return in conversions or sales. See `describe_scenario` for the fields."""
 
     logged: float
     average_buys: Interval | None
@@ -54,7 +54,7 @@ class Advice:
 
 @dataclass(frozen=True)
 class Move:
-    """A small move of budget between campaigns. `describe_scenario` documents the fields."""
+    """A small transfer of budget between campaigns. See `describe_scenario` for the fields."""
 
     source: str
     target: str

@@ -1,4 +1,4 @@
-"""An analyst's view of a market: what its budgets can buy, which bind, and what more would earn."""
+"""A description of a market's budgets: what they can buy, which bind, and what more would earn."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
@@ -38,7 +38,7 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Campaign:
-    """One client's budget and what it buys. `describe_scenario` documents the fields."""
+    """One client's budget and what it buys. See `describe_scenario` for the fields."""
 
     name: str
     budget: float
@@ -56,16 +56,17 @@ class Campaign:
 
 @dataclass(frozen=True)
 class Limit:
-    """The most that any policy can earn in a cycle, in one model. At most one field is set."""
+    """The most that any policy can earn per cycle under one objective. At most one field is set."""
 
     optimum: Optimum | None = None
+    """The result of `offline_optimum`."""
     upper_bound: float | None = None
-    """Stands for the optimum where that could not be solved for."""
+    """A proven upper bound on the optimum, if the optimum could not be computed."""
 
 
 @dataclass(frozen=True)
 class Description:
-    """What `describe_scenario` returns, and documents."""
+    """The result of `describe_scenario`, whose docstring describes the fields."""
 
     scenario: Scenario
     revenue: Limit
@@ -110,49 +111,105 @@ class Description:
 
 
 def describe_scenario(scenario: ScenarioLike) -> Description:
-    """Work out which of a market's budgets bind, and what one more unit of each would earn.
+    """Return which of a market's budgets bind, and what one more unit of each would earn.
 
     These are the figures that `ads-gym describe` prints.
 
     Args:
-        scenario: a market, a built-in's name or a file's path.
+        scenario: A `Scenario`, the name of a built-in market, or the path of a scenario file.
 
     Returns:
-        A description, with `to_dict()` and these fields.
+        A `Description` with the fields below. Its method `to_dict()` returns the figures as
+            `ads-gym describe --json` prints them.
 
-            - `scenario`: the market.
-            - `revenue`: the most revenue in a cycle. Its `optimum` is what `offline_optimum`
-              returns. Where that cannot be solved for it is None, and `upper_bound` is a proven
-              limit instead. Both are None without budgets, or where `notes` says why.
-            - `clicks`: the same for clicks, in a market with impression requirements.
-            - `value`: the same for value, in a market with values. Unless those came from an
-              account's report, the market is described in value alone, and `revenue` is empty.
-            - `moves`: what-if figures, and no recommendation. For each campaign, the small move of
-              its budget that gains most in the model, with its `source`, its `target` and the
-              `gain` for each unit moved. The gain has an `estimate`, and the `low` and `high` end
-              of a 90% interval for sampling noise alone. `is_sure` is deprecated, and False.
-            - `campaigns`: one entry for each client, if the market has budgets.
-            - `caveats`: sentences on findings that only reflect an assumption.
-            - `notes`: sentences on an optimum that is missing, or is taken at mean traffic.
+    **Fields of the description**
 
-            A campaign has the fields below. Its amounts are for a day, or for a cycle where the
-            market does not say how long a day is. An unknown amount is NaN.
+    - `scenario` is the market.
+    - `revenue` has the result of `offline_optimum` as its `optimum`. If that cannot be computed, it
+      has a proven `upper_bound` instead. Both are `None` if the market has no budgets, or for a
+      reason given in `notes`.
+    - `clicks` is the same for a market with impression requirements.
+    - `value` is the same for a market with values. Unless the values came from an account's report,
+      the market is described only in value, and `revenue` is empty.
+    - `campaigns` has one entry for each client, if the market has budgets.
+    - `moves` has the what-if figures for moving budget, which are described below.
+    - `caveats` has sentences about findings that are withheld or only reflect an assumption.
+    - `notes` has sentences about an optimum that is missing, or is taken at mean traffic.
 
-            - `name`, `budget`, and `budget_assumed`: whether an importer had to assume it.
-            - `logged_spend`: what the imported data says it spent.
-            - `modelled_spend`: what it spends in the offline optimum.
-            - `one_more_earns`: the rise in the optimum if this budget alone rises by 1.
-            - `one_more_earns_at_most`: the budget's dual price, which bounds that rise.
-            - `binds`: whether that rise is above 0; None where it was not worked out, or is
-              withheld.
-            - `has_rivals`: whether another client competes for any of its keywords.
-            - `fit`: for an imported account, `logged_` and `modelled_` `impressions`, `clicks` and
-              `spend` with its ads shown where the log showed them, and whether the fit `holds`.
-            - `withheld`: why `binds` and `one_more_earns` are not given, or None.
-            - `advice`: for an account with conversions or sales, the amount `logged`, the plain
-              `measured_return` of a unit of spend, estimates of what such a unit `average_buys`
-              and of what `one_more_buys` in the model, both with intervals, whether that
-              `assumes_missed_queries`, and why it is `withheld` if it is None.
+    **Fields of a campaign**
+
+    Amounts are per day, or per cycle if the length of a day is unknown. An unknown amount is NaN.
+
+    - `name` and `budget` are the client's. `budget_assumed` is true if the importer assumed the
+      budget.
+    - `logged_spend` is its spend in the imported data.
+    - `modelled_spend` is its spend in the offline optimum. If several plans are optimal, this comes
+      from one of them, but `binds` and `one_more_earns` are the same for all.
+    - `one_more_earns` is the rise in the optimum if only this budget rises by 1. For revenue, that
+      is the whole account's extra spend, not profit. In a large account it is computed only for the
+      first campaigns.
+    - `one_more_earns_at_most` is the budget's dual price, which is an upper bound on that rise.
+    - `binds` is whether that rise is positive, or `None` if it is withheld or was not computed.
+    - `has_rivals` is whether another client competes for any of its keywords.
+    - `fit` compares an imported account with the model when each ad is shown as often as it was in
+      the data. It has `logged_impressions`, `logged_clicks`, `logged_spend` and their `modelled_`
+      counterparts. `fit.holds` is true if each pair agrees to within 5%.
+    - `withheld` is the reason that `binds` and `one_more_earns` are not given, or `None`.
+    - `advice` describes its return on spend, if the account has conversions or sales.
+
+    **Why a finding is withheld**
+
+    The command prints `?` instead of whether a budget binds in these cases.
+
+    - The fit does not hold. Usually the file's maximum bids exceed what was paid, so import with
+      `--column bid=none`.
+    - The campaign logged more than twice its daily budget. Usually a monthly report was read as one
+      day, so import with `--days`.
+    - The platform calls it "limited by budget", but the budget does not bind in the model. Export
+      only the days since the budget last changed.
+    - Its optimal plan relies on a competitor's queries, at click rates estimated from fewer than 10
+      clicks. Export a longer report.
+    - Its budget binds in the model although it spent less than half, so the finding relies on
+      queries that it did not win.
+    - The report's totals include over 5% more spend that belongs to no known campaign. Import with
+      `--campaigns`.
+    - It depends on keywords that it shares with a campaign in one of the cases above.
+    - It spent at least 95% of its budget, but the logged queries cannot use more. The queries that
+      it missed are not in the file.
+
+    **Return on spend**
+
+    A return is the sales, or else the conversions, per unit of spend. Each estimate has an
+    `estimate`, and the `low` and `high` ends of a 90% credible interval. The intervals cover
+    sampling noise only, and not variation between days or later change. Conversions are taken as
+    the platform attributes them, so late ones are missing, and those that would have happened
+    without the ad are included. A campaign's `advice` has these fields.
+
+    - `logged` is its logged sales or conversions.
+    - `measured_return` is that amount divided by its logged spend.
+    - `average_buys` estimates the same ratio, pooled with the other campaigns. The command calls it
+      "spend bought".
+    - `one_more_buys`, `assumes_missed_queries` and `withheld` are what-if figures.
+
+    Both returns are `None` if the fit fails, the file gives no cost, or the campaign has
+    conversions but no sales while others have sales. They are also `None` if the estimate relies on
+    a few cheap clicks. Values are pooled per click, which can lift such an estimate above both the
+    account's return and any return that the campaign measured on at least 30 clicks.
+
+    **What-if figures**
+
+    These describe the model, and are not recommendations.
+
+    - `one_more_buys` estimates the budget's dual price in the value model, where a campaign drops
+      its worst keywords first. It is `None` if the budget was assumed or is in doubt, and
+      `advice.withheld` then gives the reason.
+    - `assumes_missed_queries` is true if the campaign's logged spend is within 5% of its budget.
+      `one_more_buys` then estimates its average return instead, assuming that the queries that it
+      missed resemble those that it had.
+    - `moves` lists, for each campaign, the small transfer of its budget that gains most, if any
+      gains. A move has a `source`, a `target` and an estimated `gain` per unit moved, which is the
+      difference between their `one_more_buys`. Unspent budget counts as free. `is_sure` is
+      deprecated and always false.
     """
     market = load_scenario(scenario)
     notes: list[str] = []

@@ -1,4 +1,4 @@
-"""The value model's dual prices in many markets that could have given an account's log."""
+"""The value model's dual prices in markets drawn from the posterior of an account's log."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _DRAWS = 400
 _MOST_WORK, _FEWEST_DRAWS = 1_000_000, 50
 # Small programs are solved side by side, as one of about this many variables.
 _VARIABLES_AT_ONCE = 2000
-# What the pool adds to an ad's own clicks, in how well its click rate is known.
+# Pseudo-clicks added to an ad's own clicks, for the precision that pooling gives its click rate.
 _POOLED_CLICKS = 3
 
 
@@ -40,7 +40,7 @@ class Draws:
         market, pairs = check.market, check.market.pairs
         assert pairs.values is not None
         self._check, self._pairs, self._posterior = check, pairs, ClickValues(check.log)
-        # A value that the user has edited is scaled, and keeps the doubt of the one it replaced.
+        # A value that the user has edited is scaled, and keeps the original's relative uncertainty.
         self._value_scales = pairs.values / self._posterior.means()
         self._least_values = 1e-4 * pairs.values  # which keeps a program in the solver's range
         self._rng = np.random.RandomState(np.random.MT19937(0))
@@ -73,7 +73,7 @@ class Draws:
         return np.maximum(self._posterior.draw(self._rng) * self._value_scales, self._least_values)
 
     def _program(self) -> _Program:
-        """Return a new draw's program, without the ads whose part in it is plain.
+        """Return a new draw's program, without the ads whose allocation is already known.
 
         A client takes the keywords that it has to itself in order of value per unit of charge. So
         it surely buys those that it could afford after every contested click, and surely not those

@@ -1,9 +1,9 @@
-"""An imported market against its own log, and whose findings cannot be trusted.
+"""Compare an imported market with its source data, and decide which findings to withhold.
 
-A finding on a budget rests on that campaign's model, and on those of the rivals that it would take
-queries from or leave them to. So doubt spreads along shared keywords, where more of a budget is at
-stake on them than the fit's tolerance. It stops at a campaign that could not spend its budget on
-all of its keywords' queries, since that budget never binds.
+A finding about a budget depends on that campaign's model, and on those of the campaigns that
+compete for its queries. Doubt therefore spreads along shared keywords, if the fraction of a budget
+at stake on them exceeds the fit's tolerance. It stops at a campaign that could not spend its budget
+even on all of its keywords' queries, because that budget never binds.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from ads_gym.scenario.derived import budgets_of, cycle_queries
 from ads_gym.theory.offline.optimum import Optimum
 
 NEARLY_SPENT = 0.95
-"""A platform that paces a budget seldom spends a larger share of it than this."""
+"""A campaign that spent at least this fraction of its budget may have been limited by it."""
 _FIGURES = ("impressions", "clicks", "spend")
 _TOLERANCE = 0.05
 # A click rate from fewer clicks than this is not known to within a third.
@@ -37,7 +37,7 @@ RIVAL = "it rests on a rival whose model is in doubt"
 
 @dataclass(frozen=True)
 class Fit:
-    """One campaign under the logged allocation. `describe_scenario` documents the fields."""
+    """One campaign's logged and modelled totals. See `describe_scenario` for the fields."""
 
     logged_impressions: float
     modelled_impressions: float
@@ -75,7 +75,7 @@ class LogCheck:
         logged = np.array([impressions, clicks / self.logged_cycles, self.logged_spend])
         # A client that was added by hand has no log to match, and a file may give no cost.
         agrees = ~(abs(modelled - logged) > _TOLERANCE * logged + 1e-6)
-        # With no click in the log, under half of one in all its cycles is no click.
+        # If the log has no click, a modelled total below half a click matches it.
         unclicked = (clicks == 0) & (modelled[1] * self.logged_cycles < 0.5)
         agrees[1] |= unclicked
         agrees[2] |= unclicked & (self.logged_spend == 0)

@@ -8,8 +8,8 @@ from ads_gym.sim.model import REVENUE, Model
 from ads_gym.theory.offline.optimum import Optimum, solve
 from ads_gym.theory.valuation import Valuation
 
-# Placements in all the programs that are solved again, one for each budget. For an imported
-# market, where that is the question, up to half a minute's work; for any other, about a second's.
+# The limit on total placements when the program is solved again for each budget. It allows about
+# half a minute for an imported market, where these gains matter most, and a second for others.
 _MOST_WORK_IF_IMPORTED, _MOST_WORK = 500_000, 30_000
 _WORK_TO_SET_UP = 300
 # A gain below this share of the typical price is the solver's rounding.

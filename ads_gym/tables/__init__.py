@@ -1,1 +1,1 @@
-"""One reader for tables as people save them: text in any common encoding, or a workbook."""
+"""Read tables from delimited text, workbooks, JSON, Parquet and DataFrames."""

@@ -1,4 +1,4 @@
-"""Numbers as people write them: currency and percent signs, thousands marks, decimal commas."""
+"""Parse numbers with currency and percent signs, thousands separators and decimal commas."""
 
 import re
 import unicodedata

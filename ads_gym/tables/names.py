@@ -1,4 +1,4 @@
-"""Names as people type them, and the words that label a total."""
+"""Normalise names, and recognise blank cells and the labels of total rows."""
 
 import re
 import unicodedata

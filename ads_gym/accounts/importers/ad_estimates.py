@@ -23,7 +23,7 @@ _PRIOR_WEIGHTS = np.array([0.9, 0.1])
 # How far shrinkage may move a client's clicks, as a share of those that it logged. The larger share
 # counts in whole clicks only: it lets a large client's one lucky click be shrunk away.
 _TOLERANCE, _TOLERANCE_IN_WHOLE_CLICKS = 1e-4, 0.002
-# The clicks that it may give to a client who logged none. Rounded, that is still none.
+# The clicks that shrinkage may give to a client who logged none. This still rounds to 0.
 _CLICKS_IF_NONE = 0.45
 _MOST_ROUNDS = 50
 

@@ -92,26 +92,28 @@ class Imported:
     """A market, with a record of what was read, skipped and assumed."""
 
     scenario: Scenario
+    """The imported market."""
     kind: str
-    """Such as "bid table", "keyword report" or "auction log"."""
+    """The kind of table, such as "bid table", "keyword report" or "auction log"."""
     rows: int
-    """The rows of data. Like the sums, it leaves out totals and other skipped rows.
+    """The number of data rows, excluding total rows and other skipped rows.
 
-    The sums do hold paused campaigns, and what totals add to the market.
+    `impressions`, `clicks`, `cost`, `conversions` and `sales` are sums over these rows. They
+    include paused campaigns, and any unlisted traffic that total rows add to the market.
     """
     impressions: int
     clicks: int
     columns: dict[str, str]
-    """The header of the column that played each role."""
+    """The header of the column that was used for each role."""
     notes: tuple[str, ...]
-    """All that was skipped or assumed, in words."""
+    """Messages that describe everything that was skipped or assumed."""
     cost: float | None = None
     days: float | None = None
-    """The days that the file covers, if known."""
+    """The number of days that the file covers, if known."""
     conversions: float | None = None
     sales: float | None = None
     keywords_set_apart: int = 0
-    """How many of the market's keywords are not the file's, but a thin rival's part of one."""
+    """The number of keywords that were added to limit rarely shown ads to their own queries."""
     outcomes: float | None = None
     """The sum of an auction log's outcomes. Its `cost` is the sum of its prices."""
 

@@ -407,7 +407,7 @@ def _likely_header(candidates: list[Source]) -> tuple[list[str], bool]:
 def _columns_checked_by_cells(
     header: Header, sample: list[list[str]], kind: str, overrides: Mapping[str, str]
 ) -> dict[str, int]:
-    """Return each role's column, less date columns that hold no dates."""
+    """Return each role's column, except date columns that hold no dates."""
     if kind == AUCTIONS:
         return _columns_of_auctions(header, sample, overrides)
     of_accounts = {*OUTCOMES, "status", "delivery", "shared_budget"}

@@ -1,7 +1,7 @@
 """Markets from impressions and clicks: reports, and logs with one row for each impression.
 
-The market must match its source. Shown where the source showed them, which is the *logged
-allocation*, each campaign's ads get the impressions, clicks and spend that it logged.
+The *logged allocation* shows each ad on the same fraction of its keyword's queries as the source
+did. Under it, the market must reproduce each campaign's logged impressions, clicks and spend.
 """
 
 import math

@@ -1,7 +1,7 @@
-"""When each campaign ran, and what traffic there was on those days.
+"""The days on which each campaign ran, and the traffic on those days.
 
-Counts here are *as if throughout*: a campaign that ran on a third of the days counts three times
-what it logged, so that its average day is one of those on which it ran.
+Counts are scaled as if every campaign had run throughout. A campaign that ran on a third of the
+days counts three times what it logged, so that its mean is over the days on which it ran.
 """
 
 import numpy as np
@@ -20,8 +20,8 @@ from ads_gym.tables.reader import Table
 
 _PAUSED = [fold_case_and_accents(word) for word in VOCABULARY["rows"]["paused"]]
 _LIMITED = row_words("limited")
-# Days with no rows are a pause if this many events were to be expected in them. By chance, none
-# would come less than once in a thousand times.
+# Days with no rows count as a pause if this many events were expected in them. The probability of
+# seeing no event by chance is then below 0.001.
 _EVENTS_EXPECTED_IN_A_PAUSE = 7
 _MOST_CELLS = 20_000_000
 
