@@ -25,10 +25,9 @@ def argument_table(env_class: type, descriptions: dict[str, str]) -> str:
         name: each.default for name, each in inspect.signature(env_class).parameters.items()
     }
     defaults |= {name: each.default for name, each in SETTINGS.items() if name not in defaults}
-    rows = (
-        [f"`{name}`", f"`{getattr(defaults[name], 'value', defaults[name])}`", description]
-        for name, description in descriptions.items()
-    )
+    shown = {name: f"`{getattr(value, 'value', value)}`" for name, value in defaults.items()}
+    shown["scenario"] = "see above"  # each env has its own default market
+    rows = ([f"`{name}`", shown[name], text] for name, text in descriptions.items())
     return table(["Argument", "Default", "Description"], rows)
 
 

@@ -13,6 +13,17 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[1]
 SUBPACKAGES = ("agents", "evaluation", "learning", "theory", "wrappers", "wrappers.vector")
 PACKAGES = ("ads_gym", *(f"ads_gym.{name}" for name in SUBPACKAGES))
+# Users read these objects but never build them, so their import paths are not public.
+RESULT_CLASSES = (
+    "scoring.clients.ClientResults",
+    "scoring.checks.verdict.Check",
+    "scoring.checks.exact.SteadyState",
+    "scoring.checks.slopes.Frontier",
+    "benchmark.board.Leaderboard",
+    "benchmark.scores.Score",
+    "benchmark.cold_start.ColdStartReport",
+    "benchmark.sweeps.grid.Sweep",
+)
 REFERENCE = "tests/reference.py"
 # mkdocs.yml lists this as a polyfill. Unless one has "iframe-worker" in its name, Material's
 # offline plugin adds a script from the network.
@@ -68,9 +79,9 @@ def _api() -> str:
     lines = [
         "# API",
         "Every public name, from its docstring. Other modules are internal.",
-        "## Envs",
+        "## Environments",
     ]
-    for env_id in ("AdAllocation-v0", "AdImpressions-v0", "AdValue-v0"):
+    for env_id in ("AdAllocation-v0", "AdImpressions-v0", "AdValue-v0", "ads_gym/cold-start-v0"):
         # These docstrings are put together on import, so the source does not hold them.
         kind = type(gym.make(f"ads_gym:{env_id}").unwrapped)
         lines += [f"### `{env_id}`", f"```text\n{inspect.getdoc(kind)}\n```"]
@@ -81,4 +92,9 @@ def _api() -> str:
             if (path := f"{public.__module__}.{public.__name__}") not in shown:
                 shown.add(path)
                 lines.append(f"::: {path}")
+    lines += ["## Results", "The functions above return these objects."]
+    lines += [
+        f"::: ads_gym.{path}\n    options:\n      inherited_members: true"
+        for path in RESULT_CLASSES
+    ]
     return "\n\n".join(lines)

@@ -238,6 +238,6 @@ def test_what_cannot_be_wrapped_is_refused(build, message):
 @pytest.mark.slow
 def test_the_docstrings_examples_hold(monkeypatch):
     monkeypatch.undo()
-    for module in (wrappers.single, wrappers.recommended):
+    for module in (wrappers.single, wrappers.vector, wrappers.recommended):
         failed, tried = doctest.testmod(module)
         assert tried and not failed
