@@ -46,6 +46,7 @@ def test_slow_queues_are_run_until_they_settle_or_are_said_not_to_have():
     for effort in (0, 0.005):
         short = check(PlaceHolder(env, 0.00025, 80), env, effort=effort)
         assert short.verdict == "not applicable" and "not settled" in short.reason
+        assert "precision" in short.reason
 
 
 def test_a_run_that_is_too_short_for_its_precision_says_so():
@@ -172,6 +173,14 @@ def test_the_slopes_interval_covers_the_truth_and_a_line_is_seldom_rejected():
     assert np.mean([low < 40 < high for low, high in (fit.interval for fit in fits)]) > 0.93
     assert all(fit.is_line for fit in fits)
     assert np.mean([np.ptp(fit.interval) for fit in fits]) < 3
+
+
+def test_a_gently_bending_curve_is_not_called_a_line():
+    """Its slope doubles, although no point is 5% of the range away from the fitted line."""
+    x = np.array([1.8, 2.9, 4.2, 5.5, 6.6])
+    y = np.r_[0, np.cumsum(np.diff(x) * [230, 345, 415, 489])]
+    fit = fit_line(Points(np.c_[x, y], np.tile([0.04, 2.0], (5, 1))))
+    assert fit.is_line is False and fit.half_slopes == pytest.approx((294, 448), abs=2)
 
 
 @pytest.mark.slow

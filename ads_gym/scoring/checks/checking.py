@@ -82,7 +82,9 @@ def check_report(report: Report, on_progress: Progress | None = None) -> Check:
     """The verdict on a simulation."""
     measured = report.episodes * (report.cycles - report.warmup)
     unseen = _unseen_gap(report.task, report.optimum or 0, measured, _share_outside_laps(report))
-    figures = _steady_gap(report), report.overdraft, "simulated", _unsettled(report), unseen
+    if (unsettled := _unsettled(report)) and not long_run_obstacle(report.task, effort=1):
+        unsettled += "; a check with a precision, such as 0.1, simulates for longer"
+    figures = _steady_gap(report), report.overdraft, "simulated", unsettled, unseen
     length = _length(report.episodes, report.cycles, report.warmup)
     result = judge(report.task, *figures, on_progress)
     return replace(result, calling=report.calling, simulation=length)

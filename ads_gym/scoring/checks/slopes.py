@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ads_gym.scoring.checks.verdict import NOT_APPLICABLE, VIOLATED, Check, rounded_up
-from ads_gym.scoring.statistics import Estimate
+from ads_gym.scoring.statistics import Estimate, rounded_down
 from ads_gym.sim.task import Task
 from ads_gym.theory.bounds.paper import papers_bound
 from ads_gym.theory.bounds.sharp import sharp_bound
@@ -18,6 +18,9 @@ FORMAT_VERSION = 1
 # A point is off the line if it misses by this many of its standard errors, and by this share of the
 # range of overdraft besides. Exact points have no error, and no real curve is perfectly straight.
 _ERRORS_ALLOWED, _SHARE_ALLOWED = 3, 0.05
+# A smooth curve can double its slope within that allowance. So the slopes of the two halves of the
+# points must also agree, to within as many standard errors plus this share of the overall slope.
+_BEND_ALLOWED = 0.2
 # At gaps as small as these, a bound is linear in log(1 / gap) and the log of that.
 _TINY_GAPS = (1e-70, 1e-140, 1e-280)
 
@@ -41,6 +44,8 @@ class LineFit:
         intercept: The line's intercept.
         is_line: Whether the points lie on the line, or None if there are only two.
         decades: The number of powers of ten that the gaps span.
+        half_slopes: The slopes over the larger and the smaller half of the gaps, or None if there
+            are too few points. With an odd number of points, both halves include the middle one.
     """
 
     slope: float
@@ -48,6 +53,7 @@ class LineFit:
     intercept: float
     is_line: bool | None
     decades: float
+    half_slopes: tuple[float, float] | None = None
 
     def __str__(self) -> str:
         low, high = self.interval
@@ -104,7 +110,7 @@ class Frontier:
         }
 
     def __str__(self) -> str:
-        rows = [(self.parameter, "gap", "overdraft", "verdict")]
+        rows = [(self.parameter, "gap", "overdraft", "lower bound", "verdict")]
         for value, check in zip(self.values, self.checks, strict=True):
             gap = check.gap if check.gap_limit is None else f"at most {rounded_up(check.gap_limit)}"
             verdict = check.verdict
@@ -112,12 +118,13 @@ class Frontier:
                 verdict += f": {check.reason}"
             if not _is_measured(check):
                 verdict += " (left out of the fit)"
-            rows.append((str(value), str(gap or "-"), str(check.overdraft), verdict))
+            least = "-" if check.least_overdraft is None else rounded_down(check.least_overdraft, 4)
+            rows.append((str(value), str(gap or "-"), str(check.overdraft), least, verdict))
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
         table = ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         bounds = (
-            f"The lower bound's slope is {_brief(self.bound_slope)}, and that of the paper's own "
-            f"bound is {_brief(self.papers_bound_slope)}."
+            f"As the gap tends to 0, the sharp bound's slope tends to {_brief(self.bound_slope)}, "
+            f"and that of the paper's bound to {_brief(self.papers_bound_slope)}."
         )
         return "\n".join([*table, self._conclusion(), bounds])
 
@@ -130,9 +137,12 @@ class Frontier:
             f"Over {fit.decades:.1f} decades of gap, the slope of overdraft against log(1 / gap) "
             f"is {_brief(fit.slope)}{interval}."
         )
+        if fit.half_slopes:
+            larger, smaller = map(_brief, fit.half_slopes)
+            slope += f" It is {larger} over the larger gaps and {smaller} over the smaller ones."
         shape = {
-            True: "The points lie on a line.",
-            False: "The points do not lie on a line, so that slope is only an average.",
+            True: "The points are consistent with a line.",
+            False: "The points do not lie on a line, so the slope is only an average.",
             None: "Two points cannot show whether the family follows a line.",
         }
         return f"{slope} {shape[fit.is_line]}"
@@ -154,20 +164,32 @@ def fit_line(points: Points) -> LineFit | None:
     if count < 2 or np.ptp(x) <= 1e-9:
         return None
     slope, intercept = map(float, np.polyfit(x, y, 1))
-    misses, centred = y - intercept - slope * x, x - x.mean()
+    misses = y - intercept - slope * x
     # An error in log(1 / gap) moves a point off the line by the slope times that error.
     errors = np.hypot(slope * points.errors[:, 0], points.errors[:, 1])
-    weights = centred / (centred @ centred)
+    weights = _slope_weights(x, np.ones(count, bool))
     half_width = Estimate(0, float(np.linalg.norm(weights * errors))).interval()[1]
-    is_line = None
+    is_line, half_slopes = None, None
     if count > 2:
         from scipy.special import stdtrit
 
-        scatter = math.sqrt(misses @ misses / (count - 2) / (centred @ centred))
+        scatter = math.sqrt(misses @ misses / (count - 2) * (weights @ weights))
         half_width = max(half_width, float(stdtrit(count - 2, 0.975)) * scatter)
         is_line = bool((abs(misses) <= _ERRORS_ALLOWED * errors + _SHARE_ALLOWED * np.ptp(y)).all())
-    interval = slope - half_width, slope + half_width
-    return LineFit(slope, interval, intercept, is_line, float(np.ptp(x)) / math.log(10))
+        first, last = np.arange(count) <= (count - 1) / 2, np.arange(count) >= (count - 1) / 2
+        if min(np.ptp(x[first]), np.ptp(x[last])) > 1e-9:
+            early, late = _slope_weights(x, first), _slope_weights(x, last)
+            half_slopes = float(early @ y), float(late @ y)
+            noise = _ERRORS_ALLOWED * np.linalg.norm((late - early) * errors)
+            is_line &= bool(abs((late - early) @ y) <= noise + _BEND_ALLOWED * abs(slope))
+    interval, decades = (slope - half_width, slope + half_width), float(np.ptp(x)) / math.log(10)
+    return LineFit(slope, interval, intercept, is_line, decades, half_slopes)
+
+
+def _slope_weights(x: np.ndarray, included: np.ndarray) -> np.ndarray:
+    """Return w such that `w @ y` is the least-squares slope through the `included` points."""
+    centred = (x - x[included].mean()) * included
+    return centred / (centred @ centred)
 
 
 def _is_measured(check: Check) -> bool:
