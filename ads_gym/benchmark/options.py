@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ads_gym._checks import one_of
+from ads_gym._registration import COLD_START
 from ads_gym.adapters.preparing import env_needs_of
 from ads_gym.agents import MaxWeight
 from ads_gym.agents.loading import agent_folder, baseline_named
@@ -37,6 +38,13 @@ def problem_id_of(scenario: ScenarioLike | None, env: str | None = None) -> str 
 
     A built-in market or a file keeps its name, so the problem `pacing` is named by its id.
     """
+    if {COLD_START, env_id_of(COLD_START)} & {str(scenario), env} and not Path(
+        str(scenario)
+    ).is_file():
+        raise InputError(
+            "the cold-start problem has many markets; score an agent on it with "
+            f"`ads-gym leaderboard --scenario {COLD_START}`"
+        )
     if env is not None and (name := problem_name(env)) and env == env_id_of(name):
         if scenario is not None and problem_name(scenario) != name:
             raise InputError(f"env {env} has its own market; give no scenario with it")

@@ -12,6 +12,7 @@ from ads_gym.scoring.statistics import (
     Variance,
     half_width,
     on_episodes_of,
+    rounded_down,
     samples_by_run,
 )
 
@@ -42,7 +43,7 @@ class Score:
     def __str__(self) -> str:
         if self.value is None or self.interval is None:
             return f"no score, since it skipped {', '.join(self.skipped)}"
-        floor = "" if self.floor is None else f"; the floor is {self.floor:.3f}"
+        floor = "" if self.floor is None else f"; the floor is {rounded_down(self.floor, 3)}"
         low, high = self.interval
         return f"{self.value:.3f} (95% interval {low:.3f} to {high:.3f}){floor}"
 

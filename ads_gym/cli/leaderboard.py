@@ -135,5 +135,5 @@ def _default_tracks(has_problems: bool, has_agents: bool) -> list[str]:
 
 
 def _announce(row: Any) -> None:
-    say(f"{row.scenario}: {row.agent} {row.regret}")
+    say(f"{row.scenario}: {row.agent} {row.regret} (standard error)")
     say_how_called(row.agent, row.calling)

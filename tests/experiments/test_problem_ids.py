@@ -126,3 +126,10 @@ def test_the_public_generator_is_seeded_and_gives_every_kind():
         gym.make("ads_gym/sparse-6-v0", scenario=market).reset(seed=0)
     with pytest.raises(InputError, match="kind must be"):
         generate_training_scenario(0, kind="thin")
+
+
+@pytest.mark.parametrize("flag", ["--scenario", "--env"])
+@pytest.mark.parametrize("command", ["evaluate", "check", "train"])
+def test_the_commands_say_where_the_cold_start_problem_is_scored(cli, command, flag):
+    status, _, error = cli(command, flag, "ads_gym/cold-start-v0")
+    assert status == 2 and "leaderboard --scenario cold-start" in error
