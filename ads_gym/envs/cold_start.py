@@ -120,8 +120,8 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
     Observation:
         A `Box` of shape `(max_clients, 5)`, with one row for each client and then rows of zeros as
         padding. The columns are the client's queue, its charges in the last cycle, its budget, its
-        typical charge for a click, and a mask that is 1 for a real client. Amounts are in units of
-        the market's mean budget, and no column is computed from the query rates.
+        mean bid (weighted by bid x click rate), and a mask that is 1 for a real client. Amounts are
+        in units of the market's mean budget, and no column is computed from the query rates.
 
     Action:
         A weight between -1 and 1 for each row. The weights of padding rows are ignored.
