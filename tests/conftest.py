@@ -56,8 +56,7 @@ def no_final_evaluation(monkeypatch):
 @pytest.fixture
 def no_final_plots(monkeypatch):
     """Training ends with its reports and check, but draws no pictures."""
-    for name in ("plot_reports", "plot_prices"):
-        monkeypatch.setattr(f"ads_gym.learning.final_evaluation.{name}", lambda *_, **__: None)
+    monkeypatch.setattr("ads_gym.learning.final_evaluation.plot_run", lambda *_: None)
 
 
 @pytest.fixture

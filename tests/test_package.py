@@ -63,6 +63,15 @@ def test_our_own_agents_are_scored_without_the_adapters_or_the_benchmark():
     assert result.stdout == "set()\n", result.stderr
 
 
+@pytest.mark.slow
+def test_a_worker_loads_no_plotting_library():
+    result = python(
+        "import sys, ads_gym.benchmark.leaderboard, ads_gym.benchmark.sweeps.cells\n"
+        "print('matplotlib' in sys.modules)"
+    )
+    assert result.stdout == "False\n", result.stderr
+
+
 def test_imports_point_one_way():
     assert {path.parent.name for path in ROOT.glob("ads_gym/*/__init__.py")} == set(LAYERS)
     for index, layer in enumerate(LAYERS):

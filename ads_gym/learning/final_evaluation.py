@@ -9,11 +9,9 @@ from ads_gym._stored import write_json
 from ads_gym.agents.base import Agent, OfferAgent
 from ads_gym.agents.rules.max_weight import MaxWeight
 from ads_gym.envs.vector import AdVectorEnv, vector_env
-from ads_gym.learning.price_plot import plot_prices
 from ads_gym.learning.run_folder import FORMAT_VERSION, PLOT, PRICE_PLOT, RESULT, Plan, Progress
 from ads_gym.scoring.checks.checking import Check, check_agent
 from ads_gym.scoring.defaults import affordable_episodes, default_warmup, with_affordable_cycles
-from ads_gym.scoring.plots.reports import plot_reports
 from ads_gym.scoring.policy import AgentPolicy
 from ads_gym.scoring.report import Report
 from ads_gym.scoring.scores import score
@@ -69,6 +67,10 @@ def compare_with_max_weight(
 
 def plot_run(agent: Agent, conclusion: FinalEvaluation, folder: Path) -> None:
     """Draw the comparison and, for an agent that sets prices, its prices beside max-weight's."""
+    # Imported here, so that workers which only train or score do not load Matplotlib.
+    from ads_gym.learning.price_plot import plot_prices
+    from ads_gym.scoring.plots.reports import plot_reports
+
     reports, check = conclusion.reports, conclusion.check
     plot_reports(reports, folder / PLOT, floor=check.floor, floor_name=check.floor_name)
     if isinstance(agent, OfferAgent):
