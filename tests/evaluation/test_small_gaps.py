@@ -181,6 +181,7 @@ def test_a_gently_bending_curve_is_not_called_a_line():
     y = np.r_[0, np.cumsum(np.diff(x) * [230, 345, 415, 489])]
     fit = fit_line(Points(np.c_[x, y], np.tile([0.04, 2.0], (5, 1))))
     assert fit.is_line is False and fit.half_slopes == pytest.approx((294, 448), abs=2)
+    assert fit.label() == "curved: slope 294, then 448"
 
 
 @pytest.mark.slow

@@ -61,6 +61,14 @@ class LineFit:
             return f"{self.slope:.3g}"
         return f"{_brief(self.slope)}; {_brief(low)} to {_brief(high)}"
 
+    def label(self) -> str:
+        """Return a few words for a plot's legend. A curve gets the slope of each half."""
+        if self.is_line is not False:
+            return f"slope {self}"
+        if self.half_slopes is None:
+            return "not a line"
+        return "curved: slope {}, then {}".format(*map(_brief, self.half_slopes))
+
 
 @dataclass(frozen=True)
 class Frontier:

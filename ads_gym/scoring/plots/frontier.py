@@ -78,7 +78,7 @@ def _draw(
         label = plot_text(name)
         if fit := fit_line(points):
             slopes[name] = fit.slope
-            label += " (not a line)" if fit.is_line is False else f" (slope {fit})"
+            label += f" ({fit.label()})"
         if label.startswith("_"):  # which would hide it from the legend
             label = "\N{ZERO WIDTH SPACE}" + label
         axes.plot(*points.places.T, label=label, **style)
