@@ -64,7 +64,7 @@ def trace(env: Any, name: str, family: tuple, quick: bool) -> Any:
 
 
 def draw(env: Any, series: dict[str, Any], picture: str) -> None:
-    figure = Figure(figsize=(8.5, 6), layout="constrained")
+    figure = Figure(figsize=(8.5, 7), layout="constrained")
     print("slopes:", plot_frontier(env, figure.subplots(), series, max_weight=False))
     figure.savefig(picture, dpi=110)
 

@@ -35,6 +35,7 @@ _GAPS, _EXPLORED_GAPS = 100, 4
 _MARKERS, _COLORS = "*DsP^Xv", ("C1", "C2", "C4", "C5", "C6", "C8", "C9")
 
 Series = Mapping[str, Sequence[Check] | Frontier]
+_LONGEST_PAIRED_LABEL = 48  # in characters; two columns of longer labels would not fit
 
 
 def plot_frontier(
@@ -124,7 +125,9 @@ def _draw(
     top.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="$10^{{{x:g}}}$")
     top.set_xlabel("gap")
     axes.set_title(plot_text(task.scenario.name))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False, fontsize=9)
+    is_wide = max(map(len, axes.get_legend_handles_labels()[1]), default=0) > _LONGEST_PAIRED_LABEL
+    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
+    axes.legend(**place, ncols=1 if is_wide else 2, frameon=False, fontsize=9)
     return slopes
 
 
