@@ -95,6 +95,44 @@ def test_unstable_policies_are_detected(market, kind):
     assert not steady.stable and steady.overdraft == np.inf
 
 
+class ByRatio(OfferAgent):
+    """It always shows an ad, and only the ratio of the two queues decides whose."""
+
+    def offers(self, observations):
+        queues, prices = self.task.read(observations, "queues"), np.array(self.prices)
+        weights = (1 - prices) * ((1 + 16 * (prices > 1e-9)) / (1 + queues)) ** (1 / 8)
+        return weights / weights.max(axis=-1, keepdims=True)
+
+
+@pytest.mark.slow
+def test_a_queue_that_grows_only_beside_another_long_one_is_not_taken_for_instability():
+    env = make_vec(64, "duo", cycles=3000)
+    agent = ByRatio(env)
+    agent.prices = ads_gym.offline_optimum("duo").prices
+    result = ads_gym.check(agent, env)
+    simulated = ads_gym.evaluate(agent, env, warmup=1000).overdraft
+    assert result.verdict == "consistent"
+    assert result.overdraft.mean == pytest.approx(simulated.mean, abs=6 * simulated.stderr)
+
+
+@pytest.mark.slow
+def test_queues_that_can_only_grow_together_are_unstable():
+    """Either client could be kept within its budget, but only by overdrawing the other."""
+
+    class ShortestQueue(OfferAgent):
+        def offers(self, observations):
+            return 1 / (1 + self.task.read(observations, "queues"))
+
+    market = Scenario(
+        query_rates=[0.4, 0.4],
+        ctr=[[[1], [0.9]], [[0.9], [1]]],
+        bids=[1, 1],
+        budgets=[1, 1],
+        cycle_length=4,
+    )
+    assert not evaluate_exactly(ShortestQueue(make(market)), make(market)).stable
+
+
 def test_a_far_threshold_is_not_taken_for_instability():
     env = make("single")
     assert evaluate_exactly(MaxWeight(env, 1e-4), env).overdraft == pytest.approx(10_000 - 1.25)

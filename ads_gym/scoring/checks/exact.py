@@ -1,5 +1,6 @@
 """Exact steady states on small markets: ask the agent what it does in each state, then solve."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -106,10 +107,21 @@ def _least_cuts(cycle: TransitionKernel) -> np.ndarray:
 
 
 def _escapes(cycle: TransitionKernel, cuts: np.ndarray, suspects: np.ndarray) -> bool:
-    """Whether charges reach a budget when the agent sees the `suspects` queues as huge."""
-    for far_queue in _FAR_QUEUES:
-        offsets = suspects * (far_queue * cycle.task.scale // cycle.grid.money).astype(int)
-        if not (_solve(cycle, cuts, offsets).drift >= -1e-7 * cycle.grid.money)[suspects].any():
+    """Return whether the `suspects` queues keep growing when the agent sees them as huge.
+
+    A queue may grow only while another is as long, and so lead to a state from which both drain.
+    Every subset of the suspects is therefore made huge in turn. One client's queue must grow in all
+    subsets that include it, or else the total must grow in all of them.
+    """
+    choices = [(False, True) if is_suspect else (False,) for is_suspect in suspects]
+    subsets = np.array(list(itertools.product(*choices))[1:])
+    client_grows, total_grows, tolerance = suspects.copy(), True, 1e-7 * cycle.grid.money
+    for far_queue, is_far in itertools.product(_FAR_QUEUES, subsets):
+        offsets = is_far * (far_queue * cycle.task.scale // cycle.grid.money).astype(int)
+        drift = _solve(cycle, cuts, offsets).drift + tolerance
+        client_grows &= (drift >= 0) | ~is_far
+        total_grows &= bool(drift[suspects].sum() >= 0)
+        if not (client_grows.any() or total_grows):
             return False
     return True
 
