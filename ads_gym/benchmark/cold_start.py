@@ -95,7 +95,8 @@ class ColdStartReport:
         first = self.by_market[0]
         return (
             f"regret {self.regret}% of the optimum, over the first {first.cycles} cycles of "
-            f"{len(self.by_market)} markets, with {first.episodes} episodes in each"
+            f"{len(self.by_market)} markets, with {first.episodes} episodes in each "
+            "(± is a standard error over the traffic)"
         )
 
 

@@ -66,7 +66,8 @@ def check(
         seed: The seed of the traffic.
         report: An existing report of the agent in `env`, to check instead of a new measurement.
         precision: Requests a long run, and sets the target half-width of the gap's 95% interval as
-            a fraction of the gap. By default, only built-in agents without memory get a long run,
+            a fraction of the gap. An exact solution is still preferred if there is one.
+            By default, only built-in agents without memory get a long run,
             with a precision of 0.1, if they need one and neither `episodes` nor `warmup` is given.
         effort: The limit on a long run's work. 1 is about half a minute with a built-in agent, and
             0 disables long runs.

@@ -1,6 +1,7 @@
 """Long runs, `PlaceHolder.for_gap`, and the frontier's slope."""
 
 import json
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -189,6 +190,9 @@ def test_the_frontier_tells_the_logarithmic_law_from_one_over_the_gap():
     line = trace_frontier(make("single"), "threshold", "threshold", [10, 14, 18], seed=3)
     assert line.fit.is_line and line.fit.slope == pytest.approx(1 / np.log(7 / 3), abs=2e-3)
     assert (line.bound_slope, line.papers_bound_slope) == pytest.approx((1.180, 0.227), abs=2e-3)
+    unsettled = replace(line.checks[0], verdict="not applicable")
+    partial = replace(line, values=(*line.values, 22), checks=(*line.checks, unsettled))
+    assert "some were left out" in str(partial) and "left out" not in str(line)
     critical = make(load_scenario("single").replace(query_rates=[0.5]))
     curve = trace_frontier(
         critical, lambda env, limit: lambda obs: limit - obs, "limit", [2, 8, 32]

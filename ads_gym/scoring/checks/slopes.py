@@ -153,6 +153,8 @@ class Frontier:
             False: "The points do not lie on a line, so the slope is only an average.",
             None: "Two points cannot show whether the family follows a line.",
         }
+        if fit.is_line and not all(map(_is_measured, self.checks)):
+            return f"{slope} The fitted points are consistent with a line, but some were left out."
         return f"{slope} {shape[fit.is_line]}"
 
 
