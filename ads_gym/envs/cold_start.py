@@ -120,11 +120,12 @@ class ColdStartEnv(_WithPortableSpec, gym.Env[np.ndarray, np.ndarray]):
     Observation:
         A `Box` of shape `(max_clients, 5)`, with one row for each client and then rows of zeros as
         padding. The columns are the client's queue, its charges in the last cycle, its budget, its
-        mean bid (weighted by bid x click rate), and a mask that is 1 for a real client. Amounts are
-        in units of the market's mean budget, and no column is computed from the query rates.
+        typical charge per click, and a mask that is 1 for a real client. Amounts are in units of
+        the market's mean budget, and no column is computed from the query rates.
 
     Action:
-        A weight between -1 and 1 for each row. The weights of padding rows are ignored.
+        A weight between -1 and 1 for each row. A client with a weight of 0 or less is not shown,
+        and only the ratios of positive weights matter. The weights of padding rows are ignored.
 
     Reward:
         Billed revenue minus `overdraft_penalty` times the total overdraft, divided by the market's

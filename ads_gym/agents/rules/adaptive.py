@@ -42,8 +42,8 @@ class Adaptive(MemoryAgent):
 
     The base settles at κ times the odds that the queue is not empty, which is the optimal price of
     an empty queue. The squared term speeds up recovery after a rise in traffic, although the rule
-    then has more overdraft than max-weight for some tens of cycles. For a budget b and a typical
-    charge r per click, the spread is `√(r b + r²/4 + (0.45 b)²)`.
+    then has more overdraft than max-weight for a while. For a budget b and a typical charge r per
+    click, the spread is `√(r b + r²/4 + (0.45 b)²)`.
 
     In `AdAllocation-v0`, the base is capped so that a client with x below 1 keeps a positive
     weight. In `AdValue-v0`, prices are in units of `task.price_scale`. The rule overshoots if the
