@@ -11,8 +11,16 @@ import ads_gym
 from ads_gym.agents import MaxWeight
 
 market = ads_gym.generate_scenario(clients=4, keywords=6)
-rules = {"budget_rule": "underdraft", "credit_limits": np.full(4, 200.0)}
-env = minari.DataCollector(gym.make("AdAllocation-v0", scenario=market, cycles=200, **rules))
+limits = np.full(4, 200.0)
+env = minari.DataCollector(
+    gym.make(
+        "AdAllocation-v0",
+        scenario=market,
+        cycles=200,
+        budget_rule="underdraft",
+        credit_limits=limits,
+    )
+)
 expert = MaxWeight(env)
 obs, truncated = env.reset(seed=0)[0], False
 while not truncated:
