@@ -125,9 +125,11 @@ def _draw(
     top.xaxis.set(major_locator=MaxNLocator(integer=True), major_formatter="$10^{{{x:g}}}$")
     top.set_xlabel("gap")
     axes.set_title(plot_text(task.scenario.name))
-    is_wide = max(map(len, axes.get_legend_handles_labels()[1]), default=0) > _LONGEST_PAIRED_LABEL
-    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
-    axes.legend(**place, ncols=1 if is_wide else 2, frameon=False, fontsize=9)
+    _, labels = axes.get_legend_handles_labels()
+    columns = 1 if any(len(label) > _LONGEST_PAIRED_LABEL for label in labels) else 2
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, frameon=False, fontsize=9
+    )
     return slopes
 
 
