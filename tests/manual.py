@@ -166,7 +166,7 @@ def parse(command):
     return PARSERS[command.program](command)
 
 
-def internal_names(code):
+def internal_names(code, may_use_entry_points=True):
     """The dotted names of this package that `code` imports or reaches, and that are not public."""
     public = {
         f"{package}.{name}"
@@ -175,7 +175,7 @@ def internal_names(code):
     }
     for spec in gym.registry.values():
         for entry_point in (spec.entry_point, spec.vector_entry_point):
-            if str(entry_point).startswith("ads_gym."):
+            if may_use_entry_points and str(entry_point).startswith("ads_gym."):
                 public.add(entry_point.replace(":", "."))
     used = set()
     for node in ast.walk(ast.parse(code)):

@@ -85,4 +85,6 @@ def test_the_speed_script_compares_the_learners_when_asked(run):
 
 @pytest.mark.parametrize("script", SCRIPTS + IMPORTED_BY_SCRIPTS)
 def test_a_script_uses_only_public_names(script):
-    assert internal_names((ROOT / script).read_bytes()) == set()
+    # RLlib takes an env's class, and not its id.
+    allowed = {"ads_gym.envs.single.AdAllocationEnv"} if script.endswith("rllib.py") else set()
+    assert internal_names((ROOT / script).read_bytes(), may_use_entry_points=False) == allowed

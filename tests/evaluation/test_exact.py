@@ -111,7 +111,7 @@ def test_a_queue_that_grows_only_beside_another_long_one_is_not_taken_for_instab
     agent.prices = ads_gym.offline_optimum("duo").prices
     result = ads_gym.check(agent, env)
     simulated = ads_gym.evaluate(agent, env, warmup=1000).overdraft
-    assert result.verdict == "consistent"
+    assert (result.method, result.verdict) == ("exact", "consistent")
     assert result.overdraft.mean == pytest.approx(simulated.mean, abs=6 * simulated.stderr)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from ads_gym import InputError
 from ads_gym.benchmark.board import Leaderboard
+from ads_gym.benchmark.scores import Score
 from ads_gym.benchmark.standings import Standing
 from ads_gym.scoring.statistics import over_runs
 
@@ -97,3 +98,7 @@ def test_runs_whose_luck_cancels_across_problems_do_not_give_a_narrow_interval()
     rows = [row(name, "max-weight", [2, 2]) for name in ("shock", "surge")]
     board = Leaderboard([*rows, row("shock", "a", runs), row("surge", "a", runs[::-1])], {})
     assert board.score("a").interval[1] > 0.55
+
+
+def test_a_scores_floor_is_rounded_down_so_that_it_stays_a_lower_bound():
+    assert str(Score(1.0, (0.9, 1.1), 0.6597, ("paper",), ())).endswith("the floor is 0.659")
